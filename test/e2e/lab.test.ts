@@ -1,0 +1,87 @@
+// The lab itself, checked with other clients, so that a test which passes in it means something.
+import { readdirSync } from "node:fs";
+import { networkInterfaces } from "node:os";
+import { expect, test } from "vitest";
+import {
+  createKey,
+  createSite,
+  keyPem,
+  NOBODY,
+  NODE,
+  run,
+  servedCertificate,
+  startDns,
+  startNginx,
+  startPebble,
+  waitFor,
+} from "../lab/index.ts";
+
+const dns = await startDns();
+
+test("the machine has loopback only, and no ACME state or hooks", () => {
+  expect(Object.keys(networkInterfaces())).toEqual(["lo"]);
+  for (const dir of ["/var/lib/acme", "/etc/acme/hooks", "/usr/lib/acme", "/usr/libexec/acme", "/etc/cron.d"]) {
+    expect(readdirSync(dir)).toEqual([]);
+  }
+});
+
+test("a command runs as another user at another time", async () => {
+  const script = "console.log(process.getuid(), new Date().getFullYear())";
+  const { stdout } = await run([NODE, "-e", script], { uid: NOBODY, faketime: new Date("2031-06-01") });
+  expect(stdout).toBe("65534 2031\n");
+});
+
+test("acmetool gets a wildcard from Pebble through the DNS hook", async () => {
+  const pebble = await startPebble({ env: { PEBBLE_WFE_NONCEREJECT: "0" } });
+  const site = createSite(pebble);
+  const hook = site.dnsHook(dns);
+
+  expect(await site.acmetool("want *.example.test")).toMatchObject({ status: 0 });
+
+  const live = site.live("*.example.test");
+  expect(live.names).toEqual(["*.example.test"]);
+  expect(site.list("keys")).toEqual([live.keyId]);
+  expect([pebble.orders(), pebble.issued()]).toEqual([1, 1]);
+  expect(await pebble.statusOf(live.serial)).toEqual({ status: "Valid" });
+  expect(hook.calls("live-updated")).toEqual([{ event: "live-updated", args: [], stdin: "*.example.test\n" }]);
+  expect(await dns.lookupTxt("_acme-challenge.example.test")).toEqual([]);
+
+  await pebble.restart();
+  await expect(pebble.statusOf(live.serial)).rejects.toThrow("404");
+});
+
+test("acmetool takes seeded targets as satisfied", async () => {
+  const site = createSite({ directory: "https://localhost:1/dir" });
+  const ids = await site.seed(3);
+
+  expect(await site.acmetool()).toMatchObject({ status: 0, stderr: "" });
+  expect(site.list("live").map((name) => site.live(name).id)).toEqual(ids);
+});
+
+test("a wrong key fails live() and shows in the fingerprint", async () => {
+  const site = createSite();
+  await site.seed(["a.test"]);
+  const before = site.fingerprint();
+  expect(site.fingerprint()).toEqual(before);
+
+  site.write("live/a.test/privkey", keyPem(createKey()));
+
+  expect(() => site.live("a.test")).toThrow("privkey does not match");
+  expect(site.fingerprint()).not.toEqual(before);
+});
+
+test("nginx serves a new certificate after a reload", async () => {
+  const site = createSite();
+  await site.seed(["a.test"]);
+  const live = site.path("live/a.test");
+  await startNginx(
+    `server { listen 443 ssl; ssl_certificate ${live}/fullchain; ssl_certificate_key ${live}/privkey; }`,
+  );
+  const served = await servedCertificate(443, "a.test", { ca: site.read("live/a.test/chain") });
+  expect(served.serial).toBe(site.live("a.test").serial);
+
+  await site.seed(["a.test"]);
+  await run("nginx -s reload");
+
+  await waitFor(async () => (await servedCertificate(443, "a.test")).serial === site.live("a.test").serial);
+});

@@ -1,0 +1,13 @@
+export { type Dns, startDns } from "./dns.ts";
+export { fingerprint, scratch, write } from "./files.ts";
+export { readLive } from "./live.ts";
+export { isListening, listen, nextPort, request, servedCertificate } from "./net.ts";
+export { startNginx } from "./nginx.ts";
+export { ACMAKE, CHECKOUT, NODE } from "./paths.ts";
+export { PEBBLE_TERMS, type Pebble, startPebble } from "./pebble.ts";
+export { createAuthority, createKey, keyPem, parseChain, stateId } from "./pki.ts";
+export { NOBODY, type Result, type Running, run, start } from "./process.ts";
+export { cleanUp } from "./scope.ts";
+export { createSite, type Site } from "./site.ts";
+export { moment, seconds, waitFor } from "./time.ts";
+export { labTls } from "./tls.ts";

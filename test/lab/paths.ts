@@ -1,0 +1,9 @@
+import { resolve } from "node:path";
+
+export const CHECKOUT = resolve(import.meta.dirname, "../..");
+
+/** Scratch space inside a test file's namespace. enter.sh fills it. */
+export const LAB = "/run/lab";
+/** The Node and the command under test, where every user can reach them. Both are also on PATH. */
+export const NODE = `${LAB}/bin/node`;
+export const ACMAKE = `${LAB}/acmake/dist/acmake.cjs`;

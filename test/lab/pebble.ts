@@ -1,0 +1,94 @@
+import { scratch, write } from "./files.ts";
+import { isListening, nextPort, request } from "./net.ts";
+import { type Running, start } from "./process.ts";
+import { type Duration, seconds } from "./time.ts";
+import { labTls } from "./tls.ts";
+
+export interface PebbleOptions {
+  /** The lifetime of its certificates: 90 days unless given. */
+  validity?: Duration;
+  /** PEBBLE_WFE_NONCEREJECT (5% unless given), PEBBLE_AUTHZREUSE (50%), PEBBLE_ALTERNATE_ROOTS and so on. */
+  env?: Record<string, string>;
+  /** Requires external account binding: key ID to base64url MAC key. */
+  eab?: Record<string, string>;
+  /** Names that it refuses to issue for. */
+  blocklist?: string[];
+  dnsServer?: string;
+  strict?: boolean;
+  port?: number;
+  /** Where it validates http-01 and tls-alpn-01: 80 and 443 unless given. */
+  httpPort?: number;
+  tlsPort?: number;
+}
+
+export interface Pebble {
+  directory: string;
+  port: number;
+  /** How many certificates it has issued, and orders it has made, restarts included. */
+  issued(): number;
+  orders(): number;
+  log(): string;
+  /** The root of its certificates as PEM; `index` picks an alternate root. */
+  root(index?: number): Promise<string>;
+  statusOf(serial: string): Promise<{ status: "Valid" | "Revoked"; reason?: number }>;
+  /** Starts afresh at the same URL, with new roots and no accounts. */
+  restart(changes?: Omit<PebbleOptions, "port">): Promise<void>;
+  stop(): Promise<unknown>;
+}
+
+export const PEBBLE_TERMS = "data:text/plain,Do%20what%20thou%20wilt";
+
+/** Starts Let's Encrypt's test CA. It really validates, so it needs a DNS server: see startDns. */
+export async function startPebble(options: PebbleOptions = {}): Promise<Pebble> {
+  const { port = nextPort() } = options;
+  const managementPort = nextPort();
+  let server = await launch(options, port, managementPort);
+  let earlierLog = "";
+  const log = (): string => earlierLog + server.stdout;
+  const manage = async (path: string): Promise<string> => {
+    const { status, body } = await request(`https://127.0.0.1:${managementPort}/${path}`);
+    if (status !== 200) throw new Error(`Pebble answered ${status} for ${path}`);
+    return body;
+  };
+  return {
+    directory: `https://localhost:${port}/dir`,
+    port,
+    issued: () => log().split("Issued certificate serial").length - 1,
+    orders: () => log().split("Added order").length - 1,
+    log,
+    root: (index = 0) => manage(`roots/${index}`),
+    async statusOf(serial) {
+      const { Status, Reason } = JSON.parse(await manage(`cert-status-by-serial/${serial}`));
+      return { status: Status, reason: Reason };
+    },
+    async restart(changes) {
+      await server.stop();
+      const before = log();
+      server = await launch({ ...options, ...changes }, port, managementPort);
+      earlierLog = before;
+    },
+    stop: () => server.stop(),
+  };
+}
+
+async function launch(options: PebbleOptions, port: number, managementPort: number): Promise<Running> {
+  const { validity = "90d", dnsServer = "127.0.0.1:53", strict = false, httpPort = 80, tlsPort = 443 } = options;
+  const pebble = {
+    listenAddress: `127.0.0.1:${port}`,
+    managementListenAddress: `127.0.0.1:${managementPort}`,
+    certificate: labTls.certFile,
+    privateKey: labTls.keyFile,
+    httpPort,
+    tlsPort,
+    certificateValidityPeriod: seconds(validity),
+    externalAccountBindingRequired: options.eab !== undefined,
+    externalAccountMACKeys: options.eab,
+    domainBlocklist: options.blocklist,
+  };
+  const config = write(`${scratch("pebble")}/config.json`, JSON.stringify({ pebble }));
+  const server = start(`pebble -config ${config} -dnsserver ${dnsServer} -strict=${strict}`, {
+    env: { PEBBLE_VA_NOSLEEP: "1", ...options.env },
+  });
+  await server.until(async () => (await isListening(managementPort)) && isListening(port));
+  return server;
+}
