@@ -1,0 +1,144 @@
+// The shim itself, checked with lego and with hand-signed requests.
+import { readFileSync } from "node:fs";
+import { FlattenedSign } from "jose";
+import { expect, test } from "vitest";
+import {
+  answer,
+  ariId,
+  createAuthority,
+  createKey,
+  dropAfter,
+  dropBefore,
+  flood,
+  keyPem,
+  killAfter,
+  labTls,
+  offerAri,
+  offerProfiles,
+  parseChain,
+  problem,
+  request,
+  run,
+  scratch,
+  setMeta,
+  stall,
+  start,
+  startDns,
+  startPebble,
+  startShim,
+  trickle,
+  waitFor,
+  write,
+} from "../lab/index.ts";
+
+await startDns();
+const pebble = await startPebble({ env: { PEBBLE_WFE_NONCEREJECT: "20" } });
+
+const headers = { "user-agent": "test", "content-type": "application/jose+json" };
+const get = async (url) => JSON.parse((await request(url, { headers })).body);
+
+/** Starts lego for a.test, and gives a way to sign further requests with its account. */
+function lego(shim) {
+  const path = scratch();
+  const key = createKey();
+  write(`${path}/accounts/localhost_${shim.port}/a@a.test/keys/a@a.test.key`, keyPem(key));
+  const client = start(`lego --path ${path} -s ${shim.directory} -a -m a@a.test -d a.test --http run`);
+  const order = async (fields) => {
+    const { newNonce, newOrder } = await get(shim.directory);
+    const kid = shim.requests("newOrder")[0].header.kid;
+    const payload = Buffer.from(JSON.stringify({ identifiers: [{ type: "dns", value: "a.test" }], ...fields }));
+    return waitFor(async () => {
+      const nonce = (await request(newNonce, { method: "HEAD", headers })).headers["replay-nonce"];
+      const jws = await new FlattenedSign(payload)
+        .setProtectedHeader({ alg: "ES256", kid, nonce, url: newOrder })
+        .sign(key);
+      const { status, body } = await request(newOrder, { method: "POST", headers, body: JSON.stringify(jws) });
+      return !body.includes("badNonce") && { httpStatus: status, ...JSON.parse(body) };
+    });
+  };
+  return { ...client, order, leaf: () => parseChain(readFileSync(`${path}/certificates/a.test.crt`, "utf8"))[0] };
+}
+
+test("an issuance passes through and is recorded; ARI and profiles then apply to it", async () => {
+  const shim = await startShim(pebble);
+  const ari = offerAri(shim);
+  await offerProfiles(shim, { shortlived: "160h" });
+  const client = lego(shim);
+
+  expect(await client.done).toMatchObject({ status: 0 });
+  expect(shim.requests("newOrder")).toMatchObject([{ status: 201, payload: { identifiers: [{ value: "a.test" }] } }]);
+  expect(shim.requests("certificate")).toMatchObject([{ status: 200, payload: "" }]);
+  expect(shim.requests("other")).toEqual([]);
+
+  const { renewalInfo, meta } = await get(shim.directory);
+  const replaces = ariId(client.leaf());
+  const { suggestedWindow } = await get(`${renewalInfo}/${replaces}`);
+  expect((Date.parse(suggestedWindow.start) - Date.now()) / 86_400_000).toBeCloseTo(59.1, 1);
+  ari.suggest({ start: new Date(0), end: new Date(1000), explanationURL: "https://ca.test/why" });
+  expect(await get(`${renewalInfo}/${replaces}`)).toMatchObject({ explanationURL: "https://ca.test/why" });
+
+  expect(await client.order({ replaces: "AA.AA" })).toMatchObject({ httpStatus: 404 });
+  expect(await client.order({ replaces })).toMatchObject({ httpStatus: 201 });
+  expect(await client.order({ replaces })).toMatchObject({ httpStatus: 409 });
+
+  expect(Object.keys(meta.profiles)).toEqual(["shortlived"]);
+  expect(await client.order({ profile: "shortlived" })).toMatchObject({ httpStatus: 201, profile: "shortlived" });
+  expect(await client.order({ profile: "other" })).toMatchObject({ httpStatus: 400 });
+});
+
+test("an ARI identifier keeps the serial's leading zero", async () => {
+  const pem = await (await createAuthority()).issue({ names: ["a.test"], key: createKey(), serial: "87654321" });
+  expect(ariId(parseChain(pem)[0])).toMatch(/^[\w-]{27}\.AIdlQyE$/);
+});
+
+test("a client is killed once the CA has acted", async () => {
+  const shim = await startShim(pebble);
+  const issued = pebble.issued();
+  shim.on(
+    "finalize",
+    killAfter(() => client),
+    { times: 1 },
+  );
+  const client = lego(shim);
+
+  expect(await client.done).toMatchObject({ signal: "SIGKILL" });
+  await waitFor(() => pebble.issued() === issued + 1);
+  expect(shim.requests("certificate")).toEqual([]);
+});
+
+test("a problem reaches the client with a fresh nonce", async () => {
+  const shim = await startShim(pebble);
+  shim.on("newOrder", problem(429, "rateLimited", { detail: "slow down" }));
+
+  expect(await lego(shim).done).toMatchObject({ status: 1, stderr: expect.stringContaining("slow down") });
+  expect(shim.requests("newOrder")[0].reply.headers["replay-nonce"]).toMatch(/^[\w-]+$/);
+});
+
+test("rules keep to their counts, and can be removed", async () => {
+  const shim = await startShim(pebble);
+  const terms = setMeta(shim, { termsOfService: "https://ca.test/2" });
+  shim.on("directory", answer(503), { skip: 1, times: 2 });
+
+  for (let n = 0; n < 4; n++) await request(shim.directory, { headers });
+  expect(shim.log.map(({ status }) => status)).toEqual([200, 503, 503, 200]);
+
+  expect((await get(shim.directory)).meta.termsOfService).toBe("https://ca.test/2");
+  terms.remove();
+  expect((await get(shim.directory)).meta.termsOfService).toMatch(/^data:/);
+});
+
+test.each([
+  ["dropBefore", dropBefore, "000", false],
+  ["dropAfter", dropAfter, "000", false],
+  ["stall", stall, "000", true],
+  ["trickle", trickle, "200", true],
+  ["flood", flood, "200", true],
+])("%s", async (_, action, httpStatus, timesOut) => {
+  const shim = await startShim(pebble);
+  shim.on("*", action);
+  const limit = timesOut ? 1 : 30;
+  const curl = await run(
+    `curl -s -m ${limit} -o /dev/null -w %{http_code} --cacert ${labTls.rootFile} ${shim.directory}`,
+  );
+  expect([curl.stdout, curl.status === 28]).toEqual([httpStatus, timesOut]);
+});
