@@ -127,18 +127,20 @@ test("rules keep to their counts, and can be removed", async () => {
   expect((await get(shim.directory)).meta.termsOfService).toMatch(/^data:/);
 });
 
-test.each([
-  ["dropBefore", dropBefore, "000", false],
-  ["dropAfter", dropAfter, "000", false],
-  ["stall", stall, "000", true],
-  ["trickle", trickle, "200", true],
-  ["flood", flood, "200", true],
-])("%s", async (_, action, httpStatus, timesOut) => {
+test("connections are cut, left silent or fed without end", async () => {
   const shim = await startShim(pebble);
-  shim.on("*", action);
-  const limit = timesOut ? 1 : 30;
-  const curl = await run(
-    `curl -s -m ${limit} -o /dev/null -w %{http_code} --cacert ${labTls.rootFile} ${shim.directory}`,
-  );
-  expect([curl.stdout, curl.status === 28]).toEqual([httpStatus, timesOut]);
+  const fetch = async ([name, action]) => {
+    shim.on("other", action, { when: ({ url }) => url.endsWith(name) });
+    const url = `https://localhost:${shim.port}/${name}`;
+    const curl = await run(`curl -s -m 3 -o /dev/null -w %{http_code} --cacert ${labTls.rootFile} ${url}`);
+    return `${name}: ${curl.stdout}, ${curl.status === 28 ? "timed out" : "ended"}`;
+  };
+
+  expect(await Promise.all(Object.entries({ dropBefore, dropAfter, stall, trickle, flood }).map(fetch))).toEqual([
+    "dropBefore: 000, ended",
+    "dropAfter: 000, ended",
+    "stall: 000, timed out",
+    "trickle: 200, timed out",
+    "flood: 200, timed out",
+  ]);
 });

@@ -30,6 +30,7 @@ install -d -m 1730 -g crontab /var/spool/cron/crontabs
 rm -f /etc/default/acme-reload /etc/resolv.conf /etc/hosts
 echo 'nameserver 127.0.0.1' >/etc/resolv.conf
 printf '127.0.0.1 localhost lab\n::1 localhost\n' >/etc/hosts
+printf '[safe]\ndirectory = *\n' >>/etc/gitconfig # under sudo, the checkout is not root's
 
 # The checkout and Node may sit in a home directory that other users cannot enter.
 mkdir -p $lab/acmake $lab/bin $lab/home
