@@ -1,0 +1,103 @@
+/** The kinds of failure. They appear in JSON output, so a code never changes its meaning. */
+export const ERROR_CODES = [
+  "usage",
+  "bad-input",
+  "limit",
+  "system",
+  "damaged",
+  "locked",
+  "hook",
+  "challenge",
+  "validation",
+  "terms",
+  "unreachable",
+  "rate-limited",
+  "refused",
+  "bad-reply",
+  "timeout",
+  "interrupted",
+  "internal",
+] as const;
+
+export type ErrorCode = (typeof ERROR_CODES)[number];
+
+/** A CA's account of an error (RFC 8555 section 6.7), with whatever other fields it sent. */
+export interface Problem {
+  type?: string;
+  detail?: string;
+  status?: number;
+  instance?: string;
+  identifier?: { type: string; value: string };
+  subproblems?: Problem[];
+  [field: string]: unknown;
+}
+
+export interface ErrorFacts {
+  /** The file, name or hook that the error is about. */
+  subject?: string;
+  /** Further lines of evidence. */
+  details?: string[];
+  /** The next step. */
+  hint?: string;
+  /** The server asked not to be troubled before this time. */
+  retryAt?: number;
+  problem?: Problem;
+  cause?: unknown;
+}
+
+/** The one error type. Its message gives the cause, in lower case and without a full stop. */
+export class AcmakeError extends Error {
+  override readonly name = "AcmakeError";
+  readonly code: ErrorCode;
+  readonly subject: string | undefined;
+  readonly details: string[];
+  readonly hint: string | undefined;
+  readonly retryAt: number | undefined;
+  readonly problem: Problem | undefined;
+
+  constructor(code: ErrorCode, message: string, facts: ErrorFacts = {}) {
+    super(message, { cause: facts.cause });
+    this.code = code;
+    this.subject = facts.subject;
+    this.details = facts.details ?? [];
+    this.hint = facts.hint;
+    this.retryAt = facts.retryAt;
+    this.problem = facts.problem;
+  }
+
+  /** The same error with some of its facts replaced. */
+  with({ code = this.code, message = this.message, ...facts }: Changes): AcmakeError {
+    const { subject, details, hint, retryAt, problem, cause } = this;
+    return new AcmakeError(code, message, { subject, details, hint, retryAt, problem, cause, ...facts });
+  }
+}
+
+type Changes = ErrorFacts & { code?: ErrorCode; message?: string };
+
+/** The code of a system error, such as ENOENT. */
+export function errno(error: unknown): string | undefined {
+  return error instanceof Error && "code" in error && typeof error.code === "string" ? error.code : undefined;
+}
+
+const SYSTEM_HINTS: Record<string, string> = {
+  EACCES: "check its owner and mode, or run as root",
+  EPERM: "check its owner and mode, or run as root",
+  ENOSPC: "free some disk space, then run again",
+  EDQUOT: "free some disk space, then run again",
+  EROFS: "mount the file system read-write, then run again",
+  EIO: "check the disk and the kernel log",
+};
+
+/** Turns whatever was thrown into an AcmakeError. `subject` is used where the error names none. */
+export function asError(error: unknown, subject?: string): AcmakeError {
+  if (error instanceof AcmakeError) return error.subject ? error : error.with({ subject });
+  const facts = { subject, cause: error };
+  if (!(error instanceof Error)) return new AcmakeError("internal", String(error), facts);
+  if (error.name === "AbortError") return new AcmakeError("interrupted", "interrupted", facts);
+  if (!("syscall" in error)) {
+    const hint = "this is a bug in acmake; please report it, with the output of --xlog.severity=debug";
+    return new AcmakeError("internal", error.message, { ...facts, hint });
+  }
+  const code = errno(error) ?? "";
+  return new AcmakeError("system", error.message.replace(`${code}: `, ""), { ...facts, hint: SYSTEM_HINTS[code] });
+}

@@ -1,0 +1,45 @@
+import { closeSync, constants, type Dirent, fstatSync, openSync, readdirSync, readFileSync } from "node:fs";
+import { AcmakeError, asError, errno } from "./error.ts";
+import { decodeText } from "./text.ts";
+
+export const MIB = 1024 * 1024;
+
+/** Whether the error says that a path leads nowhere. */
+export function isAbsent(error: unknown): boolean {
+  return errno(error) === "ENOENT" || errno(error) === "ENOTDIR";
+}
+
+/** The bytes of a regular file, or undefined if there is none. A pipe or a huge file is refused, not waited for. */
+export function readBytes(path: string, subject = path, limit = MIB): Buffer | undefined {
+  let fd: number | undefined;
+  try {
+    fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
+    const stats = fstatSync(fd);
+    if (!stats.isFile()) throw new AcmakeError("bad-input", "not a regular file", { hint: "remove or replace it" });
+    if (stats.size > limit) {
+      throw new AcmakeError("limit", `larger than the limit of ${limit / MIB} MiB`, { hint: "shorten or remove it" });
+    }
+    return readFileSync(fd);
+  } catch (error) {
+    if (isAbsent(error)) return undefined;
+    throw asError(error, subject);
+  } finally {
+    if (fd !== undefined) closeSync(fd);
+  }
+}
+
+/** A text file however it was saved, or undefined if there is none. */
+export function readText(path: string, subject = path, limit = MIB): string | undefined {
+  const bytes = readBytes(path, subject, limit);
+  return bytes && decodeText(bytes);
+}
+
+/** A directory's entries; none if it is absent. */
+export function readDirectory(path: string): Dirent[] {
+  try {
+    return readdirSync(path, { withFileTypes: true });
+  } catch (error) {
+    if (isAbsent(error)) return [];
+    throw error;
+  }
+}

@@ -1,0 +1,30 @@
+import { AcmakeError } from "./error.ts";
+import type { Runtime } from "./events.ts";
+import { SECOND, sleep } from "./time.ts";
+
+/** The pauses between attempts at a request. A fault that outlasts them is left for a later run. */
+const PAUSES = [0.25, 0.75, 2, 4].map((seconds) => seconds * SECOND);
+
+/** A longer Retry-After is not sat out. */
+const LONGEST_WAIT = 30 * SECOND;
+
+/** The one retry policy: rides out a server that is unreachable or asks for a short wait. */
+export async function retry<T>({ now, signal, report }: Runtime, attempt: () => Promise<T>): Promise<T> {
+  for (const pause of PAUSES) {
+    try {
+      return await attempt();
+    } catch (error) {
+      if (!(error instanceof AcmakeError) || !["unreachable", "rate-limited"].includes(error.code)) throw error;
+      const wait = Math.max(pause, (error.retryAt ?? 0) - now());
+      if (wait > LONGEST_WAIT) throw error;
+      report({ type: "info", subject: error.subject, message: `${error.message}; trying again` });
+      await sleep(wait, signal);
+    }
+  }
+  return attempt();
+}
+
+/** The pause before looking again at something slow: short at first, then growing to `longest`. */
+export function pollPause(looks: number, longest = 3 * SECOND): number {
+  return Math.min(25 * 2 ** looks, longest);
+}

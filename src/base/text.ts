@@ -1,0 +1,49 @@
+/** Text as editors save it (with a byte-order mark, in UTF-16, with CRLF) made plain. */
+export function decodeText(bytes: Uint8Array): string {
+  const [first, second] = bytes;
+  let encoding = "utf-8";
+  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) encoding = "utf-16le";
+  if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) encoding = "utf-16be";
+  return new TextDecoder(encoding).decode(bytes).replace(/\r\n?/g, "\n");
+}
+
+/** Escapes whatever could move the cursor, recolour a terminal, reorder text or forge a log line. */
+export function printable(text: string): string {
+  return text.replace(/[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu, (character) =>
+    character === "\t" ? " " : `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+}
+
+/** "1 target", "2 targets" */
+export function count(number: number, noun: string, plural = `${noun}s`): string {
+  return `${number} ${number === 1 ? noun : plural}`;
+}
+
+/** "a, b, c and 4 more" */
+export function abridge(items: string[], shown = 3): string {
+  const rest = items.length - shown;
+  return rest > 1 ? `${items.slice(0, shown).join(", ")} and ${rest} more` : items.join(", ");
+}
+
+/** The candidate that `word` is most likely a slip for, if any is close. */
+export function nearest(word: string, candidates: Iterable<string>): string | undefined {
+  let best: string | undefined;
+  let least = Math.max(2, word.length / 3) + 0.5;
+  for (const candidate of candidates) {
+    const distance = editDistance(word.toLowerCase().slice(0, 100), candidate);
+    if (distance < least) [best, least] = [candidate, distance];
+  }
+  return best;
+}
+
+function editDistance(a: string, b: string): number {
+  let above = Array.from({ length: b.length + 1 }, (_, column) => column);
+  for (const [line, letter] of [...a].entries()) {
+    const row = [line + 1];
+    for (let at = 0; at < b.length; at++) {
+      row.push(Math.min((row[at] ?? 0) + 1, (above[at + 1] ?? 0) + 1, (above[at] ?? 0) + Number(letter !== b[at])));
+    }
+    above = row;
+  }
+  return above[b.length] ?? 0;
+}

@@ -1,0 +1,25 @@
+export interface HttpRequest {
+  method: "GET" | "HEAD" | "POST" | "PUT" | "PATCH" | "DELETE";
+  url: string;
+  headers?: Record<string, string>;
+  body?: string;
+  signal: AbortSignal;
+  /** The largest reply, in bytes: 4 MiB unless given. */
+  limit?: number;
+}
+
+export interface HttpReply {
+  status: number;
+  /** Names are in lower case, and repeated headers are joined with commas. */
+  headers: Record<string, string | undefined>;
+  body: Buffer;
+}
+
+/** HTTP to CAs and DNS APIs. It does not retry; a failure to get a whole reply is an `unreachable` error. */
+export interface Transport {
+  send(request: HttpRequest): Promise<HttpReply>;
+  close(): Promise<void>;
+}
+
+/** Opens a connection pool that also trusts the roots in the file `caBundle`. */
+export type OpenTransport = (caBundle?: string) => Transport;

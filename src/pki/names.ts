@@ -1,0 +1,43 @@
+import { domainToASCII } from "node:url";
+import { AcmakeError } from "../base/error.ts";
+
+const IPV4 = /^(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)(?:\.(?!$)|$)){4}$/;
+const LABEL = /^[a-z0-9_](?:[a-z0-9_-]{0,61}[a-z0-9_])?$/;
+
+/** For names that are already in normal form. */
+export const isIp = (name: string): boolean => name.includes(":") || IPV4.test(name);
+export const isWildcard = (name: string): boolean => name.startsWith("*.");
+export const withoutWildcard = (name: string): string => name.replace(/^\*\./, "");
+
+/** The one spelling of a name: lower-case ASCII without a final dot, or an IP address in its shortest form. */
+export function toName(input: string): string | undefined {
+  const text = input.trim();
+  if (IPV4.test(text)) return text;
+  if (text.includes(":")) return toIpv6(text.replace(/^\[(.*)\]$/, "$1"));
+  // The URL parser behind domainToASCII would decode or cut off at these, and read a final number as an address.
+  if (/[\s/\\?#%@]/.test(text)) return undefined;
+  const host = domainToASCII(withoutWildcard(text)).replace(/\.$/, "");
+  const name = isWildcard(text) ? `*.${host}` : host;
+  const valid = name.length <= 253 && host.split(".").every((label) => LABEL.test(label)) && !IPV4.test(host);
+  return valid ? name : undefined;
+}
+
+function toIpv6(text: string): string | undefined {
+  const url = `http://[${text}]`;
+  return /^[\da-f:.]+$/i.test(text) && URL.canParse(url) ? new URL(url).hostname.slice(1, -1) : undefined;
+}
+
+/** As `toName`, but says what is wrong. */
+export function parseName(input: string): string {
+  const name = toName(input);
+  if (name) return name;
+  const shown = JSON.stringify(input.length > 80 ? `${input.slice(0, 80)}…` : input);
+  throw new AcmakeError("bad-input", `${shown} is not a valid hostname`, { hint: adviseOn(input.trim()) });
+}
+
+function adviseOn(input: string): string {
+  const host = toName(input.replace(/^[a-z]+:\/\//i, "").replace(/(:\d+)?([/?#].*)?$/, ""));
+  if (host) return `give the name alone, without scheme, port or path: ${host}`;
+  if (input.includes("*")) return "a wildcard stands for the whole first label, as in *.example.com";
+  return "use letters, digits and hyphens: at most 63 between dots, and 253 in all";
+}

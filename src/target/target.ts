@@ -1,0 +1,81 @@
+// A target after inheritance, validation and defaults. It is plain data, so that it can be cached as JSON.
+import type { Curve, KeyType } from "../pki/keys.ts";
+import type { DnsSettings } from "./dns-schema.ts";
+
+export const CHALLENGE_TYPES = ["http-01", "tls-alpn-01", "dns-01"] as const;
+export type ChallengeType = (typeof CHALLENGE_TYPES)[number];
+
+export interface Target extends Settings {
+  /** Its path in the state directory, such as desired/shop. */
+  file: string;
+  /** The names that a certificate must have. Each gets a link in live/. */
+  names: string[];
+  /** The names to order, which include all of `names`. */
+  requestNames: string[];
+}
+
+/** All that conf/target can give defaults for. */
+export interface Settings {
+  /** Empty for none. */
+  label: string;
+  priority: number;
+  /** In milliseconds. */
+  margin?: number;
+  /** satisfy.key.type: a certificate with another type of key will not do. */
+  requiredKeyType?: KeyType;
+  /** The provider, then its fallbacks. */
+  issuers: [Issuer, ...Issuer[]];
+  key: KeySettings;
+  /** A request for a key that is held elsewhere. */
+  csr?: { path: string; keyId: string };
+  placeholder: boolean;
+  mustStaple: boolean;
+  challenge: ChallengeSettings;
+  install: Install[];
+}
+
+export interface Issuer {
+  /** The directory URL. */
+  provider: string;
+  caBundle?: string;
+  email?: string;
+  agreeTerms: boolean;
+  eab?: { kid: string; keyFile: string };
+  profile?: string;
+  preferredChain?: string;
+}
+
+export interface KeySettings {
+  type?: KeyType;
+  curve?: Curve;
+  rsaSize?: number;
+  id?: string;
+  reuse: boolean;
+}
+
+export interface ChallengeSettings {
+  types?: ChallengeType[];
+  webrootPaths: string[];
+  /** Each is PORT or HOST:PORT. */
+  httpPorts: string[];
+  httpSelfTest: boolean;
+  tlsAlpnPorts: string[];
+  /** May hold secrets. */
+  env: Record<string, string>;
+  hooks?: string[];
+  parallelHooks: boolean;
+  dns: DnsSettings;
+}
+
+export interface Install {
+  path: string;
+  contents: ("privkey" | "cert" | "chain" | "fullchain")[];
+  owner?: string;
+  group?: string;
+  mode?: number;
+}
+
+/** The name of a link in live/. */
+export function linkName(name: string, label: string): string {
+  return label ? `${name}:${label}` : name;
+}
