@@ -1,0 +1,97 @@
+import { closeSync, existsSync, openSync, readSync, statSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { type ChildResult, lastOutput, runChild, searchPath } from "../base/child.ts";
+import { limiter } from "../base/concurrency.ts";
+import { AcmakeError, asError } from "../base/error.ts";
+import type { Report } from "../base/events.ts";
+import { isRoot } from "../base/users.ts";
+import type { Hook } from "./find.ts";
+
+export interface HookCall {
+  /** The event, then its arguments. */
+  args: string[];
+  stdin?: string | undefined;
+  /** May hold secrets: the values are blanked out of what the hook prints. */
+  env?: Record<string, string> | undefined;
+  /** Left out for clean-up, which only the timeout ends. */
+  signal?: AbortSignal | undefined;
+  /** Waits until no other exclusive call is running. */
+  exclusive?: boolean;
+}
+
+export type HookOutcome = "handled" | "ignored";
+
+export interface HookRunner {
+  hooks: Hook[];
+  /** Throws a `hook` error if the hook fails, or the signal's reason. */
+  run(hook: Hook, call: HookCall): Promise<HookOutcome>;
+}
+
+export interface HookOptions {
+  hooks: Hook[];
+  stateDir: string;
+  timeout: number;
+  report: Report;
+}
+
+/** The exit status that means "not my event". */
+const NOT_MINE = 42;
+
+export function createHookRunner({ hooks, stateDir, timeout, report }: HookOptions): HookRunner {
+  const inTurn = limiter(1);
+
+  async function run({ path }: Hook, { args, stdin, env = {}, signal }: HookCall): Promise<HookOutcome> {
+    const [event] = args;
+    report({ type: "debug", subject: path, message: `running hook: ${args.join(" ")}` });
+    const options = { stdin, env: { ...env, ACME_STATE_DIR: resolve(stateDir) }, timeout, signal };
+    const sudo = needsSudo(path);
+    let result: ChildResult;
+    try {
+      result = await (sudo ? runChild("sudo", ["-n", "--", path, ...args], options) : runChild(path, args, options));
+    } catch (thrown) {
+      signal?.throwIfAborted();
+      const error = asError(thrown);
+      throw error.with({ code: "hook", subject: path, message: `${event} hook failed: ${error.message}` });
+    }
+    if (result.status === NOT_MINE) return "ignored";
+    const details = lastOutput(result, Object.values(env));
+    if (result.status !== 0) {
+      const facts = { subject: path, details, hint: adviseOn(result, sudo) };
+      throw new AcmakeError("hook", `${event} hook ${result.ending}`, facts);
+    }
+    if (details.length > 0) report({ type: "notice", subject: path, message: `${event} hook printed:`, details });
+    return "handled";
+  }
+
+  return { hooks, run: (hook, call) => (call.exclusive ? inTurn(() => run(hook, call)) : run(hook, call)) };
+}
+
+function adviseOn({ timedOut, stderr }: ChildResult, sudo: boolean): string {
+  if (timedOut) return "find out what the hook waits for, or raise --hook-timeout";
+  if (sudo && stderr.includes("sudo:")) return "let this user run the hook without a password, in sudoers";
+  return `correct the hook; it should exit 0 when done, and ${NOT_MINE} for an event that is not its own`;
+}
+
+/** Kernels ignore the setuid bit on scripts, so acmetool takes it, on one of root's, as a request for sudo. */
+export function needsSudo(path: string): boolean {
+  if (isRoot()) return false;
+  try {
+    const { uid, mode } = statSync(path);
+    const asked = uid === 0 && (mode & 0o4000) !== 0 && readHead(path).startsWith("#!");
+    return asked && searchPath().some((dir) => existsSync(join(dir, "sudo")));
+  } catch {
+    // Running it will show what is wrong.
+    return false;
+  }
+}
+
+/** The start of a hook, where its #! line and any marker are. */
+export function readHead(path: string): string {
+  const fd = openSync(path, "r");
+  try {
+    const head = Buffer.alloc(4096);
+    return head.toString("utf8", 0, readSync(fd, head));
+  } finally {
+    closeSync(fd);
+  }
+}
