@@ -1,0 +1,107 @@
+import { randomInt } from "node:crypto";
+import dns from "node:dns";
+import { isIP } from "node:net";
+import { type Answer, encode, RECURSION_DESIRED, type RecordType } from "dns-packet";
+import { remember } from "../../base/collections.ts";
+import { type Limiter, limiter } from "../../base/concurrency.ts";
+import { AcmakeError, errno } from "../../base/error.ts";
+import { SECOND } from "../../base/time.ts";
+import { describeServer, exchange, foldCase, type Reply, type Server } from "./wire.ts";
+
+/** Asks DNS questions for one piece of work. A server that cannot be reached is waited for only once. */
+export interface DnsClient {
+  resolvers(): Promise<Server[]>;
+  /** Asks one server. The reply is NOERROR or NXDOMAIN; anything else is thrown. */
+  ask(server: Server, name: string, type: RecordType, recurse: boolean): Promise<Reply>;
+  /** Asks the resolvers, which follow CNAMEs, until one gives such a reply. */
+  lookUp(name: string, type: RecordType): Promise<Reply>;
+}
+
+const QUESTIONS_AT_ONCE = 16;
+/** How long a server has to itself before the next one is asked too. */
+const HEAD_START = SECOND;
+
+/** `resolvers` are HOST or HOST:PORT; by default they are the system's. */
+export function createDnsClient(resolvers: string[] | undefined, signal: AbortSignal): DnsClient {
+  const peers = new Map<string, { turn: Limiter; heard: boolean; failure?: unknown }>();
+  let servers: Promise<Server[]> | undefined;
+  const client: DnsClient = {
+    resolvers() {
+      const names = resolvers?.length ? resolvers : dns.getServers();
+      servers ??= Promise.all(names.map(findServers)).then((found) => found.flat());
+      return servers;
+    },
+    ask(server, name, type, recurse) {
+      const peer = remember(peers, describeServer(server), () => ({ turn: limiter(QUESTIONS_AT_ONCE), heard: false }));
+      return peer.turn(async () => {
+        if (peer.failure && !peer.heard) throw peer.failure;
+        const flags = recurse ? RECURSION_DESIRED : 0;
+        const request = encode({ type: "query", id: randomInt(0x10000), flags, questions: [{ name, type }] });
+        const reply = await exchange(server, request, signal).catch((error: unknown) => {
+          peer.failure = error;
+          throw error;
+        });
+        peer.heard = true;
+        if (reply.rcode === "NOERROR" || reply.rcode === "NXDOMAIN") return reply;
+        throw new AcmakeError("refused", `${describeServer(server)} answers ${reply.rcode} for ${name} ${type}`);
+      });
+    },
+    lookUp: async (name, type) => firstOf(await client.resolvers(), (server) => client.ask(server, name, type, true)),
+  };
+  return client;
+}
+
+/** The first answer from any of `servers`, tried in order. If all fail, the first one's error is thrown. */
+export async function firstOf<T>([server, ...others]: Server[], ask: (server: Server) => Promise<T>): Promise<T> {
+  if (!server) throw new AcmakeError("unreachable", "there is no name server to ask");
+  const first = ask(server);
+  if (others.length === 0) return first;
+  let timer: NodeJS.Timeout | undefined;
+  const second = new Promise((resolve) => {
+    timer = setTimeout(resolve, HEAD_START);
+    first.catch(resolve);
+  }).then(() => firstOf(others, ask));
+  return Promise.any([first, second])
+    .catch(() => first)
+    .finally(() => clearTimeout(timer));
+}
+
+/** Reads HOST, HOST:PORT, :PORT, an IPv6 address or [ADDRESS]:PORT. */
+export function splitHostPort(text: string): { host: string; port: number } {
+  const [, host = text, port = "53"] = (isIP(text) ? null : /^\[?(.*?)\]?(?::(\d+))?$/.exec(text)) ?? [];
+  return { host, port: Number(port) };
+}
+
+/** The addresses of a server that a setting names. */
+export async function findServers(setting: string): Promise<Server[]> {
+  const { host, port } = splitHostPort(setting);
+  if (isIP(host)) return [{ address: host, port }];
+  try {
+    return (await dns.promises.lookup(host, { all: true })).map(({ address }) => ({ address, port, name: host }));
+  } catch (cause) {
+    const hint = "correct its name in request.challenge.dns, or give its address";
+    throw new AcmakeError("bad-input", `cannot find the name server ${host}: ${errno(cause)}`, { hint, cause });
+  }
+}
+
+/** The records of one type in a section of a reply; given `owner`, only those at that name. */
+export function recordsOf<T extends RecordType>(section: Answer[], type: T, owner?: string): (Answer & { type: T })[] {
+  return section.filter(
+    (record): record is Answer & { type: T } => record.type === type && (!owner || foldCase(record.name) === owner),
+  );
+}
+
+/** Where the reply says that `name` is an alias for. */
+export function cnameOf(reply: Reply, name: string): string | undefined {
+  const [record] = recordsOf(reply.answers, "CNAME", name);
+  return record && foldCase(record.data);
+}
+
+export function txtValues(reply: Reply): string[] {
+  return recordsOf(reply.answers, "TXT").map(({ data }) => [data].flat().join(""));
+}
+
+/** a.b.c, b.c, c */
+export function suffixes(name: string): string[] {
+  return name.split(".").map((_, index, labels) => labels.slice(index).join("."));
+}
