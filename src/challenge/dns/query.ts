@@ -17,13 +17,19 @@ export interface DnsClient {
   lookUp(name: string, type: RecordType): Promise<Reply>;
 }
 
+interface Peer {
+  turn: Limiter;
+  heard?: true;
+  failure?: unknown;
+}
+
 const QUESTIONS_AT_ONCE = 16;
 /** How long a server has to itself before the next one is asked too. */
 const HEAD_START = SECOND;
 
 /** `resolvers` are HOST or HOST:PORT; by default they are the system's. */
 export function createDnsClient(resolvers: string[] | undefined, signal: AbortSignal): DnsClient {
-  const peers = new Map<string, { turn: Limiter; heard: boolean; failure?: unknown }>();
+  const peers = new Map<string, Peer>();
   let servers: Promise<Server[]> | undefined;
   const client: DnsClient = {
     resolvers() {
@@ -32,7 +38,7 @@ export function createDnsClient(resolvers: string[] | undefined, signal: AbortSi
       return servers;
     },
     ask(server, name, type, recurse) {
-      const peer = remember(peers, describeServer(server), () => ({ turn: limiter(QUESTIONS_AT_ONCE), heard: false }));
+      const peer = remember(peers, describeServer(server), (): Peer => ({ turn: limiter(QUESTIONS_AT_ONCE) }));
       return peer.turn(async () => {
         if (peer.failure && !peer.heard) throw peer.failure;
         const flags = recurse ? RECURSION_DESIRED : 0;
