@@ -1,10 +1,36 @@
+import { isUtf8 } from "node:buffer";
+
 /** Text as editors save it (with a byte-order mark, in UTF-16, with CRLF) made plain. */
 export function decodeText(bytes: Uint8Array): string {
-  const [first, second] = bytes;
-  let encoding = "utf-8";
-  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) encoding = "utf-16le";
-  if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) encoding = "utf-16be";
-  return new TextDecoder(encoding).decode(bytes).replace(/\r\n?/g, "\n");
+  return plain(new TextDecoder(encodingOf(bytes)).decode(bytes));
+}
+
+/** Gives `change` the plain text of a file, and saves what it returns as the file was saved. */
+export function rewriteText(bytes: Uint8Array, change: (text: string) => string): Buffer {
+  const encoding = encodingOf(bytes);
+  // Latin-1 carries the bytes of any code page through unchanged.
+  const opaque = encoding === "utf-8" && !isUtf8(bytes);
+  const before = opaque
+    ? Buffer.from(bytes).toString("latin1")
+    : new TextDecoder(encoding, { ignoreBOM: true }).decode(bytes);
+  const [mark = ""] = /^(?:\ufeff|\xef\xbb\xbf)/.exec(before) ?? [];
+  const newline = before.includes("\r\n") ? "\r\n" : "\n";
+  const after = mark + change(plain(before.slice(mark.length))).replaceAll("\n", newline);
+  if (encoding === "utf-8") return Buffer.from(after, opaque ? "latin1" : "utf8");
+  const units = Buffer.from(after, "utf16le");
+  return encoding === "utf-16be" ? units.swap16() : units;
+}
+
+function encodingOf([first, second]: Uint8Array): "utf-8" | "utf-16le" | "utf-16be" {
+  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return "utf-16le";
+  if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) return "utf-16be";
+  return "utf-8";
+}
+
+/** Joining files leaves byte-order marks at the start of lines, and DOS ends a file with Ctrl-Z. */
+function plain(text: string): string {
+  const unmarked = text.replace(/\r\n?/g, "\n").replace(/^\ufeff+/gm, "");
+  return unmarked.endsWith("\x1a") ? unmarked.slice(0, -1) : unmarked;
 }
 
 /** Escapes whatever could move the cursor, recolour a terminal, reorder text or forge a log line. */

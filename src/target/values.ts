@@ -21,7 +21,7 @@ export function parsed<From, To>(schema: Value<From>, parse: (input: From) => To
         return parse(dataset.value);
       } catch (error) {
         if (!(error instanceof AcmakeError)) throw error;
-        addIssue({ message: [error.message, error.hint].join("\n") });
+        addIssue({ message: [error.message, error.hint].filter(Boolean).join("\n") });
         return NEVER;
       }
     }),
@@ -57,12 +57,12 @@ export const integer: Value<number> = tidied(
 
 /** A list, or its only item. */
 export function many<T>(item: Value<T>): Value<T[]> {
-  return tidied((input) => (Array.isArray(input) ? input : input === "" ? [] : [input]), v.array(item));
+  return tidied((input) => [input].flat().filter(Boolean), v.array(item));
 }
 
 /** A list of words, which may also be separated by commas, semicolons or spaces. */
 export function words<T>(item: Value<T>): Value<T[]> {
-  const split = (entry: unknown): unknown => (typeof entry === "string" ? splitWords(entry) : entry);
+  const split = (entry: unknown): unknown => (typeof entry === "string" ? splitWords(entry) : (entry ?? []));
   return tidied((input) => [input].flat().flatMap(split), v.array(item));
 }
 

@@ -1,0 +1,142 @@
+// Edits that keep a file's comments, indentation, encoding and line ends.
+import { isDeepStrictEqual } from "node:util";
+import { type Document, isMap, isNode, isPair, isScalar, isSeq, type Node, Scalar, YAMLMap } from "yaml";
+import { AcmakeError } from "../base/error.ts";
+import { decodeText, rewriteText } from "../base/text.ts";
+import { toName } from "../pki/names.ts";
+import { merge, valueAt, without } from "./inherit.ts";
+import { splitWords } from "./values.ts";
+import { isMapping, type Mapping, readYaml, type Yaml } from "./yaml.ts";
+
+/** New values by dotted key, such as request.key.type. Undefined removes the key. */
+export type Changes = Record<string, string | number | boolean | string[] | undefined>;
+
+const NAME_LISTS = ["satisfy.names", "names", "request.names"];
+
+/** The contents of `file` after the changes: `original` itself if it has them already. Undefined is a new file. */
+export function setKeys(file: string, original: Uint8Array | undefined, changes: Changes): Uint8Array {
+  const edits = Object.entries(changes).map(([key, value]): Edit => {
+    return [key, value === undefined || Array.isArray(value) ? value : String(value)];
+  });
+  return edit(file, original ?? new Uint8Array(), () => edits);
+}
+
+/** Takes names out of each list of names, however they are spelled there. */
+export function removeNames(file: string, original: Uint8Array, names: string[]): Uint8Array {
+  const stays = (word: string): boolean => !names.includes(toName(word) ?? word);
+  const filter = (item: Yaml): Yaml[] => {
+    if (typeof item !== "string" || splitWords(item).every(stays)) return [item];
+    const kept = splitWords(item).filter(stays);
+    return kept.length > 0 ? [kept.join(item.includes(",") ? ", " : " ")] : [];
+  };
+  return edit(file, original, (values) =>
+    NAME_LISTS.map((key): Edit => {
+      const list = valueAt(values, key);
+      return [key, Array.isArray(list) ? list.flatMap(filter) : filter(list)[0]];
+    }),
+  );
+}
+
+type Edit = [key: string, value: Yaml];
+
+function edit(file: string, original: Uint8Array, editsFor: (values: Mapping) => Edit[]): Uint8Array {
+  const { values } = readYaml(file, decodeText(original));
+  const edits = editsFor(values).filter(([key, value]) => !isDeepStrictEqual(valueAt(values, key), value));
+  if (edits.length === 0) return original;
+
+  const edited = rewriteText(original, (text) => {
+    const { document } = readYaml(file, text);
+    for (const [key, value] of edits) apply(document, key.split("."), value);
+    return document.toString({ ...styleOf(text), lineWidth: 0, verifyAliasOrder: false });
+  });
+  // With anchors and aliases, a change in one place can reach others.
+  if (!holds(file, edited, edits.reduce(applied, values))) {
+    const message = `cannot change ${edits.map(([key]) => key).join(", ")} without changing other settings`;
+    throw new AcmakeError("bad-input", message, { subject: file, hint: "edit the file by hand" });
+  }
+  return edited;
+}
+
+function holds(file: string, contents: Uint8Array, expected: Mapping): boolean {
+  try {
+    return isDeepStrictEqual(settingsOf(readYaml(file, decodeText(contents)).values), settingsOf(expected));
+  } catch {
+    return false;
+  }
+}
+
+/** Without the keys that hold nothing. */
+function settingsOf(value: Yaml): Yaml {
+  if (!isMapping(value)) return value;
+  const entries = Object.entries(value).map(([key, inner]) => [key, settingsOf(inner)] as const);
+  const filled = entries.filter(([, inner]) => inner !== undefined);
+  return filled.length > 0 ? Object.fromEntries(filled) : undefined;
+}
+
+function applied(values: Mapping, [dotted, value]: Edit): Mapping {
+  const nested = dotted.split(".").reduceRight<Yaml>((inner, key) => ({ [key]: inner }), value);
+  return value !== undefined && isMapping(nested) ? merge(values, nested) : without(values, dotted);
+}
+
+function apply(document: Document, path: string[], value: Yaml): void {
+  const put = (old: unknown, [key, ...rest]: string[]): Node => {
+    if (key === undefined) return replace(document, old, value);
+    const map = isMap(old) ? old : withCommentsOf(old, new YAMLMap());
+    const pair = map.items.find((item) => isScalar(item.key) && item.key.value === key);
+    if (value === undefined && rest.length === 0) {
+      map.items = keepOnly(map, map.items, (item) => item !== pair);
+    } else if (pair) {
+      pair.value = put(pair.value, rest);
+    } else {
+      // An empty mapping can only be written as {}, which says nothing of the style that its author likes.
+      map.flow &&= map.items.length > 0;
+      map.items.push(document.createPair(key, put(undefined, rest)));
+    }
+    return map;
+  };
+  document.contents = put(document.contents, path);
+}
+
+/** Items of a list that stay keep their nodes, and with them their quotes and comments. */
+function replace(document: Document, old: unknown, value: Yaml): Node {
+  if (!isSeq(old) || !Array.isArray(value)) return withCommentsOf(old, document.createNode(value));
+  const textOf = (item: unknown): unknown => (isScalar(item) ? item.value : undefined);
+  const kept = keepOnly(old, old.items, (item) => value.some((wanted) => wanted === textOf(item)));
+  const nodes = new Map(kept.map((item) => [textOf(item), item]));
+  old.items = value.map((wanted) => nodes.get(wanted) ?? new Scalar(wanted));
+  return old;
+}
+
+function withCommentsOf<T extends Node>(old: unknown, node: T): T {
+  if (!isNode(old)) return node;
+  // A collection's own `comment` would be written below it.
+  if (isScalar(node)) return Object.assign(node, { comment: old.comment, commentBefore: old.commentBefore });
+  return Object.assign(node, { commentBefore: joinLines(old.commentBefore, old.comment) });
+}
+
+/** Comment lines above an item that goes stay where they were. One on the item's own line goes with it. */
+function keepOnly<T>(parent: Node, items: T[], stays: (item: T) => boolean): T[] {
+  let orphaned: string | undefined;
+  const kept = items.filter((item) => {
+    const head = isNode(item) ? item : headOf(item);
+    if (head) orphaned = joinLines(orphaned, head.commentBefore);
+    if (!stays(item)) return false;
+    if (head) [head.commentBefore, orphaned] = [orphaned, undefined];
+    return true;
+  });
+  parent.comment = joinLines(orphaned, parent.comment);
+  return kept;
+}
+
+const headOf = (item: unknown): Node | undefined => (isPair(item) && isNode(item.key) ? item.key : undefined);
+
+const joinLines = (...lines: (string | null | undefined)[]): string | undefined =>
+  lines.filter(Boolean).join("\n") || undefined;
+
+function styleOf(text: string): { indent: number; indentSeq: boolean; flowCollectionPadding: boolean } {
+  return {
+    indent: /^( {2,8})[^\s#-]/m.exec(text)?.[1]?.length ?? 2,
+    indentSeq: !/^( *)[^\s#-].*: *\n\1- /m.test(text),
+    flowCollectionPadding: /: [[{] /.test(text),
+  };
+}

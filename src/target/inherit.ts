@@ -1,0 +1,54 @@
+import * as v from "valibot";
+import { DEFAULT_PROVIDER } from "./providers.ts";
+import { provider } from "./schema.ts";
+import { isMapping, type Mapping, type Yaml } from "./yaml.ts";
+
+/** What conf/target says about one CA, and must not be sent to, or taken as consent for, another. */
+const PRIVATE_TO_CA = ["ca-bundle", "account.agree-terms", "account.eab", "profile", "preferred-chain", "fallback"];
+
+/** The settings under request.challenge.dns that describe the network rather than a provider. */
+const COMMON_TO_DNS = ["resolvers", "propagation", "propagation-timeout", "delay", "follow-cname"];
+
+/** A target's keys on top of the defaults. Mappings are merged; a list or a value replaces the default. */
+export function inherit(defaults: Mapping, own: Mapping): Mapping {
+  const withheld = [...withheldByCa(defaults, own), ...withheldByDns(defaults, own)];
+  return merge(withheld.reduce(without, defaults), own);
+}
+
+function withheldByCa(defaults: Mapping, own: Mapping): string[] {
+  const [usual, chosen] = [defaults, own].map(providerOf);
+  if (chosen === undefined || chosen === (usual ?? DEFAULT_PROVIDER)) return [];
+  // Defaults that name no CA are meant for any, but a binding can only be for one.
+  return (usual ? PRIVATE_TO_CA : ["account.eab"]).map((key) => `request.${key}`);
+}
+
+function providerOf(values: Mapping): string | undefined {
+  const result = v.safeParse(provider, valueAt(values, "request.provider"));
+  return result.success ? result.output : undefined;
+}
+
+function withheldByDns(defaults: Mapping, own: Mapping): string[] {
+  const [usual, chosen] = [defaults, own].map((values) => valueAt(values, "request.challenge.dns.provider"));
+  const settings = valueAt(defaults, "request.challenge.dns");
+  if (!chosen || !isMapping(settings) || String(chosen).toLowerCase() === String(usual).toLowerCase()) return [];
+  return Object.keys(settings).flatMap((key) => (COMMON_TO_DNS.includes(key) ? [] : `request.challenge.dns.${key}`));
+}
+
+export function merge(under: Mapping, over: Mapping): Mapping {
+  const merged = Object.entries(over).map(([key, value]): [string, Yaml] => {
+    const usual = Object.hasOwn(under, key) ? under[key] : undefined;
+    return [key, isMapping(usual) && isMapping(value) ? merge(usual, value) : (value ?? usual)];
+  });
+  return { ...under, ...Object.fromEntries(merged) };
+}
+
+export function valueAt(values: Mapping, dotted: string): Yaml {
+  return dotted.split(".").reduce<Yaml>((value, key) => (isMapping(value) ? value[key] : undefined), values);
+}
+
+export function without(values: Mapping, dotted: string): Mapping {
+  const [key = "", ...rest] = dotted.split(".");
+  const { [key]: inner, ...others } = values;
+  if (rest.length === 0) return others;
+  return isMapping(inner) ? { ...others, [key]: without(inner, rest.join(".")) } : values;
+}

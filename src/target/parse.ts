@@ -1,0 +1,147 @@
+// The door of this layer: from the text of target files to Targets.
+import { basename } from "node:path";
+import { unique } from "../base/collections.ts";
+import { AcmakeError } from "../base/error.ts";
+import type { Message } from "../base/events.ts";
+import { abridge } from "../base/text.ts";
+import { isIp, toName } from "../pki/names.ts";
+import { withCsr } from "./csr.ts";
+import { inherit, merge, valueAt, without } from "./inherit.ts";
+import type { TargetFile } from "./schema.ts";
+import { clampRsaSize, toSettings } from "./settings.ts";
+import { linkName, type Settings, type Target } from "./target.ts";
+import { validate } from "./validate.ts";
+import { type Mapping, readYaml, type YamlFile } from "./yaml.ts";
+
+/** The texts of conf/target, conf/webroot-path and conf/rsa-key-size, for those that exist. */
+export interface DefaultsFiles {
+  target?: string | undefined;
+  webrootPath?: string | undefined;
+  rsaKeySize?: string | undefined;
+}
+
+/** What `parseTarget` needs of them. */
+export interface Defaults {
+  readonly values: Mapping;
+}
+
+/** Keys that make sense for one certificate only. */
+const NEVER_INHERITED = ["names", "satisfy.names", "request.names", "request.csr", "install"];
+
+const LONGEST_FILE_NAME = 255;
+
+export async function parseDefaults(
+  files: DefaultsFiles,
+): Promise<{ defaults: Defaults; settings: Settings; warnings: Message[] }> {
+  const source = readYaml("conf/target", files.target ?? "");
+  const own = validate(source, source.values);
+  const misplaced = NEVER_INHERITED.filter((key) => String(valueAt(source.values, key) ?? "")).map((key) => ({
+    subject: source.locate(key.split(".")),
+    message: `${key} cannot be a default, and is ignored`,
+    hint: "move it to a file in desired/",
+  }));
+  const current = NEVER_INHERITED.reduce(without, withCurrentProvider(source.values));
+  const values = merge(legacyDefaults(files, own.keys), current);
+  const settings = toSettings(validate(source, values).keys);
+  return { defaults: { values }, settings, warnings: [...own.warnings, ...misplaced, ...checkRsaSize(source)] };
+}
+
+/** `file` is its path in the state directory, such as desired/shop. */
+export async function parseTarget(
+  file: string,
+  text: string,
+  defaults: Defaults,
+): Promise<{ target: Target; warnings: Message[] }> {
+  const source = readYaml(file, text);
+  const { keys, warnings } = validate(source, inherit(defaults.values, withCurrentProvider(source.values)));
+  const listed = unique(keys.satisfy?.names?.length ? keys.satisfy.names : (keys.names ?? []));
+  const requested = unique(keys.request?.names ?? []);
+  warnings.push(...checkRsaSize(source));
+
+  let target: Target = { ...toSettings(keys), file, names: listed, requestNames: requested };
+  if (keys.request?.csr) {
+    target = await withCsr(target, keys.request.csr, source);
+  } else {
+    const names = listed.length > 0 ? listed : [nameOfFile(file) ?? refuseNameless(file, warnings)];
+    target = { ...target, names, requestNames: unique([...requested, ...names]) };
+    warnings.push(...checkRequested(source, names, requested));
+  }
+  checkLinkNames(target, source);
+  return { target, warnings: [...warnings, ...checkWildcards(target)] };
+}
+
+/** The names that a file which does not validate may be about: its own name, and each name written in it. */
+export function namesIn(file: string, text: string): string[] {
+  const written = text.replace(/(^|\s)#.*/g, "$1").split(/[\s,;"'[\]{}]+/, 20_000);
+  const names = [...written, ...written.flatMap((word) => word.split(/[:/]/, 5))].flatMap((word) => toName(word) ?? []);
+  return unique([nameOfFile(file) ?? [], names.filter((name) => name.includes(".") || isIp(name))].flat());
+}
+
+/** The name that a target has when it lists none. */
+export function nameOfFile(file: string): string | undefined {
+  return toName(basename(file).replace(/\.ya?ml$/i, ""));
+}
+
+function withCurrentProvider(values: Mapping): Mapping {
+  return values.provider ? merge({ request: { provider: values.provider } }, values) : values;
+}
+
+/** Each of the two old files counts only where conf/target lacks the key that took its place. */
+function legacyDefaults({ webrootPath = "", rsaKeySize = "" }: DefaultsFiles, { request }: TargetFile): Mapping {
+  const paths = request?.challenge?.["webroot-paths"] ? [] : legacyLines("conf/webroot-path", webrootPath, "path");
+  const [size] = request?.key?.["rsa-size"] ? [] : legacyLines("conf/rsa-key-size", rsaKeySize, "size");
+  return { request: { key: { "rsa-size": size }, challenge: { "webroot-paths": paths } } };
+}
+
+function legacyLines(file: string, text: string, kind: "path" | "size"): string[] {
+  const [pattern, what] = kind === "path" ? [/^\/[^\0]*$/, "an absolute path"] : [/^\d{1,9}$/, "a number of bits"];
+  return text.split("\n").flatMap((raw, index) => {
+    const line = raw.trim();
+    if (line === "" || line.startsWith("#")) return [];
+    if (pattern.test(line)) return line;
+    throw new AcmakeError("bad-input", `not ${what}`, { subject: `${file}:${index + 1}`, hint: "correct the line" });
+  });
+}
+
+function refuseNameless(file: string, warnings: Message[]): never {
+  throw new AcmakeError("bad-input", "it lists no names, and its own name is not a hostname", {
+    subject: file,
+    details: warnings.map(({ message, hint }) => `${message}; ${hint}`),
+    hint: "list the names under satisfy.names",
+  });
+}
+
+/** acmetool uses the nearest size that CAs accept, so directories with other sizes exist and work. */
+function checkRsaSize({ values, locate }: YamlFile): Message[] {
+  const size = Number(valueAt(values, "request.key.rsa-size"));
+  if (!size || size === clampRsaSize(size)) return [];
+  const message = `request.key.rsa-size must be from 2048 to 4096, so ${clampRsaSize(size)} is used`;
+  return [{ subject: locate(["request", "key", "rsa-size"]), message, hint: "correct it" }];
+}
+
+/** Ordering only request.names would never satisfy the target, and so would order for ever. */
+function checkRequested({ locate }: YamlFile, names: string[], requested: string[]): Message[] {
+  const lacking = requested.length > 0 ? names.filter((name) => !requested.includes(name)) : [];
+  if (lacking.length === 0) return [];
+  const message = `request.names lacks ${abridge(lacking)}, which the target needs, so that is ordered as well`;
+  return [{ subject: locate(["request", "names"]), message, hint: "complete request.names, or remove it" }];
+}
+
+function checkWildcards({ file, requestNames }: Target): Message[] {
+  const all = new Set(requestNames);
+  const covered = requestNames.filter(
+    (name) => !name.startsWith("*") && all.has(name.replace(/^[^.]+\./, "*.")) && name.includes("."),
+  );
+  if (covered.length === 0) return [];
+  const message = `a wildcard in this target covers ${abridge(covered)}; Let's Encrypt refuses such an order`;
+  return [{ subject: file, message, hint: "remove the covered names, or give them a target of their own" }];
+}
+
+function checkLinkNames({ names, label }: Target, { locate }: YamlFile): void {
+  const long = names.find((name) => linkName(name, label).length > LONGEST_FILE_NAME);
+  if (!long) return;
+  throw new AcmakeError("limit", `with its label, the link for ${long} is past the limit of 255 characters`, {
+    subject: locate(["label"]),
+    hint: "shorten the label",
+  });
+}

@@ -1,0 +1,100 @@
+import * as v from "valibot";
+import { AcmakeError } from "../base/error.ts";
+import type { Message } from "../base/events.ts";
+import { nearest } from "../base/text.ts";
+import { type TargetFile, targetSchema } from "./schema.ts";
+import { mustBeOneOf, type Value } from "./values.ts";
+import { isMapping, type KeyPath, type Mapping, type Yaml, type YamlFile } from "./yaml.ts";
+
+const MAX_WARNINGS = 10;
+
+/** Checks `values`, which are those of `source` with any defaults merged in. Only its own keys draw warnings. */
+export function validate(source: YamlFile, values: Mapping): { keys: TargetFile; warnings: Message[] } {
+  const result = v.safeParse(targetSchema, values, { abortEarly: true });
+  if (!result.success) {
+    const [issue] = result.issues;
+    const path = (issue.path ?? []).map(({ key }) => (typeof key === "number" ? key : String(key)));
+    const [cause, hint = `correct ${dotted(path)}`] = explain(issue).split("\n");
+    const subject = source.locate(path);
+    throw new AcmakeError(issue.type === "max_length" ? "limit" : "bad-input", `${dotted(path)}: ${cause}`, {
+      subject,
+      hint,
+    });
+  }
+  const unknown = unknownKeys(source.values, result.output, []).slice(0, MAX_WARNINGS);
+  return { keys: result.output, warnings: unknown.map((path) => warnOfUnknown(source, path)) };
+}
+
+/** Checks a command-line flag as the key that it sets would be checked. */
+export function validateFlag<T>(flag: string, schema: Value<T>, input: string): T {
+  const result = v.safeParse(schema, input, { abortEarly: true });
+  if (result.success) return result.output;
+  const [cause = "", hint] = explain(result.issues[0]).split("\n");
+  throw new AcmakeError("usage", cause, { subject: flag, hint });
+}
+
+const dotted = (path: KeyPath): string => path.filter((step) => typeof step === "string").join(".");
+
+/** A cause and perhaps a hint, a line each. Valibot's own messages quote the value, which could be a secret. */
+function explain({ type, input, expected, message, path }: v.BaseIssue<unknown>): string {
+  if (input === undefined) return "needs a value\nadd it";
+  if (type === "variant" && path?.at(-1)?.key === "provider")
+    return mustBeOneOf(expected?.match(/[\w-]+(?=")/g) ?? [], input);
+  if (!message.startsWith("Invalid ")) return message;
+  return expected === "Object"
+    ? 'must hold keys\nwrite each on an indented line, as "key: value"'
+    : "not a valid value";
+}
+
+/** Validation drops the keys that it does not know. */
+function unknownKeys(written: Yaml, kept: unknown, path: KeyPath): KeyPath[] {
+  if (Array.isArray(kept)) return [written].flat().flatMap((item, at) => unknownKeys(item, kept[at], [...path, at]));
+  if (!isMapping(written) || !isMapping(kept)) return [];
+  return Object.entries(written).flatMap(([key, value]) => {
+    if (Object.hasOwn(kept, key)) return unknownKeys(value, kept[key], [...path, key]);
+    return value === undefined && KNOWN_KEYS.includes(dotted([...path, key])) ? [] : [[...path, key]];
+  });
+}
+
+function warnOfUnknown(source: YamlFile, path: KeyPath): Message {
+  const subject = source.locate(path);
+  if (KNOWN_KEYS.includes(dotted(path))) {
+    return { subject, message: `${dotted(path)} has no effect with this provider`, hint: "remove it" };
+  }
+  // What follows the first word may be a value whose colon lacks its space.
+  const key = /^[\w .-]{0,40}/.exec(String(path.at(-1)))?.[0] ?? "";
+  const parent = dotted(path.slice(0, -1));
+  const guess = suggest(parent, key);
+  return {
+    subject,
+    message: `unknown key "${key}"${parent && ` under ${parent}`} is ignored`,
+    hint: guess ? `did you mean ${guess}?` : "remove it; docs/targets.md lists the keys",
+  };
+}
+
+/** The same key at another level, or else a similar one at this level. */
+function suggest(parent: string, key: string): string | undefined {
+  const last = (known: string): string => known.slice(known.lastIndexOf(".") + 1);
+  const siblings = KNOWN_KEYS.filter((known) => known === (parent ? `${parent}.${last(known)}` : last(known)));
+  const moved = KNOWN_KEYS.filter((known) => `.${known}`.endsWith(`.${key}`)).sort((a, b) => a.length - b.length);
+  return moved.find((known) => known.startsWith(parent)) ?? moved[0] ?? nearest(key, siblings.map(last));
+}
+
+/** The fields through which Valibot's schemas hold one another. */
+interface Shape {
+  type: string;
+  pipe?: readonly Shape[];
+  wrapped?: Shape;
+  item?: Shape;
+  options?: readonly Shape[];
+  entries?: Record<string, Shape>;
+}
+
+function keysOf({ type, pipe, wrapped, item, options, entries = {} }: Shape): string[] {
+  const inner = pipe ?? (type === "variant" ? options : undefined) ?? [wrapped ?? item ?? []].flat();
+  const own = Object.entries(entries).flatMap(([key, shape]) => [key, ...keysOf(shape).map((sub) => `${key}.${sub}`)]);
+  return [...new Set([...own, ...inner.flatMap(keysOf)])];
+}
+
+/** Every key, in dotted form. */
+export const KNOWN_KEYS: readonly string[] = keysOf({ type: "object", entries: targetSchema.entries });
