@@ -1,0 +1,78 @@
+// Finds the cron jobs, timers and services that already run acmake or acmetool.
+import { realpathSync } from "node:fs";
+import { basename, resolve } from "node:path";
+import { splitCommands } from "./command-line.ts";
+import { cronEntries, type Entry } from "./cron.ts";
+import { systemdEntries } from "./systemd.ts";
+
+export const DEFAULT_STATE_DIR = "/var/lib/acme";
+
+export interface Job {
+  /** The crontab, script or unit that has it. */
+  file: string;
+  kind: "cron" | "timer" | "daemon";
+  /** As the job spells it, such as /usr/bin/acmetool. */
+  program: string;
+  /** The longest wait between two runs, without a timer's random delay. 0 for the daemon, undefined if unknown. */
+  interval: number | undefined;
+}
+
+interface Call {
+  entry: Entry;
+  program: string;
+  command: string;
+  stateDir: string;
+}
+
+const PROGRAM = /^(?:acmake|acmetool)(?:\.cjs|-[\w.-]+)?$/;
+const COMMAND = /^(?:reconcile|daemon|redirector|status|plan|check|cull|revoke|(?:un)?want|test-notify|account.*)$/;
+
+/** The active jobs that renew the certificates in `stateDir`. Only root sees the crontabs of other users. */
+export function findJobs(stateDir: string): Job[] {
+  return findCalls()
+    .filter((call) => realPath(call.stateDir) === realPath(stateDir))
+    .flatMap(({ entry: { file, kind, interval }, program, command }): Job[] => {
+      if (command === "daemon") return [{ file, kind: "daemon", program, interval: 0 }];
+      return command === "reconcile" && kind !== "service" ? [{ file, kind, program, interval: interval() }] : [];
+    });
+}
+
+/** The file of whatever starts a redirector, if anything does. */
+export function findRedirector(): string | undefined {
+  return findCalls().find(({ command }) => command === "redirector")?.entry.file;
+}
+
+/** Whether a job's program is acmetool itself, rather than acmake or a link to it. */
+export function runsAcmetool({ program }: Job): boolean {
+  return basename(realPath(program)) === "acmetool";
+}
+
+function findCalls(): Call[] {
+  return [...systemdEntries(), ...cronEntries()].flatMap((entry) =>
+    entry.commands.flatMap((words) => toCalls(entry, words)),
+  );
+}
+
+function toCalls(entry: Entry, words: string[]): Call[] {
+  const script = words[words.indexOf("-c") + 1];
+  if (/^(?:ba|da)?sh$|^su$/.test(basename(words[0] ?? "")) && words.includes("-c") && script) {
+    return splitCommands(script).flatMap((inner) => toCalls(entry, inner));
+  }
+  const at = words.findIndex((word) => PROGRAM.test(basename(word)) || word === process.argv[1]);
+  const program = words[at];
+  if (program === undefined) return [];
+  const args = words.slice(at + 1).flatMap((arg) => (arg.startsWith("--state=") ? ["--state", arg.slice(8)] : arg));
+  // Further along, the name may be a mere argument: test -x /usr/bin/acmetool, logger -t acmake.
+  const command = args.find((arg) => COMMAND.test(arg)) ?? (at === 0 || args.includes("--batch") ? "reconcile" : "");
+  const variable = [...entry.environment, ...words.slice(0, at)].findLast((word) => word.startsWith("ACME_STATE_DIR="));
+  const stateDir = args.includes("--state") ? args[args.lastIndexOf("--state") + 1] : variable?.replace(/^\w+=/, "");
+  return [{ entry, program, command, stateDir: stateDir || DEFAULT_STATE_DIR }];
+}
+
+function realPath(path: string): string {
+  try {
+    return realpathSync(path);
+  } catch {
+    return resolve(path);
+  }
+}
