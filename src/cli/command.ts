@@ -1,0 +1,52 @@
+import type { Runtime } from "../base/events.ts";
+import type { Prompter } from "../base/prompt.ts";
+import type { Flags, FlagValues } from "./flags.ts";
+import type { Output } from "./output.ts";
+
+/** What every command is given. Times are in milliseconds. */
+export interface Context {
+  /** Absolute. It may not exist yet. */
+  stateDir: string;
+  /** Absolute, in order of precedence: those of --hooks or ACME_HOOKS_DIR, else the standard three. */
+  hookDirs: string[];
+  batch: boolean;
+  jobs: number;
+  lockTimeout: number;
+  hookTimeout: number;
+  orderTimeout: number;
+  /** Its signal aborts on SIGINT and SIGTERM. Reporting an `error` event makes the exit status 1. */
+  runtime: Runtime;
+  prompter: Prompter;
+  /** Answers from the response file alone, and never asks the user. */
+  responses: Prompter;
+  /** How the prompter asks the user: not at all, line by line (--stdio), or with clack. */
+  dialog(): "none" | "plain" | "terminal";
+  /** For results. */
+  stdout: Output;
+  /** For talk with the user that does not belong in a log. */
+  stderr: Output;
+}
+
+export interface Command<F extends Flags = Flags> {
+  /**
+   * Its arguments, without its name or flags: "", "NAME...", "[TARGET...]", "URL FILE", "certbot|lego [DIR]".
+   * Their number is checked against this, and so is a word that must be one of several in lower case.
+   */
+  usage: string;
+  /** One line of at most 56 characters, without a full stop. */
+  summary: string;
+  /** Further paragraphs for its own help, the manual page and the reference. */
+  description?: string;
+  flags: F;
+  /** Whole command lines, each with an optional "  # comment". */
+  examples: string[];
+  /** It runs until a signal stops it. That is a success, whatever errors it reported on the way. */
+  service?: boolean;
+  /** What it throws is printed. The exit status is then 2 for the code "usage", else 1. */
+  run(input: { flags: FlagValues<F>; args: string[] }, context: Context): Promise<void> | void;
+}
+
+/** Each file in commands/ has one of these as its default export. */
+export function defineCommand<const F extends Flags>(command: Command<F>): Command<F> {
+  return command;
+}

@@ -1,0 +1,88 @@
+import { existsSync } from "node:fs";
+import { join, resolve } from "node:path";
+import type { Message, Runtime } from "../base/events.ts";
+import type { Command, Context } from "./command.ts";
+import { COMMAND_NAMES } from "./command-table.ts";
+import { didYouMean, type FlagValues, tokenize, usageError } from "./flags.ts";
+import { DEFAULT_HOOK_DIRS, DEFAULT_STATE_DIR, GLOBAL_FLAGS, SERVICE_FLAGS } from "./global-flags.ts";
+import type { Screen } from "./output.ts";
+import { createPrompters } from "./prompter.ts";
+
+/** Takes the command's name out of the command line. Without one, the arguments are targets to reconcile. */
+export function findCommand(argv: string[]): { name: string; explicit: boolean; rest: string[] } {
+  const tokens = tokenize(argv, GLOBAL_FLAGS);
+  const first = tokens.find((token) => token.kind === "positional");
+  if (first && COMMAND_NAMES.includes(first.value)) {
+    return { name: first.value, explicit: true, rest: argv.toSpliced(first.index, 1) };
+  }
+  // A plain word is a slip, unless a target has that name. After an unknown flag it may be the flag's value.
+  const options = tokens.filter((token) => token.kind === "option");
+  const unknownFlag = options.some(({ name }) => !(name.replace(/^no-/, "") in GLOBAL_FLAGS));
+  if (first && /^[\w-]+$/.test(first.value)) {
+    const desired = join(stateDirectory(options.findLast(({ name }) => name === "state")?.value), "desired");
+    const hint = didYouMean(first.value, COMMAND_NAMES);
+    if ((hint || !unknownFlag) && !existsSync(join(desired, first.value)) && !existsSync(first.value)) {
+      throw usageError(`"${first.value}" is neither a command nor a file in ${desired}`, hint);
+    }
+  }
+  return { name: "reconcile", explicit: false, rest: argv };
+}
+
+function stateDirectory(flag: string | undefined): string {
+  // An unset shell variable must not lead to the real state directory.
+  if (flag === "") throw usageError("--state needs a directory");
+  return resolve(flag ?? (process.env.ACME_STATE_DIR || DEFAULT_STATE_DIR));
+}
+
+function hookDirectories(flag: string[]): string[] {
+  if (flag.includes("")) throw usageError("--hooks needs a directory");
+  // acmetool's flag library takes a line of the variable for each value.
+  const named = flag.length > 0 ? flag : (process.env.ACME_HOOKS_DIR ?? "").split("\n").filter(Boolean);
+  return named.length > 0 ? named.map((path) => resolve(path)) : DEFAULT_HOOK_DIRS;
+}
+
+/** A warning for each of acmetool's --service flags that was given to a command that does not honour it. */
+export function ignoredFlags(given: Set<string>, name: string, command: Command): Message[] {
+  const profiling = ["service.cpuprofile", "service.debugserveraddr"];
+  return [...given]
+    .filter((flag) => flag in SERVICE_FLAGS && !(flag in command.flags))
+    .map((flag) =>
+      profiling.includes(flag)
+        ? {
+            message: `--${flag} has no effect: it belongs to Go's profiler`,
+            hint: "remove it; Node has --cpu-prof and --inspect",
+          }
+        : { message: `--${flag} has no effect on ${name}`, hint: "remove it" },
+    );
+}
+
+export function createContext(
+  flags: FlagValues<typeof GLOBAL_FLAGS>,
+  runtime: Runtime,
+  screen: Screen,
+  interrupt: () => void,
+): Context {
+  const stateDir = stateDirectory(flags.state);
+  const dialog: Context["dialog"] = () => {
+    if (flags.batch) return "none";
+    if (flags.stdio) return "plain";
+    if (!process.getBuiltinModule("node:tty").isatty(0)) return "none";
+    return screen.stderr.columns() ? "terminal" : "plain";
+  };
+  const named = flags["response-file"];
+  const responseFile = { path: named ? resolve(named) : join(stateDir, "conf/responses"), required: Boolean(named) };
+  return {
+    stateDir,
+    hookDirs: hookDirectories(flags.hooks),
+    batch: flags.batch,
+    jobs: flags.jobs,
+    lockTimeout: flags["lock-timeout"],
+    hookTimeout: flags["hook-timeout"],
+    orderTimeout: flags["order-timeout"],
+    runtime,
+    ...createPrompters({ responseFile, dialog, screen, signal: runtime.signal, interrupt }),
+    dialog,
+    stdout: screen.stdout,
+    stderr: screen.stderr,
+  };
+}

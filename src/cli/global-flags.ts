@@ -1,0 +1,64 @@
+import type { Flags } from "./flags.ts";
+
+export const DEFAULT_STATE_DIR = "/var/lib/acme";
+export const DEFAULT_HOOK_DIRS = ["/etc/acme/hooks", "/usr/libexec/acme/hooks", "/usr/lib/acme/hooks"];
+
+export const MAIN_FLAGS = {
+  state: { type: "string", value: "DIR", help: `State directory (default: $ACME_STATE_DIR, or ${DEFAULT_STATE_DIR})` },
+  hooks: {
+    type: "string",
+    value: "DIR",
+    multiple: true,
+    help: `Hook directory; may be repeated (default: $ACME_HOOKS_DIR, or ${DEFAULT_HOOK_DIRS.join(", ")})`,
+  },
+  batch: { type: "boolean", help: "Never ask, and print nothing when all goes well" },
+  stdio: { type: "boolean", help: "Ask questions as plain lines, even without a terminal" },
+  "response-file": { type: "string", value: "FILE", help: "Answers to questions (default: conf/responses)" },
+  jobs: { type: "integer", min: 1, max: 1000, default: 16, help: "Targets to work on at a time" },
+  "lock-timeout": { type: "duration", default: "10m", help: "How long to wait for another run to end" },
+  "hook-timeout": { type: "duration", default: "10m", help: "How long a hook may run" },
+  "order-timeout": { type: "duration", default: "5m", help: "How long to work on one order in a run" },
+  help: { type: "boolean", short: "h", help: "Show help" },
+  "help-long": { type: "boolean", help: "Show help for every command and flag" },
+  "help-man": { type: "boolean", help: "Print the manual page, in roff" },
+  version: { type: "boolean", help: "Show the version" },
+} as const satisfies Flags;
+
+const limit = (sink: string) =>
+  ({ type: "string", value: "LEVEL", default: "debug", help: `A further limit for ${sink}` }) as const;
+
+export const LOG_FLAGS = {
+  "xlog.severity": {
+    type: "string",
+    value: "LEVEL",
+    default: "notice",
+    help: "Log from this level up: error, warning, notice, info, debug, or a syslog number",
+  },
+  "xlog.stderr": { type: "boolean", default: true, help: "Do not log to standard error" },
+  "xlog.stderrseverity": limit("standard error"),
+  "xlog.file": { type: "string", value: "FILE", help: "Append the log to this file" },
+  "xlog.fileseverity": limit("the file"),
+  "xlog.syslog": { type: "boolean", help: "Log to syslog, through logger(1)" },
+  "xlog.syslogseverity": limit("syslog"),
+  "xlog.facility": { type: "string", value: "NAME", default: "daemon", help: "The syslog facility" },
+  "xlog.journal": { type: "boolean", help: "Log to the systemd journal, through logger(1)" },
+  "xlog.journalseverity": limit("the journal"),
+} as const satisfies Flags;
+
+const serviceSwitch = { type: "boolean", help: "", hidden: true } as const;
+const serviceSetting = { type: "string", value: "VALUE", help: "", hidden: true } as const;
+
+/** acmetool takes these with any command. One that honours some of them lists those among its own flags. */
+export const SERVICE_FLAGS = {
+  "service.uid": serviceSetting,
+  "service.gid": serviceSetting,
+  "service.chroot": serviceSetting,
+  "service.pidfile": serviceSetting,
+  "service.cpuprofile": serviceSetting,
+  "service.debugserveraddr": serviceSetting,
+  "service.daemon": serviceSwitch,
+  "service.stderr": serviceSwitch,
+  "service.fork": serviceSwitch,
+} as const satisfies Flags;
+
+export const GLOBAL_FLAGS = { ...MAIN_FLAGS, ...LOG_FLAGS, ...SERVICE_FLAGS };

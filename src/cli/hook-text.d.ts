@@ -1,0 +1,17 @@
+// The build turns an import of one of the shipped scripts in hooks/ into its text.
+declare module "*/hooks/reload" {
+  const text: string;
+  export default text;
+}
+declare module "*/hooks/haproxy" {
+  const text: string;
+  export default text;
+}
+declare module "*/hooks/pkcs12" {
+  const text: string;
+  export default text;
+}
+declare module "*/hooks/remote" {
+  const text: string;
+  export default text;
+}

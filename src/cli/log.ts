@@ -1,0 +1,127 @@
+import { openSync, writeSync } from "node:fs";
+import { asError } from "../base/error.ts";
+import type { Message } from "../base/events.ts";
+import { printable } from "../base/text.ts";
+import { SECOND } from "../base/time.ts";
+import { didYouMean, type FlagValues, usageError } from "./flags.ts";
+import type { LOG_FLAGS } from "./global-flags.ts";
+import type { Output } from "./output.ts";
+
+export type Level = "error" | "warning" | "notice" | "info" | "debug";
+
+export type Log = (level: Level, message: Message) => void;
+
+type LogFlags = FlagValues<typeof LOG_FLAGS>;
+
+/** Syslog's numbers (RFC 5424 section 6.2.1). */
+const LEVELS: Record<Level, number> = { error: 3, warning: 4, notice: 5, info: 6, debug: 7 };
+
+const OTHER_NAMES = { none: -1, emergency: 0, emerg: 0, alert: 1, critical: 2, crit: 2, err: 3, warn: 4, trace: 8 };
+const SEVERITIES = new Map(Object.entries({ ...LEVELS, ...OTHER_NAMES }));
+
+/** In the order of their numbers; 12 to 15 have no portable names. */
+const FACILITIES = [
+  ..."kern user mail daemon auth syslog lpr news uucp cron authpriv ftp".split(" "),
+  ...Array<string>(4).fill(""),
+  ...Array.from({ length: 8 }, (_, number) => `local${number}`),
+];
+
+/** Logs as the --xlog flags say. A destination that fails is reported once, and never stops a renewal. */
+export function openLog(flags: LogFlags, stderr: Output): Log {
+  const toStderr = stderrLog(stderr);
+  const facility = facilityOf(flags["xlog.facility"]);
+  const overall = severity(flags, "xlog.severity");
+  const destinations = [
+    { name: "stderr", open: (): Log => toStderr },
+    { name: "file", open: (): Log => fileLog(flags["xlog.file"] ?? "") },
+    { name: "syslog", open: (): Log => syslog(facility) },
+    { name: "journal", open: (): Log => journal(facility) },
+  ] as const;
+
+  const sinks = destinations.flatMap(({ name, open }): Log[] => {
+    const limit = Math.min(overall, severity(flags, `xlog.${name}severity`));
+    if (!flags[`xlog.${name}`]) return [];
+    let failing = false;
+    const attempt = <T>(work: () => T): T | undefined => {
+      try {
+        return work();
+      } catch (error) {
+        const { message, hint } = asError(error);
+        if (!failing) toStderr("warning", { subject: `--xlog.${name}`, message: `cannot log: ${message}`, hint });
+        failing = true;
+        return undefined;
+      }
+    };
+    // Opened now, while the process has the privileges that it started with.
+    const sink = attempt(open);
+    return [(level, message) => LEVELS[level] <= limit && attempt(() => sink?.(level, message))];
+  });
+
+  return (level, message) => {
+    for (const sink of sinks) sink(level, message);
+  };
+}
+
+export function stderrLog(stderr: Output): Log {
+  return (level, message) => {
+    const [first = "", ...rest] = lines(message);
+    const style = level === "error" ? "red" : undefined;
+    const label = level === "warning" ? "warning: " : "";
+    stderr.line({ text: "acmake: ", style }, { text: label, style: "yellow" }, first);
+    for (const line of rest) stderr.line(line);
+  };
+}
+
+function lines({ subject, message, details = [], hint }: Message): string[] {
+  const rest = [...details.flatMap((detail) => detail.split("\n")), ...(hint ? [`hint: ${hint}`] : [])];
+  return [subject ? `${subject}: ${message}` : message, ...rest.map((line) => `  ${line}`)].map(printable);
+}
+
+function fileLog(path: string): Log {
+  const fd = openSync(path, "a", 0o640);
+  return (level, message) => {
+    const prefix = `${new Date().toISOString()} acmake[${process.pid}] ${level}: `;
+    writeSync(
+      fd,
+      lines(message)
+        .map((line) => `${prefix}${line}\n`)
+        .join(""),
+    );
+  };
+}
+
+function syslog(facility: string): Log {
+  return (level, message) =>
+    logger(["-t", "acmake", "-p", `${facility}.${level === "error" ? "err" : level}`], lines(message));
+}
+
+function journal(facility: string): Log {
+  const origin = ["SYSLOG_IDENTIFIER=acmake", `SYSLOG_FACILITY=${FACILITIES.indexOf(facility)}`];
+  return (level, message) =>
+    logger(
+      ["--journald"],
+      [...origin, `PRIORITY=${LEVELS[level]}`, ...lines(message).map((line) => `MESSAGE=${line}`)],
+    );
+}
+
+/** Syslog and the journal listen on Unix datagram sockets, which Node cannot open. */
+function logger(args: string[], input: string[]): void {
+  const { spawnSync } = process.getBuiltinModule("node:child_process");
+  const options = { input: `${input.join("\n")}\n`, encoding: "utf8", timeout: 5 * SECOND } as const;
+  const { error, status, stderr } = spawnSync("logger", args, options);
+  if (status === 0) return;
+  throw usageError(error?.message ?? stderr.trim(), "this needs logger(1) on PATH, and a running log daemon");
+}
+
+function severity(flags: LogFlags, name: keyof LogFlags & `${string}severity`): number {
+  const text = flags[name];
+  const level = /^\d$/.test(text) ? Number(text) : SEVERITIES.get(text.toLowerCase());
+  if (level !== undefined) return level;
+  const expected = `${Object.keys(LEVELS).join(", ")} or a number`;
+  throw usageError(`--${name} takes ${expected}, not "${text}"`, didYouMean(text, SEVERITIES.keys()));
+}
+
+function facilityOf(text: string): string {
+  if (text && FACILITIES.includes(text.toLowerCase())) return text.toLowerCase();
+  throw usageError(`--xlog.facility takes a syslog facility such as daemon or local0, not "${text}"`);
+}

@@ -1,0 +1,70 @@
+import { VERSION } from "../base/version.ts";
+import { loadCommands } from "./command-table.ts";
+import { ABOUT, describeFlags, EXAMPLES, paragraphs, synopsis, TAGLINE } from "./describe.ts";
+import { LOG_FLAGS, MAIN_FLAGS } from "./global-flags.ts";
+
+const EXIT_STATUS: [string, string][] = [
+  ["0", "All that was asked holds."],
+  ["1", "Something failed, a failed target is waiting to be tried again, or the run was interrupted."],
+  ["2", "Wrong usage."],
+];
+
+const ENVIRONMENT: [string, string][] = [
+  ["ACME_STATE_DIR", "The state directory, unless --state is given."],
+  ["ACME_HOOKS_DIR", "The hook directory, unless --hooks is given."],
+  ["SSL_CERT_FILE, SSL_CERT_DIR, NODE_EXTRA_CA_CERTS", "Roots to trust when connecting to a CA or a DNS API."],
+  ["HTTPS_PROXY, NO_PROXY", "A proxy for CAs and DNS APIs. Self-tests never use it."],
+  ["NO_COLOR", "Turns colour off."],
+];
+
+const FILES: [string, string][] = [
+  ["desired/", "A target file for each certificate that is wanted."],
+  ["conf/target", "Defaults for all targets."],
+  ["conf/responses", "Answers to questions, for unattended runs."],
+  ["live/NAME/", "The current privkey, cert, chain and fullchain for a name. Point servers here."],
+];
+
+/** acmake(1), in the man macros. */
+export async function manualPage(): Promise<string> {
+  const commands = [...(await loadCommands())].flatMap(([name, command]) => [
+    `.SS "${literal(synopsis(name, command))}"`,
+    ...paragraphs(command).flatMap((text) => [".PP", prose(text)]),
+    ...definitions(describeFlags(command.flags)),
+    ...examples(command.examples),
+  ]);
+  const sections: Record<string, string[]> = {
+    NAME: [`acmake \\- ${TAGLINE}`],
+    SYNOPSIS: ["\\fBacmake\\fR [\\fIFLAG\\fR...] [\\fICOMMAND\\fR] [\\fIARGUMENT\\fR...]"],
+    DESCRIPTION: [prose(`acmake is an ACME client that uses acmetool's state directory, flags and hooks. ${ABOUT}`)],
+    COMMANDS: commands,
+    OPTIONS: ["These may stand before or after any command.", ...definitions(describeFlags(MAIN_FLAGS))],
+    LOGGING: definitions(describeFlags(LOG_FLAGS)),
+    "EXIT STATUS": definitions(EXIT_STATUS),
+    ENVIRONMENT: definitions(ENVIRONMENT),
+    FILES: ["These are in the state directory.", ...definitions(FILES)],
+    EXAMPLES: examples(EXAMPLES),
+    "SEE ALSO": ["SCHEMA.md and the docs directory in acmake's package."],
+  };
+  const body = Object.entries(sections).flatMap(([title, lines]) => [`.SH "${title}"`, ...lines]);
+  return [`.TH ACMAKE 1 "" "acmake ${VERSION}" "User Commands"`, ".nh", ".ad l", ...body].join("\n");
+}
+
+function literal(text: string): string {
+  const escapes: Record<string, string> = { "\\": "\\e", "-": "\\-", "'": "\\(aq", '"': "\\(dq", "`": "\\(ga" };
+  return text.replace(/[\\\-'"`]|[^ -~]/gu, (character) => {
+    return escapes[character] ?? `\\[u${character.codePointAt(0)?.toString(16).toUpperCase().padStart(4, "0")}]`;
+  });
+}
+
+/** A line that starts with a dot would be a request. */
+function prose(text: string): string {
+  return literal(text).replace(/^\./, "\\&.");
+}
+
+function definitions(entries: [string, string][]): string[] {
+  return entries.flatMap(([term, meaning]) => [".TP", `\\fB${literal(term)}\\fR`, prose(meaning)]);
+}
+
+function examples(lines: string[]): string[] {
+  return lines.length > 0 ? [".PP", ".RS 2", ".nf", ...lines.map(prose), ".fi", ".RE"] : [];
+}

@@ -1,0 +1,143 @@
+import { errno } from "../base/error.ts";
+import { printable } from "../base/text.ts";
+
+const STYLES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33, cyan: 36 };
+
+export type Style = keyof typeof STYLES;
+
+/** Text, with the style it has where there is colour. */
+export type Span = string | { text: string; style: Style | undefined };
+
+/** A stream on which text stays text: control characters in it are escaped. */
+export interface Output {
+  line(...spans: Span[]): void;
+  /** Several lines. */
+  text(text: string): void;
+  /** One line of tab-separated fields. */
+  fields(...fields: string[]): void;
+  /** Rows in aligned columns. */
+  table(rows: Span[][]): void;
+  json(document: unknown): void;
+  /** The width of the terminal; undefined for a pipe or a file. */
+  columns(): number | undefined;
+}
+
+export interface Screen {
+  stdout: Output;
+  stderr: Output;
+  /** Replaces the lines that stay below all other output on a terminal. */
+  showLive(lines: Span[][]): void;
+  /** Leaves the terminal to `work`: no live lines, and messages wait until it ends. */
+  yieldTo<T>(work: () => Promise<T>): Promise<T>;
+}
+
+type StreamName = "stdout" | "stderr";
+
+export const textOf = (span: Span): string => (typeof span === "string" ? span : span.text);
+
+/** Node sets up a standard stream at its first use, which takes milliseconds; so a quiet run never touches them. */
+export function createScreen(onWriteError: (error: Error) => void): Screen {
+  const opened = new Set<StreamName>();
+  let live: string[] = [];
+  let held: string[] | undefined;
+
+  const open = (name: StreamName): NodeJS.WriteStream => {
+    if (!opened.has(name)) {
+      opened.add(name);
+      process[name].on("error", (error) => {
+        // A reader that has seen enough, such as head, is no reason to abandon orders.
+        if (name === "stdout" && errno(error) !== "EPIPE") onWriteError(error);
+      });
+    }
+    return process[name];
+  };
+
+  const redraw = (next: string[], above = ""): void => {
+    const erase = live.length > 0 ? `\x1b[${live.length}A\r\x1b[J` : "";
+    const text = erase + above + next.map((line) => `${line}\n`).join("");
+    live = next;
+    if (text) open("stderr").write(text);
+  };
+
+  const write = (name: StreamName, lines: string[]): void => {
+    const text = lines.map((line) => `${line}\n`).join("");
+    if (name === "stdout") {
+      redraw([]);
+      open(name).write(text);
+    } else if (held) held.push(text);
+    else redraw(live, text);
+  };
+
+  const output = (name: StreamName): Output => ({
+    line: (...spans) => write(name, [render(spans, name)]),
+    text: (text) => write(name, text.replace(/\n$/, "").split("\n").map(printable)),
+    fields: (...fields) => write(name, [fields.map(printable).join("\t")]),
+    table: (rows) =>
+      write(
+        name,
+        align(rows).map((row) => render(row, name)),
+      ),
+    // The escapes that printable writes are JSON's own.
+    json: (document) => write(name, JSON.stringify(document, undefined, 2).split("\n").map(printable)),
+    columns: () => (isTerminal(name) ? process[name].columns || 80 : undefined),
+  });
+
+  return {
+    stdout: output("stdout"),
+    stderr: output("stderr"),
+    showLive(lines) {
+      if (!held) redraw(lines.map((spans) => render(spans, "stderr")));
+    },
+    async yieldTo(work) {
+      redraw([]);
+      held = [];
+      try {
+        return await work();
+      } finally {
+        redraw([], held.join(""));
+        held = undefined;
+      }
+    },
+  };
+}
+
+function isTerminal(name: StreamName): boolean {
+  return process[name].isTTY === true && process.env.TERM !== "dumb";
+}
+
+function render(spans: Span[], name: StreamName): string {
+  const paint = (span: Span): string => {
+    const text = printable(textOf(span));
+    if (typeof span === "string" || !span.style || !isTerminal(name) || process.env.NO_COLOR) return text;
+    return `\x1b[${STYLES[span.style]}m${text}\x1b[0m`;
+  };
+  return spans.map(paint).join("");
+}
+
+function align(rows: Span[][]): Span[][] {
+  const width = (cell: Span): number => printable(textOf(cell)).length;
+  const widths: number[] = [];
+  for (const row of rows) {
+    for (const [column, cell] of row.entries()) widths[column] = Math.max(widths[column] ?? 0, width(cell));
+  }
+  return rows.map((row) => {
+    const last = row.findLastIndex((cell) => textOf(cell) !== "");
+    const pad = (cell: Span, column: number): string => " ".repeat((widths[column] ?? 0) - width(cell) + 2);
+    return row.slice(0, last + 1).flatMap((cell, column) => (column < last ? [cell, pad(cell, column)] : [cell]));
+  });
+}
+
+/** Breaks text at spaces into lines of at most `width` characters, or one longer word. */
+export function wrap(text: string, width: number): string[] {
+  const lines: string[] = [];
+  for (const word of text.split(/\s+/).filter(Boolean)) {
+    const last = lines.at(-1);
+    if (last !== undefined && last.length + word.length < width) lines[lines.length - 1] = `${last} ${word}`;
+    else lines.push(word);
+  }
+  return lines;
+}
+
+export function shorten(text: string, width: number): string {
+  return text.length > width ? `${text.slice(0, Math.max(width - 1, 0))}…` : text;
+}
