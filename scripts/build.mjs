@@ -1,5 +1,6 @@
 // Builds dist/: a small launcher, acmake's own code in one chunk, and a chunk for each library, so that a run
 // parses only the libraries it uses. src/cli/launcher.ts loads the chunks, each with V8's code cache.
+import { execFileSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { isBuiltin } from "node:module";
@@ -99,3 +100,4 @@ mkdirSync("dist/chunks", { recursive: true });
 writeFileSync("dist/acmake.cjs", launcher.outputFiles[0].text, { mode: 0o755 });
 for (const [chunk, bundle] of [["main", main], ...bundled]) writeChunk(chunk, bundle);
 writeFileSync("dist/THIRD-PARTY-NOTICES.txt", licenceNotices(bundled.map(([, bundle]) => bundle)));
+writeFileSync("dist/acmake.1", execFileSync(process.execPath, ["dist/acmake.cjs", "--help-man"]));

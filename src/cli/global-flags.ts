@@ -40,7 +40,7 @@ export const LOG_FLAGS = {
   "xlog.fileseverity": limit("the file"),
   "xlog.syslog": { type: "boolean", help: "Log to syslog, through logger(1)" },
   "xlog.syslogseverity": limit("syslog"),
-  "xlog.facility": { type: "string", value: "NAME", default: "daemon", help: "The syslog facility" },
+  "xlog.facility": { type: "string", value: "FACILITY", default: "daemon", help: "The syslog facility" },
   "xlog.journal": { type: "boolean", help: "Log to the systemd journal, through logger(1)" },
   "xlog.journalseverity": limit("the journal"),
 } as const satisfies Flags;

@@ -8,6 +8,7 @@ import { parseFlags } from "./flags.ts";
 import { GLOBAL_FLAGS } from "./global-flags.ts";
 import { openLog, stderrLog } from "./log.ts";
 import { createScreen } from "./output.ts";
+import { type Progress, showProgress } from "./progress.ts";
 import { logEvents } from "./reporter.ts";
 import { checkArguments } from "./usage.ts";
 
@@ -15,6 +16,7 @@ async function main(argv: string[]): Promise<void> {
   const screen = createScreen((error) => fail(asError(error, "standard output")));
   const stop = new AbortController();
   let log = logEvents(stderrLog(screen.stderr));
+  let progress: Progress | undefined;
   let helpCommand = "acmake help";
   let service = false;
   let interruptionReported = false;
@@ -25,6 +27,7 @@ async function main(argv: string[]): Promise<void> {
       if (event.error.code === "interrupted") interruptionReported = true;
     }
     log(event);
+    progress?.report(event);
   };
   const fail = (error: AcmakeError): void => {
     const usage = error.code === "usage";
@@ -32,7 +35,6 @@ async function main(argv: string[]): Promise<void> {
     process.exitCode = usage ? 2 : 1;
   };
   const interrupt = (): void => {
-    screen.showLive([]);
     // The second signal is for a clean-up that hangs.
     if (stop.signal.aborted) process.exit(1);
     stop.abort(new AcmakeError("interrupted", "interrupted"));
@@ -55,6 +57,7 @@ async function main(argv: string[]): Promise<void> {
     for (const warning of ignoredFlags(given, name, command)) report({ type: "warning", ...warning });
 
     service = command.service ?? false;
+    if (!flags.batch && !service) progress = showProgress(screen);
     process.on("SIGINT", interrupt).on("SIGTERM", interrupt);
     // A lost terminal or ssh session must not leave challenges published. Services give SIGHUP their own meaning.
     if (!service) process.on("SIGHUP", () => stop.signal.aborted || interrupt());
@@ -66,7 +69,7 @@ async function main(argv: string[]): Promise<void> {
     const expected = error.code === "interrupted" && stop.signal.aborted && (service || interruptionReported);
     if (!expected) fail(error);
   } finally {
-    screen.showLive([]);
+    progress?.end();
   }
 }
 

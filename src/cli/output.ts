@@ -54,7 +54,8 @@ export function createScreen(onWriteError: (error: Error) => void): Screen {
 
   const redraw = (next: string[], above = ""): void => {
     const erase = live.length > 0 ? `\x1b[${live.length}A\r\x1b[J` : "";
-    const text = erase + above + next.map((line) => `${line}\n`).join("");
+    // Wrapping is off for these lines, so that each takes the one row that is erased later.
+    const text = erase + above + next.map((line) => `\x1b[?7l${line}\x1b[?7h\n`).join("");
     live = next;
     if (text) open("stderr").write(text);
   };
