@@ -63,7 +63,7 @@ function writeChunk(name, { outputFiles }) {
   const source = `(function (exports, require, module, __filename, __dirname) {${outputFiles[0].text}})`;
   // V8 caches only what it has compiled, and accepts a cache only under the flags that it was written with.
   setFlagsFromString("--no-lazy");
-  const script = new Script(source);
+  const script = new Script(source, { filename: `dist/chunks/${name}.js` });
   setFlagsFromString("--lazy");
   writeFileSync(`dist/chunks/${name}.js`, source);
   writeFileSync(`dist/chunks/${name}.cache`, Buffer.concat([Buffer.from(source), script.createCachedData()]));
@@ -100,4 +100,4 @@ mkdirSync("dist/chunks", { recursive: true });
 writeFileSync("dist/acmake.cjs", launcher.outputFiles[0].text, { mode: 0o755 });
 for (const [chunk, bundle] of [["main", main], ...bundled]) writeChunk(chunk, bundle);
 writeFileSync("dist/THIRD-PARTY-NOTICES.txt", licenceNotices(bundled.map(([, bundle]) => bundle)));
-writeFileSync("dist/acmake.1", execFileSync(process.execPath, ["dist/acmake.cjs", "--help-man"]));
+writeFileSync("dist/acmake.1", execFileSync(process.execPath, ["dist/acmake.cjs", "help", "--help-man"]));
