@@ -1,0 +1,138 @@
+// The self-test for dns-01: one wait for all of an order's records, then a verdict on each.
+import { groupBy, unique } from "../../base/collections.ts";
+import { settleAll } from "../../base/concurrency.ts";
+import { AcmakeError } from "../../base/error.ts";
+import type { Event, Runtime } from "../../base/events.ts";
+import { abridge } from "../../base/text.ts";
+import { formatDuration, MINUTE, sleep } from "../../base/time.ts";
+import type { Route, Verdict } from "../solver.ts";
+import type { Place } from "./locate.ts";
+import {
+  brokenServers,
+  describeSightings,
+  isSeen,
+  lacking,
+  type Sightings,
+  type Watch,
+  watchRecord,
+} from "./propagation.ts";
+import type { Provider, TxtRecord } from "./provider.ts";
+import { createDnsClient } from "./query.ts";
+import { describeServer, type Server } from "./wire.ts";
+
+export interface Added {
+  record: TxtRecord;
+  place: Place;
+}
+
+/** Less than the default --order-timeout, so that the error is the one that names the server. */
+const DEFAULT_TIMEOUT = 4 * MINUTE;
+
+const SETTINGS = "request.challenge.dns";
+const SPLIT_DNS = `if this host sees another DNS than the CA does, set ${SETTINGS}.resolvers, or propagation: none`;
+
+/** `added` is in the order in which the values were published. */
+export async function checkRecords(
+  { now, signal, report }: Runtime,
+  { file, challenge: { dns: settings } }: Route,
+  provider: Provider,
+  added: Added[],
+): Promise<Map<TxtRecord, Verdict>> {
+  const { propagation = "authoritative", "propagation-timeout": timeout, delay = 0 } = settings;
+  const reportOnce = withoutRepeats(report);
+  const progress = (step: string): void => reportOnce({ type: "progress", target: file, step });
+  if (delay > 0 && added.length > 0) {
+    progress(`waiting ${formatDuration(delay)} for DNS`);
+    await sleep(delay, signal);
+  }
+  const started = now();
+  const watch: Watch = {
+    now,
+    signal,
+    dns: createDnsClient(settings.resolvers, signal),
+    firstBy: started + (timeout ?? provider.patience ?? DEFAULT_TIMEOUT),
+    allBy: started + (timeout ?? DEFAULT_TIMEOUT),
+    mayOverwrite: provider.capacity === "unknown",
+    onWait: (laggards) => progress(`waiting for DNS: ${nameServers(laggards)}`),
+  };
+
+  async function checkName(name: string, group: Added[]): Promise<Verdict[]> {
+    if (propagation === "none") return group.map((_, index) => unseen(index, { status: "passed" }));
+    const values = group.map(({ record }) => record.value);
+    const zone = propagation === "authoritative" ? group[0]?.place.zone : undefined;
+    const direct = zone && (await watchRecord(watch, { servers: zone.servers, recurse: false }, name, values));
+    const seen = direct?.answers.size
+      ? direct
+      : await watchRecord(watch, { servers: await watch.dns.resolvers(), recurse: true }, name, values);
+    if (seen === direct) warnOfBroken(seen, reportOnce);
+
+    return group.map(({ record }, index): Verdict => {
+      if (seen.overwritten.has(record.value)) return { status: "deferred" };
+      if (seen.answers.size > 0 && lacking(seen, record.value).length === 0) return { status: "passed" };
+      // Where the name servers are out of reach, a resolver that lacks the value may only be remembering its absence.
+      const proven = seen.answers.size > 0 && (!direct || seen === direct);
+      if (proven) return { status: "wrong", error: missing(record, seen, provider, now() - started) };
+      return unseen(index, { status: "unproven", error: unreachable(record, direct ?? seen) });
+    });
+
+    /** Without a look, only the last value is sure to stand. */
+    function unseen(index: number, verdict: Verdict): Verdict {
+      return watch.mayOverwrite && index < group.length - 1 ? { status: "deferred" } : verdict;
+    }
+  }
+
+  const verdicts = new Map<TxtRecord, Verdict>();
+  await settleAll(
+    [...groupBy(added, ({ record }) => record.name)].map(async ([name, group]) => {
+      const found = await checkName(name, group);
+      for (const [index, { record }] of group.entries()) verdicts.set(record, found[index] ?? { status: "deferred" });
+    }),
+  );
+  return verdicts;
+}
+
+function missing(record: TxtRecord, seen: Sightings, provider: Provider, waited: number): AcmakeError {
+  const subject = record.challenge.name;
+  const evidence = describeSightings(seen, record.value);
+  const longer = `raise ${SETTINGS}.propagation-timeout`;
+  if (isSeen(seen, record.value)) {
+    const laggards = nameServers(lacking(seen, record.value));
+    const message = `the TXT record at ${record.name} has not reached ${laggards} after ${formatDuration(waited)}`;
+    const hint = `check that the zone's changes are sent there; if that is only slow, ${longer}`;
+    return new AcmakeError("challenge", message, { subject, details: evidence, hint });
+  }
+  const { details = [], hint = `check that ${SETTINGS} changes the zone that these servers have, or ${longer}` } =
+    provider.explainMissing?.(record) ?? {};
+  const message = `the TXT record at ${record.name} has not appeared after ${formatDuration(waited)}`;
+  return new AcmakeError("challenge", message, { subject, details: [...details, ...evidence, SPLIT_DNS], hint });
+}
+
+function unreachable({ name, challenge, value }: TxtRecord, seen: Sightings): AcmakeError {
+  return new AcmakeError("challenge", `cannot check the TXT record at ${name}: no name server answers`, {
+    subject: challenge.name,
+    details: describeSightings(seen, value),
+    hint: `let this host reach port 53, or set ${SETTINGS}.propagation to resolvers or none`,
+  });
+}
+
+function warnOfBroken(seen: Sightings, report: Runtime["report"]): void {
+  for (const [server, { code }] of brokenServers(seen)) {
+    const fault = code === "unreachable" ? "does not answer" : "does not serve the zone";
+    const message = `the name server ${describeServer(server)} ${fault}, so it was not checked`;
+    report({ type: "warning", message, hint: "repair it, or remove its NS record" });
+  }
+}
+
+function nameServers(servers: Server[]): string {
+  return abridge(unique(servers.map((server) => server.name ?? describeServer(server))).sort());
+}
+
+/** Fifty records on the same servers have the same news. */
+function withoutRepeats(report: Runtime["report"]): Runtime["report"] {
+  const said = new Set<string>();
+  return (event: Event) => {
+    const text = JSON.stringify(event);
+    if (!said.has(text)) report(event);
+    said.add(text);
+  };
+}

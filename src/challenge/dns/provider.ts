@@ -1,0 +1,51 @@
+import type { KeyedLock } from "../../base/concurrency.ts";
+import type { ErrorFacts } from "../../base/error.ts";
+import { SECOND } from "../../base/time.ts";
+import type { Transport } from "../../net/transport.ts";
+import type { DnsSettings } from "../../target/dns-schema.ts";
+import type { SolverContext } from "../context.ts";
+import type { Challenge, Route } from "../solver.ts";
+
+export interface TxtRecord {
+  challenge: Challenge;
+  /** _acme-challenge.NAME, or where its CNAMEs lead. It has no final dot. */
+  name: string;
+  /** The zone that holds it, if the DNS said. */
+  zone: string | undefined;
+  value: string;
+}
+
+/** A way to add and remove a TXT value. No two calls for one record name overlap, even from different orders. */
+export interface Provider {
+  /** How many values it holds at one name. Where that is unknown, the DNS shows whether one replaced another. */
+  capacity: number | "unknown";
+  /** By default, how long a value may take to reach its first name server. */
+  patience?: number;
+  add(record: TxtRecord, signal: AbortSignal): Promise<void>;
+  /** Leaves the name's other values. The value may be absent, or have been added by a process that has died. */
+  remove(record: TxtRecord, signal: AbortSignal): Promise<void>;
+  /** What to say of a value that was added, but that no name server has. */
+  explainMissing?(record: TxtRecord): Pick<ErrorFacts, "details" | "hint">;
+}
+
+/** What all of a run's providers share. */
+export interface Shared extends Pick<SolverContext, "now" | "report" | "hooks"> {
+  transport(): Transport;
+  lock: KeyedLock;
+  /** `readSecret`, which warns about each file only once. */
+  secret(path: string, setting: string): string;
+}
+
+/** A provider is made for each batch of one order's challenges. */
+export interface ProviderContext extends Shared {
+  route: Route;
+  challenges: Challenge[];
+}
+
+export type SettingsOf<Name extends string> = Extract<DnsSettings, { provider: Name }>;
+
+/** In seconds. A resolver that kept the old set of values would hide the next one from the CA. */
+export const TTL = 1;
+
+/** Scripts commonly wait for their record themselves, so one that is nowhere soon afterwards was never published. */
+export const SCRIPT_PATIENCE = 30 * SECOND;
