@@ -1,0 +1,44 @@
+import { closeSync, constants, fchmodSync, fchownSync, fstatSync, mkdirSync, openSync } from "node:fs";
+import { join } from "node:path";
+import { asError } from "../base/error.ts";
+import { type Report, warn } from "../base/events.ts";
+import { readText } from "../base/read.ts";
+
+export const STANDARD_CHALLENGE_DIR = "/var/run/acme/acme-challenge";
+
+/** The first of the default webroot paths, else the standard directory, to which every run also writes. */
+export async function defaultDirectory(stateDir: string, report: Report): Promise<string> {
+  try {
+    const target = readText(join(stateDir, "conf/target"));
+    const webrootPath = readText(join(stateDir, "conf/webroot-path"));
+    // The YAML parser would stay in memory for as long as the server runs.
+    if (!webrootPath && !target?.includes("webroot-paths")) return STANDARD_CHALLENGE_DIR;
+    const { parseDefaults } = await import("../target/parse.ts");
+    const { settings } = await parseDefaults({ target, webrootPath });
+    return settings.challenge.webrootPaths[0] ?? STANDARD_CHALLENGE_DIR;
+  } catch (error) {
+    // A slip in conf/target must not take the site's redirects down.
+    const fault = asError(error);
+    warn(report, fault.with({ message: `${fault.message}; serving tokens from ${STANDARD_CHALLENGE_DIR}` }));
+    return STANDARD_CHALLENGE_DIR;
+  }
+}
+
+/** Makes the directory, and lets the group `gid` write to it. */
+export function prepareDirectory(path: string, gid: number | undefined): void {
+  const umask = process.umask(0o022);
+  try {
+    mkdirSync(path, { recursive: true });
+  } finally {
+    process.umask(umask);
+  }
+  if (gid === undefined) return;
+  // Whoever could plant a link here must not have root hand them the directory it leads to.
+  const fd = openSync(path, constants.O_RDONLY | constants.O_DIRECTORY | constants.O_NOFOLLOW);
+  try {
+    fchownSync(fd, -1, gid);
+    fchmodSync(fd, fstatSync(fd).mode | 0o070);
+  } finally {
+    closeSync(fd);
+  }
+}
