@@ -15,8 +15,8 @@ export interface Challenge {
 export type Route = Pick<Target, "file" | "challenge">;
 
 export type Verdict =
-  /** The self-test saw the answer, or is switched off. */
-  | { status: "passed" }
+  /** The self-test saw the answer, or is switched off. A caveat is something that some CAs would stumble over. */
+  | { status: "passed"; caveat?: AcmakeError | undefined }
   /** The self-test could not connect, which proves nothing behind NAT or split DNS. */
   | { status: "unproven"; error: AcmakeError }
   /** The self-test got another answer, as the CA would. */
@@ -25,6 +25,9 @@ export type Verdict =
   | { status: "unavailable"; error: AcmakeError }
   /** The back end cannot hold this answer beside the others. Present it again once they are cleaned up. */
   | { status: "deferred" };
+
+/** A verdict that is not a request to wait. */
+export type FinalVerdict = Exclude<Verdict, { status: "deferred" }>;
 
 export interface Presented {
   /** A verdict for each challenge, in the order given. */

@@ -1,0 +1,91 @@
+// Which type of challenge answers for a name. No I/O.
+import { unique } from "../base/collections.ts";
+import { AcmakeError } from "../base/error.ts";
+import { isIp } from "../pki/names.ts";
+import type { ChallengeType } from "../target/target.ts";
+import { isPinnedToHooks } from "./hooks.ts";
+import type { FinalVerdict, Route } from "./solver.ts";
+
+export interface Identifier {
+  /** A hostname without "*.", or an IP address. */
+  name: string;
+  wildcard: boolean;
+}
+
+export interface History {
+  /** The type that worked last time. */
+  lastType?: ChallengeType | undefined;
+  /** The types that the CA has just failed. Another is worth a new order only if it passes its self-test. */
+  avoid?: ChallengeType[] | undefined;
+}
+
+/** What one type's self-test gave for one name. */
+export type Attempt = FinalVerdict & { type: ChallengeType };
+export type Failure = Extract<Attempt, { error: AcmakeError }>;
+
+export const spell = ({ name, wildcard }: Identifier): string => (wildcard ? `*.${name}` : name);
+
+export function hasDnsProvider({ challenge }: Route): boolean {
+  return (challenge.dns.provider ?? "hooks") !== "hooks";
+}
+
+/** The types that a target may use, best first. `dnsHook` says whether any of its hooks might publish DNS records. */
+export function typeOrder(route: Route, dnsHook: boolean, { lastType, avoid = [] }: History = {}): ChallengeType[] {
+  const provider = hasDnsProvider(route);
+  const usual: ChallengeType[] = provider ? ["dns-01", "http-01"] : ["http-01"];
+  if (!isPinnedToHooks(route)) usual.push("tls-alpn-01");
+  usual.push("dns-01");
+  const order = route.challenge.types ?? [...usual.filter((type) => type === lastType), ...usual];
+  return unique(order).filter((type) => !avoid.includes(type) && (type !== "dns-01" || provider || dnsHook));
+}
+
+/** Only DNS proves a wildcard, and it cannot prove an address (RFC 8738 section 7). */
+export function suits(type: ChallengeType, { name, wildcard }: Identifier): boolean {
+  return type === "dns-01" ? !isIp(name) : !wildcard;
+}
+
+/** The attempt that makes it needless to try any further type. */
+export function decisive(attempts: Attempt[], history: History): Attempt | undefined {
+  const passed = attempts.find(({ status }) => status === "passed");
+  return passed ?? worthTrying(attempts, history).find(({ type }) => type === history.lastType);
+}
+
+/** The attempt to put before the CA, once there are no more to make. */
+export function choose(attempts: Attempt[], history: History): Attempt | undefined {
+  return decisive(attempts, history) ?? worthTrying(attempts, history)[0];
+}
+
+/**
+ * A failure to connect proves nothing, so the CA may try. But after a wrong answer the name is known to lead to a
+ * server that is not set up for us, and only DNS, which does not go through that server, still has a chance.
+ */
+function worthTrying(attempts: Attempt[], { avoid = [] }: History): Attempt[] {
+  if (avoid.length > 0) return [];
+  return attempts.filter(({ status, type }, at) => {
+    const refuted = attempts.slice(0, at).some((earlier) => earlier.status === "wrong");
+    return status === "unproven" && (type === "dns-01" || !refuted);
+  });
+}
+
+/** Why none of `order` suits a name, whatever the CA offers. */
+export function noWay(route: Route, identifier: Identifier): AcmakeError {
+  const { file, challenge } = route;
+  const subject = spell(identifier);
+  const { types } = challenge;
+  if (types && !types.some((type) => suits(type, identifier))) {
+    const needs = identifier.wildcard ? "a wildcard needs dns-01" : "an IP address needs http-01 or tls-alpn-01";
+    const hint = `add it to request.challenge.types in ${file} or conf/target`;
+    return new AcmakeError("challenge", `${needs}, which request.challenge.types leaves out`, { subject, hint });
+  }
+  const needs = identifier.wildcard ? "a wildcard needs dns-01" : "request.challenge.types allows only dns-01";
+  return new AcmakeError("challenge", `${needs}, but there is no DNS provider or hook to publish the record`, {
+    subject,
+    details: [
+      "for example:",
+      "  request:",
+      "    challenge:",
+      "      dns: {provider: rfc2136, server: ns1.example.com, key-file: /etc/acme/tsig.key}",
+    ],
+    hint: `set request.challenge.dns in ${file} or conf/target; docs/dns.md lists the providers`,
+  });
+}

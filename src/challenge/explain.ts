@@ -1,0 +1,44 @@
+// The words for what went wrong with a name's challenges.
+import { AcmakeError } from "../base/error.ts";
+import type { Attempt, Failure } from "./choice.ts";
+
+const SHOWN = 10;
+
+export const isFailure = (attempt: Attempt): attempt is Failure => attempt.status !== "passed";
+
+/** An error on one line, for the details of another that is about `subject`. */
+export function summarize(error: AcmakeError, subject?: string): string {
+  return error.subject === undefined || error.subject === subject
+    ? error.message
+    : `${error.subject}: ${error.message}`;
+}
+
+/** The failure that an administrator should hear of first. That no hook took an http-01 challenge is seldom it. */
+export function foremost(failures: Failure[]): Failure | undefined {
+  return failures.find(({ status, type }) => status !== "unavailable" || type === "dns-01") ?? failures[0];
+}
+
+/** One error that leads with `main`, and says what happened with each of the other types. */
+export function explain(name: string, main: Failure, failures: Failure[]): AcmakeError {
+  const headline = ({ type, error }: Failure): string => {
+    const text = summarize(error, name);
+    return text.includes(type) ? text : `${type}: ${text}`;
+  };
+  const others = failures
+    .filter((failure) => failure !== main)
+    .flatMap((failure) => [`also tried ${headline(failure)}`, ...failure.error.details.map((line) => `  ${line}`)]);
+  const { details, hint, cause } = main.error;
+  return new AcmakeError("challenge", headline(main), { subject: name, details: [...details, ...others], hint, cause });
+}
+
+/** The first error in full, and a line for each of the next few: a hundred names mostly fail for one reason. */
+export function gather(first: AcmakeError, rest: AcmakeError[]): AcmakeError {
+  const lines = rest.slice(0, SHOWN).map((error) => summarize(error));
+  if (rest.length > SHOWN) lines.push(`and ${rest.length - SHOWN} more`);
+  return first.with({ details: [...first.details, ...lines] });
+}
+
+/** Throws the errors as one, if there are any. */
+export function throwAll([first, ...rest]: AcmakeError[]): void {
+  if (first) throw gather(first, rest);
+}

@@ -1,0 +1,166 @@
+// http-01 (RFC 8555 section 8.3). It is offered every way at once, and the self-test says whether any of them works.
+import { createServer, type Server } from "node:http";
+import { unique } from "../../base/collections.ts";
+import { limiter, settleAll } from "../../base/concurrency.ts";
+import { AcmakeError, asError, errno } from "../../base/error.ts";
+import { warn } from "../../base/events.ts";
+import type { SolverContext } from "../context.ts";
+import { summarize, throwAll } from "../explain.ts";
+import { callChallengeHooks, type HookAnswers, isPinnedToHooks } from "../hooks.ts";
+import { Listeners } from "../listeners.ts";
+import { PARALLEL_TESTS } from "../reach.ts";
+import type { Challenge, Route, Solver, Verdict } from "../solver.ts";
+import { CHALLENGE_PATH, selfTest } from "./self-test.ts";
+import { removeTokens, STANDARD_WEBROOT, writeTokens } from "./webroot.ts";
+
+/** Where web servers that were set up for acmetool forward the challenges. */
+const PROXY_PORTS = ["402", "4402"];
+
+/** How acmake's own ways fared. */
+interface Ways {
+  /** Why port 80 is not ours. */
+  port80?: AcmakeError | undefined;
+  /** The target's webroot-paths that hold the tokens. */
+  webroots: string[];
+  /** Of the ways that the target asks for by name. */
+  failures: AcmakeError[];
+}
+
+export function createHttpSolver({ hooks, report }: SolverContext): Solver {
+  const answers = new Map<string, string>();
+  const listeners = new Listeners(() => tokenServer(answers));
+  /** By token, the hooks that failed to start and so have nothing to stop. */
+  const failedHooks = new Map<string, (string | undefined)[]>();
+  const inTurn = limiter(PARALLEL_TESTS);
+
+  function callHooks(
+    step: "start" | "stop",
+    route: Route,
+    challenge: Challenge,
+    signal?: AbortSignal,
+  ): Promise<HookAnswers> {
+    const { name, token, keyAuthorization: stdin } = challenge;
+    return callChallengeHooks(hooks, route, { event: `challenge-http-${step}`, name, args: [token], stdin }, signal);
+  }
+
+  async function publish(route: Route, challenges: Challenge[]): Promise<Ways> {
+    const { file, challenge: settings } = route;
+    const tokens = challenges.map(({ token }) => token);
+    for (const { token, keyAuthorization } of challenges) answers.set(token, keyAuthorization);
+    const ways: Ways = { webroots: [], failures: [] };
+    const fail = (key: string, error: AcmakeError): void => {
+      ways.failures.push(error.with({ subject: file, message: `request.challenge.${key}: ${error.message}` }));
+    };
+    for (const port of settings.httpPorts) {
+      const error = await listeners.hold(port, tokens);
+      if (error) fail("http-ports", error);
+    }
+    ways.port80 = await listeners.hold(":80", tokens);
+    for (const port of PROXY_PORTS) await listeners.hold(port, tokens);
+    for (const directory of webrootsOf(route)) {
+      const named = settings.webrootPaths.includes(directory);
+      try {
+        writeTokens(directory, challenges);
+        if (named) ways.webroots.push(directory);
+      } catch (error) {
+        if (named) fail("webroot-paths", asError(error));
+      }
+    }
+    return ways;
+  }
+
+  return {
+    async present(route, challenges, signal) {
+      const pinned = isPinnedToHooks(route);
+      const ways = pinned ? { webroots: [], failures: [] } : await publish(route, challenges);
+      const started = await settleAll(
+        challenges.map(async (challenge) => {
+          const hooked = await callHooks("start", route, challenge, signal);
+          failedHooks.set(
+            challenge.token,
+            hooked.errors.map(({ subject }) => subject),
+          );
+          return { challenge, hooked };
+        }),
+      );
+      // Another way may well work, but a broken one is never passed over in silence.
+      const failures = [...ways.failures, ...started.flatMap(({ hooked }) => hooked.errors)];
+      for (const error of new Map(failures.map((error) => [summarize(error), error])).values()) warn(report, error);
+
+      async function check(challenge: Challenge, hooked: HookAnswers): Promise<Verdict> {
+        if (pinned && hooked.handled.length === 0) return { status: "unavailable", error: untaken(route, hooked) };
+        if (!route.challenge.httpSelfTest) return { status: "passed" };
+        const verdict = await inTurn(() => selfTest(challenge, signal));
+        return verdict.status === "passed"
+          ? verdict
+          : { ...verdict, error: diagnose(verdict.error, route, ways, hooked) };
+      }
+      return { check: () => settleAll(started.map(({ challenge, hooked }) => check(challenge, hooked))) };
+    },
+
+    async cleanUp(route, challenges) {
+      const errors: AcmakeError[] = [];
+      const tokens = challenges.map(({ token }) => token);
+      for (const token of tokens) answers.delete(token);
+      await listeners.release(tokens);
+      for (const directory of webrootsOf(route)) {
+        try {
+          removeTokens(directory, challenges);
+        } catch (error) {
+          errors.push(asError(error, directory));
+        }
+      }
+      const stopping = challenges.map(async (challenge) => {
+        const stopped = await callHooks("stop", route, challenge);
+        errors.push(...stopped.errors.filter(({ subject }) => !failedHooks.get(challenge.token)?.includes(subject)));
+        failedHooks.delete(challenge.token);
+      });
+      await Promise.all(stopping);
+      throwAll(errors);
+    },
+
+    close: () => listeners.close(),
+  };
+}
+
+function webrootsOf(route: Route): string[] {
+  return isPinnedToHooks(route) ? [] : unique([...route.challenge.webrootPaths, STANDARD_WEBROOT]);
+}
+
+function tokenServer(answers: Map<string, string>): Server {
+  return createServer(({ url = "" }, response) => {
+    const [path = ""] = url.split("?");
+    const answer = path.startsWith(CHALLENGE_PATH) ? answers.get(path.slice(CHALLENGE_PATH.length)) : undefined;
+    response.writeHead(answer ? 200 : 404, { "content-type": "text/plain", "cache-control": "no-store" });
+    response.end(answer ?? "no such challenge\n");
+  });
+}
+
+function untaken({ file }: Route, { errors: [error] }: HookAnswers): AcmakeError {
+  const hint = `correct request.challenge.hooks in ${file}`;
+  return error ?? new AcmakeError("challenge", "none of the target's hooks takes http-01 challenges", { hint });
+}
+
+/** Adds to a failed self-test where the token was, and the likeliest fix unless the reply itself showed one. */
+function diagnose(error: AcmakeError, { file }: Route, ways: Ways, { handled, errors }: HookAnswers): AcmakeError {
+  const { port80, webroots } = ways;
+  const failures = [...ways.failures, ...errors];
+  const details = [
+    ...error.details,
+    ...failures.map((failure) => summarize(failure)),
+    ...webroots.map((directory) => `the token is in ${directory}`),
+    ...handled.map(({ path }) => `the hook ${path} says that it has published the token`),
+    ...(port80 && webroots.length === 0 ? [port80.message] : []),
+  ];
+  const advise = (): string => {
+    if (webroots.length > 0)
+      return `have the web server serve that directory as ${CHALLENGE_PATH} for this name, or correct request.challenge.webroot-paths`;
+    if (handled.length > 0) return "have the hook publish the token, or exit 42 if the event is not its own";
+    if (!port80)
+      return "acmake itself is listening on port 80, so the name leads to another host: correct its DNS records";
+    const holder = errno(port80.cause) === "EADDRINUSE" ? "the server that holds port 80" : "the web server";
+    return `have ${holder} forward ${CHALLENGE_PATH} to 127.0.0.1:4402, or set request.challenge.webroot-paths`;
+  };
+  const hint = failures[0]?.hint ?? error.hint ?? advise();
+  return error.with({ details, hint: `${hint}; then run: acmake check ${file.replace(/^desired\//, "")}` });
+}
