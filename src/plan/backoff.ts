@@ -1,0 +1,32 @@
+// When a target that failed may be tried again.
+import { DAY, HOUR, MINUTE } from "../base/time.ts";
+import type { Entry } from "../store/memory.ts";
+import type { StoredTarget } from "../store/target-reader.ts";
+
+type Failure = Entry<"failures">;
+
+const WAITS = [MINUTE, 10 * MINUTE, 100 * MINUTE];
+
+/** Let's Encrypt's slowest limit refills in a week. A longer Retry-After is taken for a mistake. */
+const LONGEST_RETRY_AFTER = 8 * DAY;
+
+/** The end of our own back-off. `notAfter` is when the certificate being served expires. */
+export function backoffEnd(failure: Failure, target: StoredTarget, notAfter: number | undefined, now: number): number {
+  if (failure.edit !== target.edit || isInFuture(failure, now)) return 0;
+  const wait = WAITS[failure.count - 1] ?? DAY;
+  const lifeLeft = notAfter === undefined ? undefined : notAfter - failure.at;
+  // A week after expiry the hurry is over, and keeping it up would get the name paused by the CA.
+  if (lifeLeft === undefined || lifeLeft < -7 * DAY) return failure.at + wait;
+  return failure.at + Math.min(wait, Math.max(lifeLeft / 10, 15 * MINUTE));
+}
+
+/** Until when a CA has asked to be left alone about this target. */
+export function retryAfterEnd(failure: Failure | undefined, provider: string, now: number): number {
+  if (!failure || isInFuture(failure, now)) return 0;
+  return Math.min(failure.retryAfter[provider] ?? 0, failure.at + LONGEST_RETRY_AFTER);
+}
+
+/** The clock has been put back since. */
+function isInFuture({ at }: Failure, now: number): boolean {
+  return at > now + HOUR;
+}

@@ -1,0 +1,96 @@
+// Which certificates will do for a target, and which of them is best.
+import { compareText } from "../base/collections.ts";
+import { abridge } from "../base/text.ts";
+import { MINUTE } from "../base/time.ts";
+import type { StoredCertificate } from "../store/certificate-reader.ts";
+import type { Snapshot } from "../store/snapshot.ts";
+import { isStaging } from "../target/providers.ts";
+import type { Target } from "../target/target.ts";
+import { type Claim, missingNames } from "./claims.ts";
+
+export interface Choice {
+  /** The certificate that the target's links should lead to. */
+  preferred?: StoredCertificate;
+  /** The one whose age decides renewal: `preferred`, or a replacement for it that is not valid yet. */
+  newest?: StoredCertificate;
+  /** `newest` was replaced once, by a certificate that has since expired or been revoked. */
+  superseded: boolean;
+  /** All that the next certificate takes over from. */
+  rivals: StoredCertificate[];
+}
+
+/** `covering` are the certificates that have all the target's names. */
+export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Snapshot, now: number): Choice {
+  const { memory, live } = snapshot;
+  const served = new Set(claim.links.map((link) => live.get(link)));
+  const suitable = covering.filter((certificate) => !mismatch(certificate, claim.target, snapshot));
+  const fitting = suitable.filter(keepsPinnedKey(claim.target, suitable, served, snapshot));
+  const replaced = new Set(fitting.flatMap(({ id }) => memory.origins.get(id)?.replaces ?? []));
+  const candidates = fitting.filter(({ revocation }) => !revocation);
+
+  // A slow clock must not hold back a new certificate, nor take back one that is being served.
+  const latestNow = now + Math.max(0, memory.runs.get("last")?.clockOffset ?? 0) + MINUTE;
+  const started = ({ id, notBefore }: StoredCertificate): boolean => notBefore <= latestNow || served.has(id);
+  const unexpired = ({ notAfter }: StoredCertificate): boolean => now < notAfter;
+  const current = ({ id }: StoredCertificate): boolean => !replaced.has(id);
+  const usable = (certificate: StoredCertificate): boolean => started(certificate) && unexpired(certificate);
+
+  const preferred = best(candidates, [usable, current]);
+  const newest = best(candidates, [unexpired, current]);
+  const rivals = candidates.filter((certificate) => unexpired(certificate) || certificate === newest);
+  return { preferred, newest, superseded: newest !== undefined && !current(newest), rivals };
+}
+
+/** The certificate that passes the earliest of `tests`; among equals, the one that lasts longest. */
+function best(
+  certificates: StoredCertificate[],
+  tests: ((certificate: StoredCertificate) => boolean)[],
+): StoredCertificate | undefined {
+  return certificates.toSorted(
+    (a, b) =>
+      tests.reduce((order, test) => order || Number(test(b)) - Number(test(a)), 0) ||
+      b.notAfter - a.notAfter ||
+      compareText(a.id, b.id),
+  )[0];
+}
+
+/** A target that pins its key is not moved to some other target's certificate, however long that lasts. */
+function keepsPinnedKey(
+  { file, key }: Target,
+  suitable: StoredCertificate[],
+  served: Set<string | undefined>,
+  { memory }: Snapshot,
+): (certificate: StoredCertificate) => boolean {
+  const pinned = key.id ?? (key.reuse ? suitable.find(({ id }) => served.has(id))?.keyId : undefined);
+  return ({ id, keyId }) => !pinned || keyId === pinned || served.has(id) || memory.origins.get(id)?.target === file;
+}
+
+/** Why a certificate cannot serve a target, whatever its dates; undefined if it can. */
+export function mismatch(certificate: StoredCertificate, target: Target, snapshot: Snapshot): string | undefined {
+  const { csr, requiredKeyType, issuers } = target;
+  if (certificate.placeholder) return "only a placeholder so far";
+  const missing = missingNames(certificate, target.names);
+  if (missing.length > 0) return `the certificate lacks ${abridge(missing)}`;
+  if (csr && certificate.keyId !== csr.keyId) return `the certificate is not for the key in ${csr.path}`;
+  if (!csr && !certificate.hasKey) return "the certificate's key is missing or damaged";
+  if (requiredKeyType && certificate.key?.type !== requiredKeyType) return `the key is not ${requiredKeyType}`;
+
+  const provider = providerOf(certificate, snapshot);
+  const issuer = issuers.find((candidate) => candidate.provider === provider);
+  if (!issuer && !isStaging(issuers[0].provider) && isFromStaging(certificate))
+    return "the certificate is from staging";
+  const { profile } = issuer ?? issuers[0];
+  if (profile && profile !== snapshot.memory.origins.get(certificate.id)?.profile) {
+    return `the certificate does not have the profile ${profile}`;
+  }
+  return undefined;
+}
+
+/** The directory URL of the CA that issued a certificate, if that was recorded. */
+export function providerOf(certificate: StoredCertificate, { memory }: Snapshot): string | undefined {
+  return certificate.provider ?? memory.origins.get(certificate.id)?.provider;
+}
+
+function isFromStaging({ provider, url, issuer }: StoredCertificate): boolean {
+  return isStaging(provider ?? url ?? "") || /^\(STAGING\)|^Fake LE /.test(issuer);
+}

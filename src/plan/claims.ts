@@ -1,0 +1,49 @@
+import { compareText, remember } from "../base/collections.ts";
+import type { StoredCertificate } from "../store/certificate-reader.ts";
+import type { StoredTarget } from "../store/target-reader.ts";
+import { linkName } from "../target/target.ts";
+
+/** A target, and its share of live/. */
+export interface Claim {
+  target: StoredTarget;
+  /** The links that it owns. With none, it is shadowed. */
+  links: string[];
+  /** Its other links, and the files of the targets that own them. */
+  ceded: Map<string, string>;
+}
+
+/** Gives each link one owner: the target of highest priority, then the one with most names, then the first by file. */
+export function claimLinks(targets: StoredTarget[]): Claim[] {
+  const owners = new Map<string, string>();
+  return targets
+    .toSorted((a, b) => b.priority - a.priority || b.names.length - a.names.length || compareText(a.file, b.file))
+    .map((target) => {
+      const claim: Claim = { target, links: [], ceded: new Map() };
+      for (const name of target.names) {
+        const link = linkName(name, target.label);
+        const owner = remember(owners, link, () => target.file);
+        if (owner === target.file) claim.links.push(link);
+        else claim.ceded.set(link, owner);
+      }
+      return claim;
+    });
+}
+
+/** Finds the certificates that have all of some names, without looking through the rest. */
+export function indexByName(certificates: Iterable<StoredCertificate>): (names: string[]) => StoredCertificate[] {
+  const index = new Map<string, StoredCertificate[]>();
+  for (const certificate of certificates) {
+    for (const name of new Set(certificate.names)) remember(index, name, () => []).push(certificate);
+  }
+  return (names) => {
+    const lists = names.map((name) => index.get(name) ?? []);
+    const shortest = lists.reduce((best, list) => (list.length < best.length ? list : best), lists[0] ?? []);
+    return shortest.filter((certificate) => missingNames(certificate, names).length === 0);
+  };
+}
+
+/** Names match exactly, as in acmetool: a wildcard does not stand in for a name below it. */
+export function missingNames(certificate: Pick<StoredCertificate, "names">, names: string[]): string[] {
+  const present = new Set(certificate.names);
+  return names.filter((name) => !present.has(name));
+}

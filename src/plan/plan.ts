@@ -1,0 +1,164 @@
+// Every decision of a run, made from a snapshot and the time, with no I/O.
+import { compareText, unique } from "../base/collections.ts";
+import type { AcmakeError } from "../base/error.ts";
+import { abridge } from "../base/text.ts";
+import { formatTime } from "../base/time.ts";
+import { hashId } from "../pki/id.ts";
+import type { StoredCertificate } from "../store/certificate-reader.ts";
+import type { Entry } from "../store/memory.ts";
+import type { Snapshot } from "../store/snapshot.ts";
+import type { Issuer } from "../target/target.ts";
+import { backoffEnd, retryAfterEnd } from "./backoff.ts";
+import { choose } from "./choice.ts";
+import { type Claim, claimLinks, indexByName } from "./claims.ts";
+import { type Due, dueTime, hastyStreak } from "./due.ts";
+import { describeDue, describeLack, pendingChanges } from "./explain.ts";
+
+export const STATES = ["invalid", "expired", "missing", "waiting", "needs-renewing", "ok", "shadowed"] as const;
+export type State = (typeof STATES)[number];
+
+export interface PlanOptions {
+  now: number;
+  /** The files of the targets to plan for, from `selectTargets`. Without it, all of them. */
+  only?: ReadonlySet<string> | undefined;
+  /** Renew whether due or not, and whatever a CA's Retry-After says. */
+  force?: boolean | undefined;
+  /** Keep to our own back-off, as unattended runs do. */
+  patient?: boolean | undefined;
+}
+
+interface Common {
+  file: string;
+  names: string[];
+  reason: string;
+}
+
+export interface InvalidPlan extends Common {
+  state: "invalid";
+  error: AcmakeError;
+}
+
+export interface ValidPlan extends Common {
+  state: Exclude<State, "invalid">;
+  claim: Claim;
+  /** What else a reader should know, such as a setting that waits for the next renewal. */
+  notes: string[];
+  /** The certificates that have all its names. */
+  covering: StoredCertificate[];
+  /** The best certificate that satisfies it. */
+  certificate?: StoredCertificate;
+  /** What its links lead to now, even if that does not satisfy it. */
+  served?: StoredCertificate;
+  due?: Due;
+  /** Links to point at `certificate`. */
+  relink: string[];
+  /** Links that lead nowhere and should get a placeholder. */
+  placeholders: string[];
+  order?: OrderPlan;
+  /** The last failure, while the target is still in need. */
+  failure?: Entry<"failures">;
+  /** When a `waiting` target is tried again. */
+  retryAt?: number;
+}
+
+export interface OrderPlan {
+  /** The CAs to try, in turn. */
+  issuers: Issuer[];
+  /** Nothing is due, but a certificate may be waiting at the CA. */
+  collectOnly: boolean;
+  replaces: string[];
+  hasty: number;
+}
+
+export type TargetPlan = ValidPlan | InvalidPlan;
+
+/** Most urgent first. The cost is linear in targets and certificates, but for sorting. */
+export function planTargets(snapshot: Snapshot, options: PlanOptions): TargetPlan[] {
+  const wanted = (file: string): boolean => options.only?.has(file) ?? true;
+  const covering = indexByName(snapshot.certificates.values());
+  const valid = claimLinks(snapshot.targets)
+    .filter(({ target }) => wanted(target.file))
+    .map((claim) => planTarget(claim, covering(claim.target.names), snapshot, options));
+  const invalid = snapshot.invalid
+    .filter(({ file }) => wanted(file))
+    .map((target): InvalidPlan => ({ ...target, state: "invalid", reason: target.error.message }));
+  return [...invalid, ...valid.sort(byUrgency)];
+}
+
+export function planTarget(
+  claim: Claim,
+  covering: StoredCertificate[],
+  snapshot: Snapshot,
+  options: PlanOptions,
+): ValidPlan {
+  const { target, links, ceded } = claim;
+  const { file, names } = target;
+  const { memory, live, certificates } = snapshot;
+  const { now, force } = options;
+  const idle = { file, names, claim, covering, notes: [], relink: [], placeholders: [] };
+  if (links.length === 0)
+    return { ...idle, state: "shadowed", reason: `shadowed by ${abridge(unique(ceded.values()))}` };
+
+  const { preferred, newest, superseded, rivals } = choose(claim, covering, snapshot, now);
+  const served = links.map((link) => certificates.get(live.get(link) ?? "")).find(Boolean);
+  const origin = newest && memory.origins.get(newest.id);
+  const advice = newest && memory.advice.get(newest.id);
+  const due = newest && dueTime(newest, { now, margin: target.margin, superseded, advice, origin });
+  const needed = !due || due.at <= now;
+  const expired = preferred !== undefined && preferred.notAfter <= now;
+
+  const plan: ValidPlan = {
+    ...idle,
+    certificate: preferred,
+    served,
+    due,
+    ...(newest && due
+      ? { state: expired ? "expired" : needed ? "needs-renewing" : "ok", reason: describeDue(newest, due, advice, now) }
+      : describeLack(claim, served, snapshot, now)),
+    notes: pendingChanges(claim, newest, snapshot),
+    // What a link leads to may only be unreadable for the moment, so it is never traded for something expired.
+    relink: links.filter(
+      (link) => preferred && live.get(link) !== preferred.id && !(expired && needed && live.has(link)),
+    ),
+    placeholders: target.placeholder && !preferred ? links.filter((link) => leadsNowhere(link, snapshot)) : [],
+  };
+
+  const pending = memory.orders.get(file);
+  const uncollected = pending?.keyId !== undefined && !certificates.has(hashId(pending.url));
+  if (!needed && !force && !uncollected) return plan;
+  if (!needed) plan.reason = force ? "renewal was forced" : "an earlier run left a certificate to collect";
+  if (plan.state === "ok") plan.state = "needs-renewing";
+
+  plan.failure = memory.failures.get(file);
+  const issuers = target.issuers.filter(({ provider }) => force || retryAfterEnd(plan.failure, provider, now) <= now);
+  const retryAt = waitEnd(plan, issuers, options);
+  if (plan.failure && retryAt > now) {
+    const reason = `waiting until ${formatTime(retryAt)}, after: ${plan.failure.error.message}`;
+    return { ...plan, state: "waiting", reason, retryAt };
+  }
+  const hasty = newest && due && needed ? hastyStreak(newest, due, origin, now) : 0;
+  return { ...plan, order: { issuers, collectOnly: !needed && !force, replaces: rivals.map(({ id }) => id), hasty } };
+}
+
+/** `open` are the issuers that have not asked us to wait. */
+function waitEnd(plan: ValidPlan, open: Issuer[], { now, force, patient }: PlanOptions): number {
+  const { failure, claim, certificate = plan.served } = plan;
+  if (!failure || force) return 0;
+  const notAfter = certificate?.placeholder ? undefined : certificate?.notAfter;
+  const ours = patient ? backoffEnd(failure, claim.target, notAfter, now) : 0;
+  const theirs = claim.target.issuers.map(({ provider }) => retryAfterEnd(failure, provider, now));
+  return open.length > 0 ? ours : Math.max(ours, Math.min(...theirs));
+}
+
+function leadsNowhere(link: string, { live, certificates, unreadable }: Snapshot): boolean {
+  const id = live.get(link);
+  return id === undefined || (id !== "" && !certificates.has(id) && !unreadable.has(id));
+}
+
+/** What is in need comes first, by how soon its sites break; then the rest, by when they fall due. */
+function byUrgency(a: ValidPlan, b: ValidPlan): number {
+  const rank = ({ state }: ValidPlan): number => (state === "shadowed" ? 2 : state === "ok" ? 1 : 0);
+  const deadline = ({ state, due, certificate, served }: ValidPlan): number =>
+    (state === "ok" ? due?.at : (certificate ?? served)?.notAfter) ?? 0;
+  return rank(a) - rank(b) || deadline(a) - deadline(b) || compareText(a.file, b.file);
+}

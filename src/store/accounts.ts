@@ -1,0 +1,52 @@
+import type { KeyObject } from "node:crypto";
+import { join } from "node:path";
+import { compareText } from "../base/collections.ts";
+import { readDirectory } from "../base/read.ts";
+import { resolveProvider } from "../target/providers.ts";
+import { isId, readKey, saveKey } from "./keys.ts";
+import type { Store } from "./store.ts";
+
+export interface StoredAccount {
+  /** Its path below accounts/: the CA's directory, a slash and the key's ID. */
+  id: string;
+  provider: string;
+  keyId: string;
+}
+
+/** By ID. Reading them takes no key, but does take the right to enter accounts/. */
+export function listAccounts(root: string): StoredAccount[] {
+  const names = (path: string): string[] => readDirectory(join(root, path)).map(({ name }) => name);
+  return names("accounts")
+    .flatMap((directory) => names(`accounts/${directory}`).flatMap((key) => toAccount(`${directory}/${key}`) ?? []))
+    .sort((a, b) => compareText(a.id, b.id));
+}
+
+/** Undefined if `id` is not the path of an account. */
+export function toAccount(id: string): StoredAccount | undefined {
+  const [directory = "", keyId = "", ...rest] = id.split("/");
+  if (!isId(keyId) || rest.length > 0 || directory.startsWith(".")) return undefined;
+  try {
+    const [, plain, location] = /^(http:)?(.*)$/.exec(decodeURIComponent(directory)) ?? [];
+    return { id, keyId, provider: resolveProvider(`${plain ?? "https:"}//${location}`) };
+  } catch {
+    return undefined;
+  }
+}
+
+/** Throws if the key is damaged, and gives undefined if it is absent. */
+export function readAccountKey(root: string, { id, keyId }: StoredAccount): KeyObject | undefined {
+  return readKey(root, keyId, `accounts/${id.slice(0, id.indexOf("/"))}`);
+}
+
+export async function saveAccount(store: Store, provider: string, key: KeyObject): Promise<StoredAccount> {
+  const directory = directoryName(provider);
+  const keyId = await saveKey(store, key, `accounts/${directory}`);
+  return { id: `${directory}/${keyId}`, provider, keyId };
+}
+
+/** https://localhost:14000/dir is localhost%3a14000%2fdir. */
+function directoryName(provider: string): string {
+  const { protocol, host, pathname, search } = new URL(provider);
+  const escaped = encodeURIComponent(host + (pathname === "/" ? "" : pathname) + search);
+  return (protocol === "http:" ? "http:" : "") + escaped.replace(/%../g, (code) => code.toLowerCase());
+}

@@ -1,0 +1,84 @@
+// Saves a run with nothing due from reading and parsing every file, in the manner of git's index: a result is used
+// again only while the inode, size and change time of each file behind it are the same.
+import { createHash } from "node:crypto";
+import { readFileSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { SECOND } from "../base/time.ts";
+import { BUILD } from "../base/version.ts";
+import type { Store } from "./store.ts";
+
+const PATH = ".acmake/cache";
+
+export type Stamp = number[];
+
+/** One kind of result. */
+export class Shelf<T> {
+  readonly #stored: Map<string, [Stamp, T]>;
+  readonly kept = new Map<string, [Stamp, T]>();
+  #added = false;
+
+  constructor(stored: [string, [Stamp, T]][] = []) {
+    this.#stored = new Map(stored);
+  }
+
+  get(key: string, stamp: Stamp): T | undefined {
+    const entry = this.#stored.get(key);
+    if (entry?.[0].length !== stamp.length || entry[0].some((number, at) => number !== stamp[at])) return undefined;
+    this.kept.set(key, entry);
+    return entry[1];
+  }
+
+  set(key: string, stamp: Stamp, value: T): void {
+    if (stamp.some(Number.isNaN)) return;
+    this.kept.set(key, [stamp, value]);
+    this.#added = true;
+  }
+
+  get changed(): boolean {
+    return this.#added || this.kept.size !== this.#stored.size;
+  }
+}
+
+/** Take it before reading the files. It holds NaN, and so matches nothing, where a change could go unseen. */
+export function stampOf(paths: string[]): Stamp {
+  const stamp: Stamp = [];
+  for (const path of paths) {
+    try {
+      const { ino = 0, size = 0, ctimeMs = 0 } = statSync(path, { throwIfNoEntry: false }) ?? {};
+      // A second write within the file system's tick would leave the same time.
+      const tick = ctimeMs % SECOND === 0 ? 2 * SECOND : 20;
+      stamp.push(ino, size, Math.abs(Date.now() - ctimeMs) < tick ? Number.NaN : ctimeMs);
+    } catch {
+      stamp.push(Number.NaN);
+    }
+  }
+  return stamp;
+}
+
+export type Shelves<Kinds> = { [K in keyof Kinds]: Shelf<Kinds[K]> };
+export type StoredShelves<Kinds> = { [K in keyof Kinds]?: [string, [Stamp, Kinds[K]]][] };
+
+/** Empty unless this very build wrote the file and it is whole; so its contents need no further checks. */
+export function readCache<Kinds>(root: string): StoredShelves<Kinds> {
+  try {
+    if (!statSync(join(root, PATH)).isFile()) return {};
+    const bytes = readFileSync(join(root, PATH));
+    const start = bytes.indexOf("\n") + 1;
+    const whole = bytes.toString("utf8", 0, start) === header(bytes.subarray(start));
+    return whole ? JSON.parse(bytes.toString("utf8", start)) : {};
+  } catch {
+    return {};
+  }
+}
+
+export async function writeCache(store: Store, shelves: Record<string, Shelf<unknown>>): Promise<void> {
+  const entries = Object.entries(shelves);
+  if (!entries.some(([, shelf]) => shelf.changed)) return;
+  const body = JSON.stringify(Object.fromEntries(entries.map(([kind, shelf]) => [kind, [...shelf.kept]])));
+  // Private, because it repeats target files that may be.
+  await store.write(PATH, header(body) + body, 0o600);
+}
+
+function header(body: string | Buffer): string {
+  return `${createHash("sha256").update(BUILD).update(body).digest("hex")}\n`;
+}

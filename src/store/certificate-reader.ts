@@ -1,0 +1,145 @@
+// Reading one directory of certs/, however damaged it is.
+import type { X509Certificate } from "node:crypto";
+import { readdirSync, readlinkSync } from "node:fs";
+import { join } from "node:path";
+import { AcmakeError, asError, errno } from "../base/error.ts";
+import type { Message } from "../base/events.ts";
+import { readText } from "../base/read.ts";
+import { type CertificateFacts, type Chain, certificateFacts, parseChain } from "../pki/certificate.ts";
+import { hashId } from "../pki/id.ts";
+import { parseKey } from "../pki/keys.ts";
+import { toAccount } from "./accounts.ts";
+
+export interface StoredCertificate extends CertificateFacts, Provenance {
+  id: string;
+  /** Its key is in the state directory, and matches. */
+  hasKey: boolean;
+  placeholder: boolean;
+  /** From the `revoke` and `revoked` markers. */
+  revocation?: "wanted" | "done";
+  /** Some of its files are damaged, and can be made again from the others. */
+  repairable: boolean;
+}
+
+export interface Provenance {
+  url?: string;
+  /** From the `account` link, which old directories lack. */
+  accountId?: string;
+  provider?: string;
+}
+
+export type CertificateDirectory =
+  /** `damage` is what is wrong with a certificate that can be read all the same. */
+  | { status: "certificate"; certificate: StoredCertificate; damage: Message[] }
+  /** acmetool's record of an order whose certificate it did not download. */
+  | { status: "uncollected"; order: Provenance & { url: string } }
+  | { status: "unreadable"; damage: Message[]; passing: boolean };
+
+/** The files whose change can change the result. The directory itself stands for its links and markers. */
+export const CERTIFICATE_FILES = ["", "/cert", "/chain", "/fullchain", "/privkey", "/url"];
+
+export function readCertificateDirectory(root: string, id: string): CertificateDirectory {
+  const directory = `certs/${id}`;
+  try {
+    const entries = new Set(readdirSync(join(root, directory)));
+    const provenance = readProvenance(root, id);
+    const { url } = provenance;
+    if (url && !["cert", "chain", "fullchain"].some((name) => entries.has(name))) {
+      return { status: "uncollected", order: { ...provenance, url } };
+    }
+    const { chain, damage } = readChain(root, id);
+    const facts = certificateFacts(chain[0]);
+    const key = findKey(root, directory, chain[0], facts.keyId, entries.has("privkey"));
+    const certificate: StoredCertificate = {
+      id,
+      ...facts,
+      ...provenance,
+      hasKey: key.found,
+      placeholder: entries.has("selfsigned"),
+      revocation: entries.has("revoked") ? "done" : entries.has("revoke") ? "wanted" : undefined,
+      repairable: damage.length > 0 || (key.found && key.damage.length > 0),
+    };
+    if (!url) damage.push({ subject: `${directory}/url`, message: "missing, or not the URL that the ID is made from" });
+    return { status: "certificate", certificate, damage: [...damage, ...key.damage] };
+  } catch (thrown) {
+    const { code, subject, message } = asError(thrown, directory);
+    return { status: "unreadable", damage: [{ subject, message }], passing: code === "system" };
+  }
+}
+
+/** The chain from `fullchain`, or else from `cert` and `chain`. A chain that was merely edited is no damage. */
+export function readChain(root: string, id: string): { chain: Chain; damage: Message[] } {
+  const damage: Message[] = [];
+  const complain = (name: string, message: string): void =>
+    void damage.push({ subject: `certs/${id}/${name}`, message });
+  const read = (name: string, mayBeEmpty = false): X509Certificate[] => {
+    const text = readUnlessOdd(root, `certs/${id}/${name}`);
+    try {
+      if (text === undefined) complain(name, "missing");
+      else if (text !== "" || !mayBeEmpty) return parseChain(text);
+    } catch (error) {
+      complain(name, asError(error).message);
+    }
+    return [];
+  };
+  const [leaf, ...issuers] = read("fullchain");
+  const [cert] = read("cert");
+  const chain = read("chain", issuers.length === 0);
+  if (leaf && cert && !leaf.raw.equals(cert.raw)) complain("cert", "not the certificate that fullchain starts with");
+  if (leaf && issuers.length === 0 && chain.length > 0) complain("fullchain", "lacks the chain");
+
+  if (leaf) return { chain: [leaf, ...(issuers.length > 0 ? issuers : chain)], damage };
+  if (cert && chain.length > 0) return { chain: [cert, ...chain], damage };
+  throw new AcmakeError("damaged", damage[0]?.message ?? "unreadable", { subject: damage[0]?.subject });
+}
+
+/** Looks behind the `privkey` link, then in keys/. */
+function findKey(
+  root: string,
+  directory: string,
+  leaf: X509Certificate,
+  keyId: string,
+  linked: boolean,
+): { found: boolean; damage: Message[] } {
+  const fault = (path: string): Message | undefined => {
+    try {
+      const pem = readText(join(root, path), path);
+      if (pem === undefined) return { subject: path, message: "missing" };
+      if (leaf.checkPrivateKey(parseKey(pem, path))) return undefined;
+      return { subject: path, message: `not the key of ${directory}` };
+    } catch (thrown) {
+      const error = asError(thrown);
+      // Someone who may not read keys has to take them on trust.
+      if (errno(error.cause) === "EACCES") return linked ? undefined : { subject: path, message: "missing" };
+      if (error.code === "system") throw error;
+      return { subject: path, message: error.message };
+    }
+  };
+  const linkFault = fault(`${directory}/privkey`);
+  if (!linkFault) return { found: true, damage: [] };
+  const keyFault = fault(`keys/${keyId}/privkey`);
+  if (!keyFault) return { found: true, damage: [linkFault] };
+  // With neither link nor key, the key is held elsewhere.
+  return { found: false, damage: linked ? [keyFault] : [] };
+}
+
+function readProvenance(root: string, id: string): Provenance {
+  const text = readUnlessOdd(root, `certs/${id}/url`)?.trim();
+  const url = text && hashId(text) === id ? text : undefined;
+  try {
+    const account = toAccount(readlinkSync(join(root, `certs/${id}/account`)).replace("../../accounts/", ""));
+    return { url, accountId: account?.id, provider: account?.provider };
+  } catch {
+    return { url };
+  }
+}
+
+/** Takes a huge file or a pipe for an empty one. Only a failure of the system throws. */
+function readUnlessOdd(root: string, path: string): string | undefined {
+  try {
+    return readText(join(root, path), path);
+  } catch (error) {
+    if (asError(error).code === "system") throw error;
+    return "";
+  }
+}

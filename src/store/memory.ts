@@ -1,0 +1,139 @@
+// What acmake remembers between runs: for each ledger, a JSON object in .acmake/NAME.json. SCHEMA.md describes them.
+import { join } from "node:path";
+import * as v from "valibot";
+import { AcmakeError, asError, ERROR_CODES } from "../base/error.ts";
+import { MIB, readText } from "../base/read.ts";
+import type { Published } from "../challenge/context.ts";
+import { CHALLENGE_TYPES } from "../target/target.ts";
+
+export const FORMAT_VERSION = 1;
+
+/** Within what a Date can hold. */
+const time = v.pipe(v.number(), v.minValue(-8e15), v.maxValue(8e15));
+const texts = v.array(v.string());
+
+/** How a certificate came to be. It starts in the order's record, so that it survives a crash. */
+const intent = {
+  provider: v.string(),
+  profile: v.optional(v.string()),
+  /** The certificates that this one takes over from, even if they last longer. */
+  replaces: texts,
+  /** How many certificates in a row, before this one, the CA wanted replaced while they were young. */
+  hasty: v.number(),
+  challenge: v.optional(v.picklist(CHALLENGE_TYPES)),
+};
+
+const published = v.object({
+  route: v.object({ file: v.string(), challenge: v.object({ webrootPaths: texts, dns: v.object({}) }) }),
+  challenges: v.array(v.object({ type: v.picklist(CHALLENGE_TYPES), name: v.string(), token: v.string() })),
+});
+
+const LEDGERS = {
+  /** By account ID. */
+  accounts: v.object({ url: v.string() }),
+  /** By certificate ID: what the CA says about renewing it. */
+  advice: v.object({
+    checkedAt: time,
+    nextCheck: time,
+    window: v.optional(v.object({ start: time, end: time, renewAt: time, explanation: v.optional(v.string()) })),
+    revoked: v.optional(v.boolean()),
+  }),
+  /** Answers that are published and not yet removed. */
+  challenges: v.custom<Published>((entry) => v.is(published, entry)),
+  /** By target file. */
+  failures: v.object({
+    count: v.number(),
+    at: time,
+    /** The target's edit stamp when it failed. */
+    edit: v.string(),
+    error: v.object({ code: v.picklist(ERROR_CODES), message: v.string(), hint: v.optional(v.string()) }),
+    /** By provider. */
+    retryAfter: v.record(v.string(), time),
+  }),
+  /** By key ID: keys that no certificate uses yet, but that were put there on purpose. */
+  imports: v.object({ importedAt: time }),
+  /** By link name: changes that some hook has still to hear of, and the hooks that already have. */
+  notifications: v.object({ since: time, taken: texts }),
+  /** By target file. `keyId` is set just before the order is finalized. */
+  orders: v.object({
+    ...intent,
+    url: v.string(),
+    account: v.string(),
+    names: texts,
+    placedAt: time,
+    edit: v.string(),
+    keyId: v.optional(v.string()),
+  }),
+  /** By certificate ID. */
+  origins: v.object({ ...intent, target: v.string(), obtainedAt: time }),
+  /** Has the one entry "last". `clockOffset` is a CA's clock less ours, as last seen. */
+  runs: v.object({ at: time, ok: v.boolean(), clockOffset: v.number() }),
+};
+
+export type Ledger = keyof typeof LEDGERS;
+export type Entry<L extends Ledger> = v.InferOutput<(typeof LEDGERS)[L]>;
+export type Memory = { [L in Ledger]: Map<string, Entry<L>> };
+
+export interface Recollection {
+  memory: Memory;
+  /** The ledgers that could not be read, and so start empty. */
+  damaged: Map<Ledger, AcmakeError>;
+}
+
+export const ledgerPath = (ledger: Ledger): string => `.acmake/${ledger}.json`;
+
+export function readMemory(root: string): Recollection {
+  const damaged = new Map<Ledger, AcmakeError>();
+  function read<L extends Ledger>(ledger: L): Map<string, Entry<L>> {
+    const path = ledgerPath(ledger);
+    try {
+      const stored: unknown = JSON.parse(readText(join(root, path), path, 256 * MIB) ?? "{}");
+      const entries = v.parse(v.record(v.string(), LEDGERS[ledger]), Array.isArray(stored) ? null : stored);
+      return new Map(Object.entries(entries));
+    } catch (error) {
+      const cause = error instanceof AcmakeError ? error.message : "not what acmake wrote there";
+      const hint = "no certificate, key or account is lost with it; the next run writes it anew";
+      damaged.set(ledger, new AcmakeError("damaged", `damaged, and ignored: ${cause}`, { subject: path, hint }));
+      return new Map();
+    }
+  }
+  const memory: Memory = {
+    accounts: read("accounts"),
+    advice: read("advice"),
+    challenges: read("challenges"),
+    failures: read("failures"),
+    imports: read("imports"),
+    notifications: read("notifications"),
+    orders: read("orders"),
+    origins: read("origins"),
+    runs: read("runs"),
+  };
+  return { memory, damaged };
+}
+
+/** An entry to a line, so that the file reads and greps well. */
+export function encodeLedger(entries: ReadonlyMap<string, unknown>): string {
+  const lines = [...entries].map(([key, entry]) => `\n  ${JSON.stringify(key)}: ${JSON.stringify(entry)}`);
+  return `{${lines.join(",")}\n}\n`;
+}
+
+export const VERSION_FILE = ".acmake/version";
+
+/** Refuses a format from the future. */
+export function readFormat(root: string): "current" | "absent" | "damaged" {
+  let text: string | undefined;
+  try {
+    text = readText(join(root, VERSION_FILE), VERSION_FILE)?.trim();
+  } catch (error) {
+    if (asError(error).code === "system") throw error;
+    return "damaged";
+  }
+  if (text === undefined) return "absent";
+  if (Number(text) > FORMAT_VERSION) {
+    throw new AcmakeError("bad-input", `the state directory has format ${Number(text)}, from a newer acmake`, {
+      subject: join(root, VERSION_FILE),
+      hint: `upgrade acmake: this one knows format ${FORMAT_VERSION}`,
+    });
+  }
+  return Number(text) === FORMAT_VERSION ? "current" : "damaged";
+}

@@ -1,0 +1,126 @@
+// The modes and owners that files in the state directory should have: the defaults, and the lines of conf/perm.
+import { type Stats, statSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { AcmakeError, asError } from "../base/error.ts";
+import { readText } from "../base/read.ts";
+import { findGroup, findUser, isRoot } from "../base/users.ts";
+import type { Access } from "../base/write.ts";
+
+export type Owner = Pick<Access, "uid" | "gid">;
+
+export interface Rule extends Owner {
+  pattern: string;
+  glob: RegExp;
+  fileMode: number;
+  directoryMode: number;
+  /** From conf/perm. Only such a rule may widen a mode or change an owner. */
+  explicit: boolean;
+}
+
+export interface Permissions {
+  /** Longest pattern first. */
+  rules: Rule[];
+  /** Who gets new files. Root, in another user's state directory, must not lock that user out. */
+  owner: Owner;
+  /** conf/perm could not be read: new files get the defaults, and existing ones are left as they are. */
+  error?: AcmakeError;
+}
+
+const defaultRule = (pattern: string, fileMode: number, directoryMode: number): Rule => ({
+  pattern,
+  glob: toRegExp(pattern),
+  fileMode,
+  directoryMode,
+  explicit: false,
+});
+
+const PUBLIC = defaultRule(".", 0o644, 0o755);
+const DEFAULTS = [
+  PUBLIC,
+  ...["desired", "live", "certs", "conf"].map((pattern) => defaultRule(pattern, 0o644, 0o755)),
+  ...["accounts", "keys", "tmp", "certs/*/haproxy"].map((pattern) => defaultRule(pattern, 0o600, 0o700)),
+];
+
+export function readPermissions(root: string): Permissions {
+  const stats = statSync(root, { throwIfNoEntry: false });
+  const owner = stats && stats.uid !== 0 && isRoot() ? { uid: stats.uid, gid: stats.gid } : {};
+  try {
+    return { rules: parseRules(readText(join(root, "conf/perm"), "conf/perm") ?? ""), owner };
+  } catch (error) {
+    return { rules: parseRules(""), owner, error: asError(error) };
+  }
+}
+
+/** The rule with the longest pattern that matches `path` or a directory above it. */
+export function ruleFor({ rules }: Permissions, path: string): Rule {
+  const lineage = [path];
+  for (let at = path; at !== "."; at = dirname(at)) lineage.push(dirname(at));
+  return rules.find(({ glob }) => lineage.some((part) => glob.test(part))) ?? PUBLIC;
+}
+
+/** What a new file or directory gets, or a replacement for one that exists. */
+export function accessFor(permissions: Permissions, path: string, kind: "file" | "directory", old?: Stats): Access {
+  const rule = path.startsWith(".") ? PUBLIC : ruleFor(permissions, path);
+  const mode = kind === "file" ? rule.fileMode : rule.directoryMode;
+  const fallback: Owner = old && isRoot() ? old : permissions.owner;
+  // Someone who narrowed a file by hand may have put a secret in it.
+  const narrowed = old && !rule.explicit ? old.mode & (mode | 0o7111) : mode;
+  return { mode: narrowed, uid: rule.uid ?? fallback.uid, gid: rule.gid ?? fallback.gid };
+}
+
+function parseRules(text: string): Rule[] {
+  const rules = new Map(DEFAULTS.map((rule) => [rule.pattern, rule]));
+  for (const [index, line] of text.split("\n").entries()) {
+    const [word, ...fields] = line.replace(/(^|\s)#.*/, "").match(/\S+/g) ?? [];
+    if (word === undefined) continue;
+    try {
+      const pattern = word.replace(/^\.\/(?=.)|(?<=.)\/+$/g, "");
+      if (fields.join(" ").toLowerCase() === "inherit") rules.delete(pattern);
+      else rules.set(pattern, parseRule(pattern, fields));
+    } catch (error) {
+      throw asError(error).with({ subject: `conf/perm:${index + 1}` });
+    }
+  }
+  return [...rules.values()].sort((a, b) => b.pattern.length - a.pattern.length);
+}
+
+function parseRule(pattern: string, fields: string[]): Rule {
+  const [file = "", directory = "", user = "-", group = "-"] = fields;
+  if (![2, 4].includes(fields.length)) throw badLine(`expected 3 or 5 fields, found ${fields.length + 1}`);
+  if (/^\/|(^|\/)\.\.(\/|$)/.test(pattern)) throw badLine("the pattern must be a path within the state directory");
+  const self = { uid: process.geteuid?.(), gid: process.getegid?.() };
+  return {
+    pattern,
+    glob: toRegExp(pattern),
+    fileMode: parseMode(file),
+    directoryMode: parseMode(directory),
+    uid: user === "-" ? undefined : user === "$r" ? self.uid : findUser(user).uid,
+    gid: group === "-" ? undefined : group === "$r" ? self.gid : findGroup(group),
+    explicit: true,
+  };
+}
+
+function parseMode(text: string): number {
+  if (!/^0?[0-7]{3,4}$/.test(text)) throw badLine(`${JSON.stringify(text)} is not an octal mode`);
+  return Number.parseInt(text, 8);
+}
+
+function badLine(message: string): AcmakeError {
+  return new AcmakeError("bad-input", message, {
+    hint: 'write "PATTERN FILEMODE DIRMODE [USER GROUP]", as in "keys 0640 0750 root ssl-cert", or "PATTERN inherit"',
+  });
+}
+
+/** A shell pattern with *, ? and [...], none of which matches a slash. */
+function toRegExp(pattern: string): RegExp {
+  const source = pattern.replace(/\[([!^]?)([^\]]+)\]|\\?./g, (part, negated, members) => {
+    if (members) return `[${negated ? "^/" : ""}${members}]`;
+    if (part === "*") return "[^/]*";
+    return part === "?" ? "[^/]" : part.slice(-1).replace(/\W/, "\\$&");
+  });
+  try {
+    return new RegExp(`^${source}$`);
+  } catch {
+    throw badLine(`${JSON.stringify(pattern)} is not a valid pattern`);
+  }
+}

@@ -1,0 +1,120 @@
+import { join, resolve } from "node:path";
+import { AcmakeError, asError } from "../base/error.ts";
+import type { Message } from "../base/events.ts";
+import { readDirectory } from "../base/read.ts";
+import { readCache, Shelf, type Shelves, stampOf, writeCache } from "./cache.ts";
+import {
+  CERTIFICATE_FILES,
+  type CertificateDirectory,
+  type Provenance,
+  readCertificateDirectory,
+  type StoredCertificate,
+} from "./certificate-reader.ts";
+import { isId } from "./keys.ts";
+import { readLive } from "./live.ts";
+import { type Memory, readFormat, readMemory } from "./memory.ts";
+import type { Store } from "./store.ts";
+import { readTargets, type TargetCache, type Targets } from "./target-reader.ts";
+
+/** The state directory as it was read. A run keeps `certificates`, `live` and `memory` in step with what it writes. */
+export interface Snapshot extends Targets {
+  certificates: Map<string, StoredCertificate>;
+  /** By certificate ID. */
+  uncollected: Map<string, Provenance & { url: string }>;
+  unreadable: Set<string>;
+  /** Link name to certificate ID; "" for an entry that is not a link into certs/. */
+  live: Map<string, string>;
+  memory: Memory;
+}
+
+type Cached = TargetCache & { certificates: CertificateDirectory };
+
+/** For commands that only read: takes no lock and writes nothing. */
+export async function readSnapshot(stateDir: string): Promise<Snapshot> {
+  const root = resolve(stateDir);
+  try {
+    readFormat(root);
+    const { memory, damaged } = readMemory(root);
+    const snapshot = await read(root, memory, openCache(root));
+    for (const { subject, message, hint } of damaged.values()) snapshot.warnings.push({ subject, message, hint });
+    return snapshot;
+  } catch (error) {
+    throw asError(error, root);
+  }
+}
+
+/** For the holder of the lock. It also brings the cache up to date. */
+export async function takeSnapshot(store: Store): Promise<Snapshot> {
+  const cache = openCache(store.root);
+  const snapshot = await read(store.root, store.memory, cache);
+  // Without a cache the next run is slower, and no more than that.
+  await Promise.allSettled([writeCache(store, cache)]);
+  return snapshot;
+}
+
+function openCache(root: string): Shelves<Cached> {
+  const { defaults, targets, certificates } = readCache<Cached>(root);
+  return { defaults: new Shelf(defaults), targets: new Shelf(targets), certificates: new Shelf(certificates) };
+}
+
+async function read(root: string, memory: Memory, cache: Shelves<Cached>): Promise<Snapshot> {
+  // Links first: a run in progress writes a certificate before any link to it.
+  const live = readLive(root);
+  const snapshot: Snapshot = {
+    ...(await readTargets(root, cache)),
+    certificates: new Map(),
+    uncollected: new Map(),
+    unreadable: new Set(),
+    live,
+    memory,
+  };
+  const served = new Set(live.values());
+  for (const { name: id } of readDirectory(join(root, "certs"))) {
+    if (!isId(id)) continue;
+    const stamp = stampOf(CERTIFICATE_FILES.map((file) => `${root}/certs/${id}${file}`));
+    const known = cache.certificates.get(id, stamp);
+    const found = known ?? readCertificateDirectory(root, id);
+    if (!known) {
+      if (isCacheable(found)) cache.certificates.set(id, stamp, found);
+      snapshot.changed.push(`certs/${id}`);
+      if (found.status === "certificate") snapshot.changed.push(`keys/${found.certificate.keyId}`);
+    }
+    if (found.status === "certificate") snapshot.certificates.set(id, found.certificate);
+    else if (found.status === "uncollected") snapshot.uncollected.set(id, found.order);
+    else snapshot.unreadable.add(id);
+    // Damage is news once, and after that only while a server depends on it.
+    if (!known || (served.has(id) && !isUsable(found))) snapshot.warnings.push(...describeDamage(found));
+  }
+  return snapshot;
+}
+
+function isUsable(found: CertificateDirectory): boolean {
+  return found.status === "certificate" && found.certificate.hasKey;
+}
+
+/** A certificate without a key link is not, as its key could turn up in keys/ unseen. */
+function isCacheable(found: CertificateDirectory): boolean {
+  if (found.status === "certificate") return found.certificate.hasKey || found.damage.length > 0;
+  return found.status === "uncollected" || !found.passing;
+}
+
+function describeDamage(found: CertificateDirectory): Message[] {
+  if (found.status === "uncollected") return [];
+  let hint =
+    "a target that needs this certificate gets a new one; the damaged file is left for you to restore or remove";
+  if (found.status === "certificate" && found.certificate.hasKey) hint = "the certificate stays in use";
+  if (found.status === "certificate" && found.certificate.repairable) hint = "reconcile makes it anew from the others";
+  return found.damage.map((damage) => ({ ...damage, message: `damaged: ${damage.message}`, hint }));
+}
+
+/** Reads a certificate that this run has just written into the snapshot. */
+export function admit(snapshot: Snapshot, root: string, id: string): StoredCertificate {
+  const found = readCertificateDirectory(root, id);
+  if (found.status !== "certificate") {
+    throw new AcmakeError("damaged", "cannot be read back", { subject: `certs/${id}`, hint: "check the disk" });
+  }
+  snapshot.certificates.set(id, found.certificate);
+  snapshot.uncollected.delete(id);
+  snapshot.unreadable.delete(id);
+  return found.certificate;
+}

@@ -1,0 +1,171 @@
+import { lstatSync, mkdirSync, statSync } from "node:fs";
+import { chmod, chown, mkdir, rename, rm, symlink } from "node:fs/promises";
+import { dirname, join, resolve } from "node:path";
+import { remember } from "../base/collections.ts";
+import { coalesce, settleAll } from "../base/concurrency.ts";
+import { asError } from "../base/error.ts";
+import { type Runtime, warn } from "../base/events.ts";
+import { isAbsent, readDirectory } from "../base/read.ts";
+import { MINUTE } from "../base/time.ts";
+import { createFile, isTemporaryName, moveIntoPlace, syncDirectory, temporaryName } from "../base/write.ts";
+import { lock } from "./lock.ts";
+import {
+  encodeLedger,
+  FORMAT_VERSION,
+  type Ledger,
+  ledgerPath,
+  type Memory,
+  readFormat,
+  readMemory,
+  VERSION_FILE,
+} from "./memory.ts";
+import { accessFor, type Permissions, readPermissions } from "./permissions.ts";
+
+export const DEFAULT_STATE_DIR = "/var/lib/acme";
+export const DIRECTORIES = ["accounts", "certs", "conf", "desired", "keys", "live", "tmp"];
+
+/** A file's contents, or where a symlink leads. */
+export type Contents = string | Uint8Array | { link: string };
+
+/** Runs `work` with the state directory locked, creating the directory if need be. */
+export async function withStore<T>(
+  options: { stateDir: string; lockTimeout?: number | undefined },
+  runtime: Runtime,
+  work: (store: Store) => Promise<T>,
+): Promise<T> {
+  const root = resolve(options.stateDir);
+  let release: (() => void) | undefined;
+  try {
+    readFormat(root);
+    mkdirSync(dirname(root), { recursive: true });
+    const permissions = readPermissions(root);
+    for (const path of [".", ".acmake", ...DIRECTORIES]) await ensureDirectory(root, path, permissions);
+    release = await lock(join(root, ".acmake/lock"), permissions.owner, options.lockTimeout ?? 10 * MINUTE, runtime);
+    return await work(await Store.open(root, runtime));
+  } catch (error) {
+    throw release ? error : asError(error, root);
+  } finally {
+    release?.();
+  }
+}
+
+/** The only writer of the state directory. Paths are relative to it, and every change is atomic and durable. */
+export class Store {
+  readonly root: string;
+  readonly permissions: Permissions;
+  /** Change a ledger in place, then `save` it. */
+  readonly memory: Memory;
+  readonly #savers = new Map<Ledger, () => Promise<void>>();
+
+  private constructor(root: string, memory: Memory) {
+    this.root = root;
+    this.permissions = readPermissions(root);
+    this.memory = memory;
+  }
+
+  /** For `withStore`, which holds the lock. Clears away what a crash left, and replaces damaged ledgers. */
+  static async open(root: string, { now, report }: Runtime): Promise<Store> {
+    const format = readFormat(root);
+    const { memory, damaged } = readMemory(root);
+    const store = new Store(root, memory);
+    for (const { name } of readDirectory(store.path("tmp"))) {
+      if (isTemporaryName(name)) await rm(store.path(`tmp/${name}`), { recursive: true, force: true });
+    }
+    if (format === "damaged") report({ type: "warning", subject: VERSION_FILE, message: "damaged, and written anew" });
+    if (format !== "current") await store.write(VERSION_FILE, `${FORMAT_VERSION}\n`);
+    if (damaged.has("notifications")) {
+      // What was owed is unknown, and a needless reload is better than a missed one.
+      for (const link of readDirectory(store.path("live")).filter((entry) => entry.isSymbolicLink())) {
+        memory.notifications.set(link.name, { since: now(), taken: [] });
+      }
+    }
+    for (const [ledger, error] of damaged) {
+      warn(report, error);
+      if (lstatSync(store.path(ledgerPath(ledger))).isDirectory()) await store.remove(ledgerPath(ledger));
+      await store.save(ledger);
+    }
+    return store;
+  }
+
+  path(path: string): string {
+    return join(this.root, path);
+  }
+
+  /** Creates or replaces a file or symlink. `mode` overrides the rules, for a secret outside keys/. */
+  write(path: string, contents: Contents, mode?: number): Promise<void> {
+    return this.#place(path, (temporary) => this.#create(temporary, path, contents, mode));
+  }
+
+  /** Creates a directory that has all its entries from the moment it appears. It must not exist yet. */
+  writeDirectory(path: string, entries: Record<string, Contents>): Promise<void> {
+    return this.#place(path, async (temporary) => {
+      await createDirectory(temporary, path, this.permissions);
+      await settleAll(
+        Object.entries(entries).map(([name, data]) => this.#create(join(temporary, name), join(path, name), data)),
+      );
+      await syncDirectory(temporary);
+    });
+  }
+
+  /** Removes a file, link or whole directory at one stroke, if it exists. */
+  async remove(path: string): Promise<void> {
+    const temporary = this.path(`tmp/${temporaryName()}`);
+    try {
+      await rename(this.path(path), temporary);
+      await syncDirectory(dirname(this.path(path)));
+      await rm(temporary, { recursive: true });
+    } catch (error) {
+      if (!isAbsent(error) || this.exists(path)) throw asError(error, path);
+    }
+  }
+
+  /** Whether anything has this name, even a link that leads nowhere. */
+  exists(path: string): boolean {
+    return lstatSync(this.path(path), { throwIfNoEntry: false }) !== undefined;
+  }
+
+  /** Writes a ledger as it now is. Parallel orders share their writes. */
+  save(ledger: Ledger): Promise<void> {
+    const write = (): Promise<void> => this.write(ledgerPath(ledger), encodeLedger(this.memory[ledger]));
+    return remember(this.#savers, ledger, () => coalesce(write))();
+  }
+
+  /** Removes entries from a ledger, and saves it if it had any of them. */
+  async forget(ledger: Ledger, keys: Iterable<string>): Promise<void> {
+    if ([...keys].filter((key) => this.memory[ledger].delete(key)).length > 0) await this.save(ledger);
+  }
+
+  async #place(path: string, create: (temporary: string) => Promise<void>): Promise<void> {
+    const temporary = this.path(`tmp/${temporaryName()}`);
+    try {
+      await ensureDirectory(this.root, dirname(path), this.permissions);
+      await moveIntoPlace(temporary, this.path(path), () => create(temporary));
+    } catch (error) {
+      throw asError(error, this.path(path));
+    }
+  }
+
+  #create(temporary: string, path: string, contents: Contents, mode?: number): Promise<void> {
+    if (typeof contents === "object" && "link" in contents) return symlink(contents.link, temporary);
+    const old = lstatSync(this.path(path), { throwIfNoEntry: false });
+    const access = accessFor(this.permissions, path, "file", old?.isFile() ? old : undefined);
+    return createFile(temporary, contents, { ...access, mode: mode ?? access.mode });
+  }
+}
+
+async function ensureDirectory(root: string, path: string, permissions: Permissions): Promise<void> {
+  const full = join(root, path);
+  if (statSync(full, { throwIfNoEntry: false })) return;
+  if (path !== ".") await ensureDirectory(root, dirname(path), permissions);
+  await createDirectory(full, path, permissions);
+  await syncDirectory(dirname(full));
+}
+
+/** Makes the directory `at`, with the mode and owner that are due to `path`. */
+async function createDirectory(at: string, path: string, permissions: Permissions): Promise<void> {
+  const { mode, uid = -1, gid = -1 } = accessFor(permissions, path, "directory");
+  // Recursive, so that it is no error when a parallel order or a second run has just made it.
+  await mkdir(at, { mode, recursive: true });
+  if (uid !== -1 || gid !== -1) await chown(at, uid, gid);
+  await chmod(at, mode);
+}

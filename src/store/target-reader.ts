@@ -1,0 +1,129 @@
+// Reading conf/target and desired/. The parser is loaded only for files that the cache does not know.
+import { lstatSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { AcmakeError, asError } from "../base/error.ts";
+import type { Message } from "../base/events.ts";
+import { readDirectory, readText } from "../base/read.ts";
+import { isTargetFile } from "../target/files.ts";
+import type { Settings, Target } from "../target/target.ts";
+import { type Shelf, stampOf } from "./cache.ts";
+
+export interface StoredTarget extends Target {
+  /** Changes when the file, or conf/target, is edited. */
+  edit: string;
+}
+
+export interface InvalidTarget {
+  file: string;
+  /** As far as they can be made out. */
+  names: string[];
+  error: AcmakeError;
+}
+
+export interface Targets {
+  /** What conf/target gives. With it broken, this is the error, and every target is invalid. */
+  defaults: Settings | AcmakeError;
+  targets: StoredTarget[];
+  invalid: InvalidTarget[];
+  warnings: Message[];
+  /** The files that were not in the cache. */
+  changed: string[];
+}
+
+export interface TargetCache {
+  defaults: { settings: Settings; warnings: Message[] };
+  targets: { target: StoredTarget; warnings: Message[] };
+}
+
+const CONF_FILES = ["conf/target", "conf/webroot-path", "conf/rsa-key-size"];
+
+export async function readTargets(
+  root: string,
+  cache: { [K in keyof TargetCache]: Shelf<TargetCache[K]> },
+): Promise<Targets> {
+  const confStamp = stampOf(CONF_FILES.map((file) => join(root, file)));
+  let loading: ReturnType<typeof loadParser> | undefined;
+  const parser = (): ReturnType<typeof loadParser> => (loading ??= loadParser(root));
+
+  let conf: TargetCache["defaults"] | AcmakeError | undefined = cache.defaults.get("conf", confStamp);
+  if (!conf) {
+    conf = (await parser()).conf;
+    if (!(conf instanceof AcmakeError) && isCacheable(conf.settings)) cache.defaults.set("conf", confStamp, conf);
+  }
+  const found: Targets =
+    conf instanceof AcmakeError
+      ? { defaults: conf, targets: [], invalid: [], warnings: [], changed: [] }
+      : { defaults: conf.settings, targets: [], invalid: [], warnings: [...conf.warnings], changed: [] };
+
+  for (const file of listTargetFiles(root)) {
+    const stamp = [...confStamp, ...stampOf([`${root}/${file}`])];
+    let result: TargetCache["targets"] | InvalidTarget | undefined = cache.targets.get(file, stamp);
+    if (!result) {
+      result = await (await parser()).read(file);
+      found.changed.push(file);
+      if ("target" in result && isCacheable(result.target)) cache.targets.set(file, stamp, result);
+    }
+    if ("error" in result) found.invalid.push(result);
+    else {
+      found.targets.push(result.target);
+      found.warnings.push(...result.warnings);
+    }
+  }
+  return found;
+}
+
+function listTargetFiles(root: string): string[] {
+  return readDirectory(join(root, "desired"))
+    .filter((entry) => !entry.isDirectory() && isTargetFile(entry.name))
+    .map(({ name }) => `desired/${name}`)
+    .sort();
+}
+
+/** `env` may hold secrets, and a CSR is a file that the stamp does not cover. */
+function isCacheable({ challenge, csr }: Settings): boolean {
+  return !csr && Object.keys(challenge.env).length === 0;
+}
+
+interface Parser {
+  conf: TargetCache["defaults"] | AcmakeError;
+  read(file: string): Promise<TargetCache["targets"] | InvalidTarget>;
+}
+
+async function loadParser(root: string): Promise<Parser> {
+  const { namesIn, parseDefaults, parseTarget } = await import("../target/parse.ts");
+  const read = (file: string): string | undefined => readText(join(root, file), file);
+  const modified = (file: string): number => statSync(join(root, file), { throwIfNoEntry: false })?.mtimeMs ?? 0;
+
+  let conf: Awaited<ReturnType<typeof parseDefaults>> | AcmakeError;
+  let confEdit = 0;
+  try {
+    const [target, webrootPath, rsaKeySize] = CONF_FILES.map(readIfIntact);
+    conf = await parseDefaults({ target, webrootPath, rsaKeySize });
+    confEdit = Math.max(...CONF_FILES.map(modified));
+  } catch (error) {
+    conf = asError(error, "conf/target");
+  }
+
+  /** A link that leads nowhere must not pass for an empty file: the default CA is a public one. */
+  function readIfIntact(file: string): string | undefined {
+    const text = read(file);
+    if (text !== undefined || !lstatSync(join(root, file), { throwIfNoEntry: false })) return text;
+    throw new AcmakeError("bad-input", "a link that leads nowhere", { subject: file, hint: "correct or remove it" });
+  }
+
+  return {
+    conf: conf instanceof AcmakeError ? conf : { settings: conf.settings, warnings: conf.warnings },
+    async read(file) {
+      let text = "";
+      try {
+        const edit = `${modified(file)} ${confEdit}`;
+        text = readIfIntact(file) ?? "";
+        if (conf instanceof AcmakeError) throw conf;
+        const { target, warnings } = await parseTarget(file, text, conf.defaults);
+        return { target: { ...target, edit }, warnings };
+      } catch (error) {
+        return { file, names: namesIn(file, text), error: asError(error, file) };
+      }
+    },
+  };
+}
