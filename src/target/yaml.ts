@@ -128,7 +128,8 @@ function toValues(root: unknown, refuse: Refuse): Yaml {
 function withMergeKey(mapping: Mapping): Mapping {
   const { "<<": others, ...own } = mapping;
   const sources = [others].flat();
-  return sources.every(isMapping) ? sources.reduce((merged, source) => ({ ...source, ...merged }), own) : mapping;
+  if (!sources.every(isMapping)) return mapping;
+  return Object.fromEntries([...sources.toReversed(), own].flatMap((source) => Object.entries(source)));
 }
 
 function offsetOf(node: unknown, [step, ...rest]: KeyPath): number | undefined {
