@@ -1,6 +1,7 @@
 // The keys of a target file. This one definition gives their types, their validation and target.schema.json.
 import * as v from "valibot";
 import { AcmakeError } from "../base/error.ts";
+import { toAddress } from "../base/listen.ts";
 import { DAY } from "../base/time.ts";
 import { parseName } from "../pki/names.ts";
 import { dnsSchema } from "./dns-schema.ts";
@@ -79,21 +80,25 @@ const days = v.pipe(
   v.transform((count) => Math.round(count * DAY)),
 );
 
-const port = parsed(textOrNumber, (input) => {
-  const number = Number(/^(?:(?:\[[\w:.%]+\]|[\w.-]*):)?(\d+)$/.exec(input)?.[1]);
-  if (number >= 1 && number <= 65_535) return input;
-  throw new AcmakeError("bad-input", 'must be a port from 1 to 65535, or an address and port such as "[::1]:402"');
-});
+const port = v.pipe(
+  textOrNumber,
+  v.check(
+    (input) => toAddress(input) !== undefined,
+    'must be a port from 1 to 65535, or an address such as "[::1]:402"',
+  ),
+);
 
 const mode = parsed(textOrNumber, (input) => {
   if (/^(?:0o?)?[0-7]{3}$/.test(input)) return Number.parseInt(input.slice(-3), 8);
   throw new AcmakeError("bad-input", "must be an octal mode, such as 0640");
 });
 
+const variable = v.pipe(v.union([text, v.number(), v.boolean()], "must be a single value"), v.transform(String));
+
 const env = tidied(
   // Checked before the values, whose errors would name the key: in a mistyped line it may hold the secret.
   (input) => (isMapping(input) && Object.keys(input).every((name) => /^[\w.-]+$/.test(name)) ? input : ""),
-  v.record(v.string(), v.optional(text, ""), 'must hold variables\nwrite each on its own line, as "NAME: value"'),
+  v.record(v.string(), v.optional(variable, ""), 'must hold variables\nwrite each on its own line, as "NAME: value"'),
 );
 
 const issuer = {
@@ -151,7 +156,11 @@ const challenge = section({
 });
 
 const install = section({
-  path: v.pipe(path, v.regex(/[^/]$/, "must name a file, not a directory"), v.description("Where the copy goes.")),
+  path: v.pipe(
+    path,
+    v.check((file) => !file.endsWith("/"), "must name a file, not a directory"),
+    v.description("Where the copy goes."),
+  ),
   contents: v.pipe(
     words(oneOf(["privkey", "cert", "chain", "fullchain"], { key: "privkey" })),
     v.nonEmpty("must name at least one of privkey, cert, chain and fullchain"),

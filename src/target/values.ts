@@ -33,7 +33,10 @@ export function setting<T>(schema: Value<T>, description: string): v.OptionalSch
   return v.optional(v.pipe(schema, v.description(description)));
 }
 
-export const text = v.pipe(v.string("must be text"), v.regex(/^[^\0]*$/, "cannot hold a null character"));
+export const text = v.pipe(
+  v.string("must be text"),
+  v.check((input) => !input.includes("\0"), "cannot hold a null character"),
+);
 export const path = v.pipe(text, v.regex(/^\/.*$/, "must be an absolute path"));
 export const httpUrl = v.pipe(
   text,

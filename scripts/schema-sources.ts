@@ -1,0 +1,14 @@
+// Prints every JSON Schema by name. They come from the definitions that the product itself uses.
+import { toJsonSchema } from "@valibot/to-json-schema";
+import { targetSchema } from "../src/target/schema.ts";
+
+const target = toJsonSchema(targetSchema, {
+  // What a value is after tidying: the plain way to write it.
+  typeMode: "output",
+  ignoreActions: ["transform", "raw_transform", "check"],
+  // acmake only warns of an unknown key, but an editor should underline it.
+  overrideSchema: ({ valibotSchema, jsonSchema }) =>
+    valibotSchema.type === "object" ? { ...jsonSchema, additionalProperties: false } : undefined,
+});
+
+console.log(JSON.stringify({ target: { title: "acmake target file", ...target } }));
