@@ -1,4 +1,5 @@
 import { setMaxListeners } from "node:events";
+import { setImmediate } from "node:timers/promises";
 import type { SecureContext } from "node:tls";
 import { Agent, type Dispatcher, ProxyAgent } from "undici";
 import { remember } from "../base/collections.ts";
@@ -79,11 +80,10 @@ class UndiciTransport implements Transport {
         reset: false,
       });
       const fields = Object.entries(reply.headers).map(([name, value]) => [name, [value].flat().join(", ")]);
-      return {
-        status: reply.statusCode,
-        headers: Object.fromEntries(fields),
-        body: await read(reply.body, limit, url),
-      };
+      const bytes = await read(reply.body, limit, url);
+      // undici frees a connection a turn of the event loop later; a request before then would open another.
+      await setImmediate();
+      return { status: reply.statusCode, headers: Object.fromEntries(fields), body: bytes };
     } catch (error) {
       throw explainFailure(error, url, proxy);
     }
