@@ -48,7 +48,6 @@ function readLineage(directory: string, path: string, config: Variables, report:
   );
   return {
     origin: path,
-    alias: basename(stem),
     names: parseNames([setting("Le_Domain") ?? basename(stem), setting("Le_Alt")?.replace(/^no$/, "") ?? ""]),
     provider: resolveProvider(server),
     account: readAccount(directory, server, report),

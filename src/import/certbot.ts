@@ -112,7 +112,6 @@ function readLineage(
   }
   return {
     origin: path,
-    alias,
     names: certificateFacts(issued.chain[0]).names,
     provider: resolveProvider(options.get("server") ?? account?.provider ?? DEFAULT_PROVIDER),
     account,

@@ -34,7 +34,7 @@ export function readDehydrated({ directory, report }: Source): Found {
   const domainsFile = place("DOMAINS_TXT", "domains.txt");
   const domains = readText(domainsFile);
 
-  const lineage = (alias: string, origin: string, listed?: string[]): Lineage => {
+  const lineage = (alias: string, origin: string, listed?: string[]): Lineage & { home: string } => {
     const home = join(certificates, alias);
     const ownConfig = config.get("DOMAINS_D") ? join(place("DOMAINS_D", ""), alias) : join(home, "config");
     const [issued] = readEach(existsSync(join(home, "cert.pem")) ? [home] : [], report, () =>
@@ -43,7 +43,7 @@ export function readDehydrated({ directory, report }: Source): Found {
     const names = listed ?? (issued ? certificateFacts(issued.chain[0]).names : []);
     const account = accounts.find((candidate) => candidate.provider === provider);
     const keys = keysOf(readVariables(ownConfig, config, report), origin, report);
-    return { origin, alias, names, provider, account, issued, keys };
+    return { origin, home, names, provider, account, issued, keys };
   };
 
   // Without the list, as when dehydrated is given its names by --domain, the certificates are all there is to go by.
@@ -54,7 +54,7 @@ export function readDehydrated({ directory, report }: Source): Found {
           lineage(basename(alias?.toLowerCase() ?? names[0]), origin, names),
         );
   for (const home of pathsIn(certificates)) {
-    if (lineages.some(({ alias }) => alias === basename(home))) continue;
+    if (lineages.some((listed) => listed.home === home)) continue;
     omit(
       report,
       home,

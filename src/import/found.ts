@@ -22,8 +22,6 @@ export interface Pair {
 export interface Lineage {
   /** The file that describes it. */
   origin: string;
-  /** The other client's name for it. */
-  alias: string;
   names: string[];
   provider: string;
   account: FoundAccount | undefined;

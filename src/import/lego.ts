@@ -50,7 +50,6 @@ function readLineage(path: string, accounts: Account[], providers: string[]): Li
   const account = accounts.find(({ host }) => host === new URL(certUrl).host);
   return {
     origin: path,
-    alias: basename(stem),
     names: certificateFacts(issued.chain[0]).names,
     provider: account?.provider ?? providerAt(certUrl, providers),
     account,

@@ -1,0 +1,19 @@
+import { takeSnapshot } from "../../store/snapshot.ts";
+import { withStore } from "../../store/store.ts";
+import { defineCommand } from "../command.ts";
+
+export default defineCommand({
+  usage: "NAME...",
+  summary: "Stop renewing certificates for these names",
+  description:
+    "Takes the names out of every target, and deletes a target that is left with none. Their links stay, so that servers still start, until cull --retired removes them.",
+  flags: {},
+  examples: ["acmake unwant old.example.com"],
+  async run({ args }, context) {
+    const { runtime } = context;
+    const { parseNames } = await import("../../target/name-list.ts");
+    const { unwant } = await import("../../store/wishes.ts");
+    const names = parseNames(args);
+    await withStore(context, runtime, async (store) => unwant(store, await takeSnapshot(store), names, runtime.report));
+  },
+});

@@ -1,0 +1,47 @@
+import type { KeyObject } from "node:crypto";
+import { asError } from "../base/error.ts";
+import { abridge } from "../base/text.ts";
+import { withStore } from "../store/store.ts";
+import { resolveProvider } from "../target/providers.ts";
+import type { Context } from "./command.ts";
+
+/** A provider that was named on the command line. */
+export function providerArgument(nameOrUrl: string): string {
+  try {
+    return resolveProvider(nameOrUrl);
+  } catch (error) {
+    throw asError(error).with({ code: "usage" });
+  }
+}
+
+export async function importClient(
+  context: Context,
+  client: string,
+  directory: string | undefined,
+  providers: string[],
+): Promise<void> {
+  const { runtime, stdout, stderr } = context;
+  const { importFound, readClient } = await import("../import/import.ts");
+  const found = readClient(client, directory, providers.map(providerArgument), runtime.report);
+  const imported = await withStore(context, runtime, (store) => importFound(store, found, runtime.report));
+
+  for (const { path, about, added } of imported) {
+    const what = { accounts: "account", certs: "certificate" }[path.replace(/\/.*/, "")] ?? path;
+    stdout.line(
+      added ? { text: "added  ", style: "green" } : { text: "present", style: "dim" },
+      ` ${what}: `,
+      abridge(about),
+    );
+  }
+  if (!context.batch && imported.some(({ added }) => added)) {
+    stderr.line(
+      `Next, run acmake to make the links in live/, point your servers at them, and turn off ${client}'s timer.`,
+    );
+  }
+}
+
+export async function importAccountKey(context: Context, provider: string, key: KeyObject): Promise<void> {
+  const { importAccount } = await import("../import/import.ts");
+  const { path } = await withStore(context, context.runtime, (store) => importAccount(store, { provider, key }));
+  context.stdout.line(path);
+}

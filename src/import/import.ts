@@ -1,0 +1,137 @@
+// The door of this layer: copies what another client holds into the store, and changes nothing that is there already.
+import { createHash, type KeyObject } from "node:crypto";
+import { statSync } from "node:fs";
+import { homedir } from "node:os";
+import { join, resolve } from "node:path";
+import { groupBy, unique } from "../base/collections.ts";
+import { AcmakeError, asError } from "../base/error.ts";
+import type { Report, Runtime } from "../base/events.ts";
+import { hashId } from "../pki/id.ts";
+import { keyId, keySpec } from "../pki/keys.ts";
+import { listAccounts, saveAccount } from "../store/accounts.ts";
+import { saveCertificate } from "../store/certificates.ts";
+import { addTarget, adoptDefaults, type Desired, findTarget, openDesired } from "../store/desired.ts";
+import { saveKey } from "../store/keys.ts";
+import { takeSnapshot } from "../store/snapshot.ts";
+import type { Store } from "../store/store.ts";
+import type { Changes } from "../target/edit.ts";
+import { isStaging } from "../target/providers.ts";
+import { clampRsaSize } from "../target/settings.ts";
+import { readAcmeSh } from "./acme-sh.ts";
+import { readCertbot } from "./certbot.ts";
+import { readDehydrated } from "./dehydrated.ts";
+import type { Found, FoundAccount, Lineage, Pair, Source } from "./found.ts";
+import { readLego } from "./lego.ts";
+
+const CLIENTS: Record<string, { read(source: Source): Found; usual(): string }> = {
+  certbot: { read: readCertbot, usual: () => "/etc/letsencrypt" },
+  dehydrated: { read: readDehydrated, usual: () => "/etc/dehydrated" },
+  "acme.sh": { read: readAcmeSh, usual: () => join(homedir(), ".acme.sh") },
+  lego: { read: readLego, usual: () => ".lego" },
+};
+
+/** Something in the state directory that stands for something of the other client's. */
+export interface Imported {
+  path: string;
+  /** The provider of an account, or the names of a certificate or target. */
+  about: string[];
+  /** False if it was there before. */
+  added: boolean;
+}
+
+/** Only reads, so that a wrong path is refused before a state directory is made. */
+export function readClient(client: string, given: string | undefined, providers: string[], report: Report): Found {
+  const reader = CLIENTS[client];
+  if (!reader) throw new AcmakeError("usage", `cannot import from ${client}`);
+  const directory = resolve(given ?? reader.usual());
+  const refuse = (message: string): AcmakeError =>
+    new AcmakeError("bad-input", message, { subject: directory, hint: `name ${client}'s directory after the command` });
+  if (!statSync(directory, { throwIfNoEntry: false })?.isDirectory()) throw refuse("no such directory");
+  const found = reader.read({ directory, providers, report });
+  if (found.accounts.length + found.lineages.length > 0) return found;
+  throw refuse(`found no account or certificate of ${client} that could be imported`);
+}
+
+export async function importFound(store: Store, { accounts, lineages }: Found, report: Report): Promise<Imported[]> {
+  const desired = await openDesired(store, await takeSnapshot(store));
+  const [provider, ...others] = unique([...lineages, ...accounts].map((each) => each.provider));
+  if (others.length === 0) await adoptDefaults(desired, { "request.provider": provider });
+
+  const imported: Imported[] = [];
+  for (const account of accounts) imported.push(await importAccount(store, account));
+  for (const lineage of withLabels(lineages)) {
+    try {
+      // The certificate first: a target without it would be ordered anew.
+      if (lineage.issued) imported.push(await importCertificate(store, lineage, lineage.issued));
+      imported.push(await importTarget(desired, lineage));
+    } catch (thrown) {
+      const hint = "correct that, and import again";
+      const error = asError(thrown, lineage.origin);
+      report({
+        type: "error",
+        error: error.code === "bad-input" ? error.with({ subject: lineage.origin, hint }) : error,
+      });
+    }
+  }
+  return imported.filter(({ path }, at) => imported.findIndex((other) => other.path === path) === at);
+}
+
+export async function importAccount(store: Store, { provider, key }: FoundAccount): Promise<Imported> {
+  // An old directory has the account under the name that its CA had then.
+  const known = listAccounts(store.root).find((each) => each.provider === provider && each.keyId === keyId(key));
+  const { id } = known ?? (await saveAccount(store, provider, key));
+  return { path: `accounts/${id}`, about: [provider], added: !known };
+}
+
+/** No certificate uses the key yet, so without the record `cull` would take it for an orphan. */
+export async function importKey(store: Store, key: KeyObject, { now }: Runtime): Promise<string> {
+  store.memory.imports.set(keyId(key), { importedAt: now() });
+  await store.save("imports");
+  return saveKey(store, key);
+}
+
+async function importCertificate(store: Store, lineage: Lineage, { chain, key }: Pair): Promise<Imported> {
+  const { provider, account, names } = lineage;
+  const url = `https://${new URL(provider).host}/imported/${createHash("sha256").update(chain[0].raw).digest("hex")}`;
+  const path = `certs/${hashId(url)}`;
+  if (store.exists(path)) return { path, about: names, added: false };
+  const accountId = account && (await importAccount(store, account)).path.replace("accounts/", "");
+  await saveCertificate(store, { url, chain, keyId: await saveKey(store, key), accountId });
+  return { path, about: names, added: true };
+}
+
+async function importTarget(desired: Desired, { names, provider, issued, keys }: Lineage): Promise<Imported> {
+  const known = findTarget(desired, names, String(keys.label ?? desired.settings.label));
+  const target =
+    known ?? (await addTarget(desired, names, { "request.provider": provider, ...keyOf(issued), ...keys }));
+  return { path: target.file, about: target.names, added: !known };
+}
+
+function keyOf(issued: Pair | undefined): Changes {
+  const spec = issued && keySpec(issued.key);
+  return {
+    "request.key.type": spec?.type,
+    "request.key.rsa-size": spec?.type === "rsa" ? clampRsaSize(spec.size) : undefined,
+    "request.key.ecdsa-curve": spec?.type === "ecdsa" ? spec.curve : undefined,
+  };
+}
+
+/**
+ * Where lineages repeat names, the first gives the target its settings: so test certificates come last, and newer ones
+ * before older. An RSA twin of an ECDSA certificate gets a label, since one link cannot lead to both.
+ */
+function withLabels(lineages: Lineage[]): Lineage[] {
+  const isTest = ({ provider }: Lineage): number => Number(isStaging(provider));
+  const expiry = ({ issued }: Lineage): number => (issued ? Date.parse(issued.chain[0].validTo) : 0);
+  const typeOf = ({ issued }: Lineage): string | undefined => issued && keySpec(issued.key)?.type;
+  const ordered = lineages.toSorted((a, b) => isTest(a) - isTest(b) || expiry(b) - expiry(a));
+  return [...groupBy(ordered, (lineage) => `${isTest(lineage)} ${lineage.names.toSorted()}`).values()].flatMap(
+    (twins) => {
+      if (!["rsa", "ecdsa"].every((type) => twins.some((twin) => typeOf(twin) === type))) return twins;
+      return twins.map((twin) => {
+        const type = typeOf(twin);
+        return { ...twin, keys: { ...twin.keys, "satisfy.key.type": type, label: type === "rsa" ? type : undefined } };
+      });
+    },
+  );
+}
