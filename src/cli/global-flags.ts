@@ -1,7 +1,7 @@
+import { DEFAULT_HOOK_DIRS } from "../hooks/find.ts";
 import type { Flags } from "./flags.ts";
 
 export const DEFAULT_STATE_DIR = "/var/lib/acme";
-export const DEFAULT_HOOK_DIRS = ["/etc/acme/hooks", "/usr/libexec/acme/hooks", "/usr/lib/acme/hooks"];
 
 export const MAIN_FLAGS = {
   state: { type: "string", value: "DIR", help: `State directory (default: $ACME_STATE_DIR, or ${DEFAULT_STATE_DIR})` },

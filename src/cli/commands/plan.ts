@@ -1,0 +1,21 @@
+import { defineCommand } from "../command.ts";
+import { usageError } from "../flags.ts";
+import { JSON_FLAG } from "../json.ts";
+import { survey } from "../survey.ts";
+import { planJson, showPlan } from "../view/plan.ts";
+
+export default defineCommand({
+  usage: "[TARGET...]",
+  summary: "Show what reconcile would do, and why",
+  description: `Give it the same arguments and flags as reconcile, --batch included. It takes no lock, writes nothing
+    and uses no network, so it knows a CA's renewal window as of the last run. It exits 1 if a target file is invalid.`,
+  flags: { force: { type: "boolean", help: "Plan as for reconcile --force" }, json: JSON_FLAG },
+  examples: ["acmake plan", "acmake plan --batch  # what the next unattended run would do"],
+  async run({ flags: { force, json }, args }, context) {
+    if (force && args.length === 0) throw usageError("--force needs the targets to renew");
+    const result = await survey(context, args, { force, patient: context.batch && args.length === 0 });
+    if (json) context.stdout.json(planJson(result));
+    else showPlan(context.stdout, result);
+    for (const error of result.faults) context.runtime.report({ type: "error", error });
+  },
+});

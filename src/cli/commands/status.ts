@@ -1,0 +1,35 @@
+import { AcmakeError } from "../../base/error.ts";
+import { count } from "../../base/text.ts";
+import { defineCommand } from "../command.ts";
+import { usageError } from "../flags.ts";
+import { JSON_FLAG } from "../json.ts";
+import { survey } from "../survey.ts";
+import { formatMetrics } from "../view/metrics.ts";
+import { gatherStatus, showStatus, statusJson } from "../view/status.ts";
+
+export default defineCommand({
+  usage: "[TARGET...]",
+  summary: "Show targets, most urgent first, accounts and hooks",
+  description: "It takes no lock, writes nothing and uses no network. It works for a user who cannot read the keys.",
+  flags: {
+    check: { type: "boolean", help: "Exit 1 if anything needs attention; with --batch, print only that" },
+    json: JSON_FLAG,
+    prometheus: { type: "boolean", help: "Print metrics in Prometheus's text format" },
+  },
+  examples: ["acmake status", "acmake status --check --batch", "acmake status --json example.com"],
+  async run({ flags, args }, context) {
+    if (flags.json && flags.prometheus) throw usageError("--json and --prometheus cannot be combined");
+    const { stdout, batch } = context;
+    const status = gatherStatus(await survey(context, args, { patient: true }), context);
+    const { attention } = status;
+    const quiet = flags.check && batch;
+
+    if (flags.json) stdout.json(statusJson(status));
+    else if (flags.prometheus) stdout.text(formatMetrics(status.plans, status.snapshot.memory));
+    else if (!quiet) showStatus(stdout, status);
+
+    if (!flags.check || attention.length === 0) return;
+    const details = quiet ? attention.map(({ subject, message }) => `${subject}: ${message}`) : [];
+    throw new AcmakeError("damaged", `${count(attention.length, "thing needs", "things need")} attention`, { details });
+  },
+});

@@ -1,0 +1,45 @@
+import type { AcmakeError } from "../base/error.ts";
+import type { TargetPlan } from "../plan/plan.ts";
+import type { StoredCertificate } from "../store/certificate-reader.ts";
+import type { ErrorJson, TargetJson } from "./json-schemas.ts";
+
+export const JSON_FLAG = { type: "boolean", help: "Print the result as one JSON document" } as const;
+
+export function timeJson(time: number): string {
+  return new Date(time).toISOString().replace(/\.\d+/, "");
+}
+
+export function errorJson(error: Pick<AcmakeError, "code" | "message"> & Partial<AcmakeError>): ErrorJson {
+  return { code: error.code, subject: error.subject ?? null, message: error.message, hint: error.hint ?? null };
+}
+
+/** What visitors get is what counts, even when a better certificate waits to be linked. */
+export function currentCertificate(plan: TargetPlan): StoredCertificate | undefined {
+  return plan.state === "invalid" ? undefined : (plan.served ?? plan.certificate);
+}
+
+export function targetJson(plan: TargetPlan): TargetJson {
+  const { file, names, state, reason } = plan;
+  const valid = plan.state === "invalid" ? undefined : plan;
+  const certificate = currentCertificate(plan);
+  const error = plan.state === "invalid" ? plan.error : plan.failure && { ...plan.failure.error, subject: file };
+  return {
+    file,
+    names,
+    state,
+    reason,
+    notes: valid?.notes ?? [],
+    links: valid?.claim.links ?? [],
+    certificate: certificate ? certificateJson(certificate) : null,
+    renewAt: valid?.due ? timeJson(valid.due.at) : null,
+    retryAt: valid?.retryAt ? timeJson(valid.retryAt) : null,
+    failures: valid?.failure?.count ?? 0,
+    error: error ? errorJson(error) : null,
+  };
+}
+
+function certificateJson(certificate: StoredCertificate): TargetJson["certificate"] {
+  const { id, names, issuer, serial, keyId, key, keySha256, placeholder } = certificate;
+  const [notBefore, notAfter] = [timeJson(certificate.notBefore), timeJson(certificate.notAfter)];
+  return { id, names, issuer, serial, notBefore, notAfter, keyId, keyType: key?.type ?? null, keySha256, placeholder };
+}

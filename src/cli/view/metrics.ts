@@ -1,0 +1,59 @@
+import { printable } from "../../base/text.ts";
+import { SECOND } from "../../base/time.ts";
+import { STATES, type TargetPlan } from "../../plan/plan.ts";
+import type { Memory } from "../../store/memory.ts";
+import { currentCertificate } from "../json.ts";
+
+type Sample = [labels: Record<string, string>, value: number | undefined];
+
+/** In Prometheus's text format. */
+export function formatMetrics(plans: TargetPlan[], memory: Memory): string {
+  const seconds = (time: number | undefined): number | undefined =>
+    time === undefined ? undefined : Math.floor(time / SECOND);
+  const each = (value: (plan: TargetPlan) => number | undefined): Sample[] =>
+    plans.map((plan) => [{ target: plan.file, name: plan.names[0] ?? "" }, value(plan)]);
+  const date = (which: "notBefore" | "notAfter"): Sample[] =>
+    each((plan) => {
+      const certificate = currentCertificate(plan);
+      return certificate?.placeholder ? undefined : seconds(certificate?.[which]);
+    });
+  const lastRun = memory.runs.get("last");
+
+  return [
+    gauge(
+      "targets",
+      "How many targets are in each state.",
+      STATES.map((state) => [{ state }, plans.filter((plan) => plan.state === state).length]),
+    ),
+    gauge(
+      "target_state",
+      "1, with the target's state as a label.",
+      plans.map(({ file, names, state }) => [{ target: file, name: names[0] ?? "", state }, 1]),
+    ),
+    gauge(
+      "target_failures",
+      "How many attempts in a row have failed.",
+      each((plan) => (plan.state === "invalid" ? 0 : (plan.failure?.count ?? 0))),
+    ),
+    gauge("certificate_start_timestamp_seconds", "When the live certificate became valid.", date("notBefore")),
+    gauge("certificate_expiry_timestamp_seconds", "When the live certificate expires.", date("notAfter")),
+    gauge(
+      "certificate_renewal_timestamp_seconds",
+      "When the certificate falls due for renewal.",
+      each((plan) => (plan.state === "invalid" ? undefined : seconds(plan.due?.at))),
+    ),
+    gauge("notifications_owed", "Changed links that some hook has still to take.", [[{}, memory.notifications.size]]),
+    gauge("last_run_timestamp_seconds", "When reconcile last ran; 0 for never.", [[{}, seconds(lastRun?.at) ?? 0]]),
+    gauge("last_run_success", "1 if nothing failed in that run, else 0.", [[{}, lastRun && Number(lastRun.ok)]]),
+  ].join("");
+}
+
+function gauge(name: string, help: string, samples: Sample[]): string {
+  const lines = samples.flatMap(([labels, value]) => {
+    const pairs = Object.entries(labels).map(
+      ([label, text]) => `${label}="${printable(text).replace(/["\\]/g, "\\$&")}"`,
+    );
+    return value === undefined ? [] : [`acmake_${name}${pairs.length > 0 ? `{${pairs.join(",")}}` : ""} ${value}\n`];
+  });
+  return `# HELP acmake_${name} ${help}\n# TYPE acmake_${name} gauge\n${lines.join("")}`;
+}

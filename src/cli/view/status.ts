@@ -1,0 +1,153 @@
+import { existsSync } from "node:fs";
+import { asError, errno } from "../../base/error.ts";
+import type { Message } from "../../base/events.ts";
+import { abridge } from "../../base/text.ts";
+import { formatDuration, formatTime } from "../../base/time.ts";
+import { findHooks } from "../../hooks/find.ts";
+import type { TargetPlan } from "../../plan/plan.ts";
+import { listAccounts } from "../../store/accounts.ts";
+import { linkName } from "../../target/target.ts";
+import type { Context } from "../command.ts";
+import { currentCertificate, targetJson, timeJson } from "../json.ts";
+import type { StatusJson } from "../json-schemas.ts";
+import { type Output, type Span, shorten, textOf } from "../output.ts";
+import type { Survey } from "../survey.ts";
+import { hanging, STATE_STYLES } from "./state.ts";
+
+export interface Status extends Survey {
+  accounts: StatusJson["accounts"];
+  hooks: string[];
+  attention: Concern[];
+}
+
+type Concern = Message & { subject: string };
+
+export function gatherStatus(survey: Survey, { stateDir, hookDirs }: Context): Status {
+  const { hooks, problems } = findHooks(hookDirs);
+  const attention: Concern[] = [
+    ...[...survey.faults, ...problems].map(({ subject = stateDir, message, hint }) => ({ subject, message, hint })),
+    ...survey.plans.flatMap(concernsOf),
+  ];
+  if (survey.owed.length > 0) {
+    const message = `have not yet taken the change of ${abridge(survey.owed)}`;
+    attention.push({ subject: "hooks", message, hint: "run acmake reconcile to see which one fails" });
+  }
+  if (!existsSync(stateDir)) {
+    attention.push({
+      subject: stateDir,
+      message: "no such directory",
+      hint: "correct --state, or run: acmake quickstart",
+    });
+  }
+  return { ...survey, accounts: readAccounts(stateDir, survey), hooks: hooks.map(({ path }) => path), attention };
+}
+
+function concernsOf(plan: TargetPlan): Concern[] {
+  if (plan.state === "invalid" || plan.state === "shadowed") return [];
+  const { file: subject, state, reason, failure, relink } = plan;
+  if (state === "ok") {
+    const links = abridge(relink.map((link) => `live/${link}`));
+    return links ? [{ subject, message: `${links} must be switched`, hint: "run: acmake reconcile" }] : [];
+  }
+  const failed = failure && state !== "waiting" ? `; the last attempt failed: ${failure.error.message}` : "";
+  return [{ subject, message: reason + failed, hint: failure?.error.hint }];
+}
+
+function readAccounts(stateDir: string, { snapshot }: Survey): Status["accounts"] {
+  try {
+    const urls = snapshot.memory.accounts;
+    return listAccounts(stateDir).map(({ id, provider }) => ({ id, provider, url: urls.get(id)?.url ?? null }));
+  } catch (error) {
+    if (errno(error) === "EACCES") return null;
+    throw asError(error, "accounts");
+  }
+}
+
+export function statusJson({ plans, accounts, hooks, owed, snapshot, attention }: Status): StatusJson {
+  const lastRun = snapshot.memory.runs.get("last");
+  return {
+    targets: plans.map(targetJson),
+    accounts,
+    hooks,
+    notificationsOwed: owed,
+    lastRun: lastRun ? { at: timeJson(lastRun.at), ok: lastRun.ok } : null,
+    attention: attention.map(({ subject, message }) => ({ subject, message })),
+  };
+}
+
+export function showStatus(out: Output, { plans, accounts, hooks, snapshot, attention, now }: Status): void {
+  const section = (title: string, lines: Message[]): void => {
+    if (lines.length === 0) return;
+    out.line();
+    out.line({ text: `${title}:`, style: "bold" });
+    for (const { subject, message, hint } of lines) {
+      hanging(out, "  ", subject ? `${subject}: ${message}` : message, 2);
+      if (hint) hanging(out, "    ", `hint: ${hint}`, 2);
+    }
+  };
+  const listed = (items: string[]): Message[] => (items.length > 0 ? items : ["none"]).map((message) => ({ message }));
+
+  if (plans.length > 0) showTable(out, plans, now);
+  else out.line("No targets. Add one with: acmake want NAME");
+  section("Needs attention", attention);
+  section("Notes", plans.flatMap(notesOf));
+  const described = accounts?.map(({ id, provider, url }) => `${provider} ${url ?? id.slice(id.indexOf("/") + 1)}`);
+  section("Accounts", listed(described ?? ["not readable by this user"]));
+  section("Hooks", listed(hooks));
+  const lastRun = snapshot.memory.runs.get("last");
+  if (!lastRun) return;
+  out.line();
+  out.line({ text: "Last run:", style: "bold" }, ` ${formatTime(lastRun.at)}${lastRun.ok ? "" : ", with errors"}`);
+}
+
+function notesOf(plan: TargetPlan): Message[] {
+  if (plan.state === "invalid") return [];
+  return (plan.state === "shadowed" ? [plan.reason] : plan.notes).map((message) => ({ subject: plan.file, message }));
+}
+
+function showTable(out: Output, plans: TargetPlan[], now: number): void {
+  const header = ["NAMES", "STATE", "LEFT", "RENEWAL", "ISSUER"];
+  const rows = plans.map((plan) => {
+    const certificate = currentCertificate(plan);
+    const real = certificate?.placeholder ? undefined : certificate;
+    const due = plan.state === "invalid" ? undefined : plan.due;
+    const facts: Span[] = [
+      { text: plan.state, style: STATE_STYLES[plan.state] },
+      real ? (real.notAfter > now ? formatDuration(real.notAfter - now) : "0 days") : "-",
+      due ? formatTime(due.at).slice(0, 10) : "-",
+    ];
+    return { names: namesOf(plan), facts, issuer: real?.issuer ?? (certificate ? "placeholder" : "-") };
+  });
+
+  // On a terminal the names and the issuer share what the other columns leave, and the names come first.
+  const widest = (cells: string[]): number => cells.reduce((most, { length }) => Math.max(most, length), 0);
+  const fixed = [1, 2, 3].map((at) =>
+    widest([header[at] ?? "", ...rows.map(({ facts }) => textOf(facts[at - 1] ?? ""))]),
+  );
+  const room = Math.max(
+    (out.columns() ?? Number.POSITIVE_INFINITY) - fixed.reduce((sum, width) => sum + width + 2, 2),
+    24,
+  );
+  const nameRoom = room - Math.min(widest(["ISSUER", ...rows.map(({ issuer }) => issuer)]), 12);
+  const names = rows.map((row) => fitNames(row.names, nameRoom));
+  const issuerRoom = room - widest(["NAMES", ...names]);
+  out.table([
+    header.map((text) => ({ text, style: "bold" })),
+    ...rows.map(({ facts, issuer }, at) => [names[at] ?? "", ...facts, shorten(issuer, issuerRoom)]),
+  ]);
+}
+
+function namesOf(plan: TargetPlan): string[] {
+  if (plan.state === "invalid") return plan.names.length > 0 ? plan.names : [plan.file];
+  return plan.names.map((name) => linkName(name, plan.claim.target.label));
+}
+
+/** As many whole names as fit, and the number of the rest: "a.test b.test +3". */
+function fitNames(names: string[], width: number): string {
+  const rest = (shown: number): string => (shown < names.length ? ` +${names.length - shown}` : "");
+  for (let shown = Math.min(names.length, 4); shown > 1; shown--) {
+    const text = names.slice(0, shown).join(" ") + rest(shown);
+    if (text.length <= width) return text;
+  }
+  return shorten(names[0] ?? "", width - rest(1).length) + rest(1);
+}
