@@ -32,7 +32,8 @@ const librariesApart = {
   name: "libraries-apart",
   setup(bundler) {
     bundler.onResolve({ filter: /^[^./]/ }, ({ path }) => {
-      if (isBuiltin(path)) return undefined;
+      // Every run checks .acmake/ with valibot, and the little of it that is used is cheaper than a chunk.
+      if (isBuiltin(path) || path === "valibot") return undefined;
       const chunk = path.replace("@", "").replaceAll("/", "-");
       libraries.set(chunk, path);
       return { path: `chunk:${chunk}`, external: true };
@@ -99,5 +100,5 @@ rmSync("dist", { recursive: true, force: true });
 mkdirSync("dist/chunks", { recursive: true });
 writeFileSync("dist/acmake.cjs", launcher.outputFiles[0].text, { mode: 0o755 });
 for (const [chunk, bundle] of [["main", main], ...bundled]) writeChunk(chunk, bundle);
-writeFileSync("dist/THIRD-PARTY-NOTICES.txt", licenceNotices(bundled.map(([, bundle]) => bundle)));
+writeFileSync("dist/THIRD-PARTY-NOTICES.txt", licenceNotices([main, ...bundled.map(([, bundle]) => bundle)]));
 writeFileSync("dist/acmake.1", execFileSync(process.execPath, ["dist/acmake.cjs", "help", "--help-man"]));

@@ -1,5 +1,6 @@
 // Prints every JSON Schema by name. They come from the definitions that the product itself uses.
 import { toJsonSchema } from "@valibot/to-json-schema";
+import { JSON_SCHEMAS } from "../src/cli/json-schemas.ts";
 import { targetSchema } from "../src/target/schema.ts";
 
 const target = toJsonSchema(targetSchema, {
@@ -11,4 +12,9 @@ const target = toJsonSchema(targetSchema, {
     valibotSchema.type === "object" ? { ...jsonSchema, additionalProperties: false } : undefined,
 });
 
-console.log(JSON.stringify({ target: { title: "acmake target file", ...target } }));
+const outputs = Object.entries(JSON_SCHEMAS).map(([command, schema]) => [
+  command,
+  { title: `acmake ${command} --json`, ...toJsonSchema(schema) },
+]);
+
+console.log(JSON.stringify({ target: { title: "acmake target file", ...target }, ...Object.fromEntries(outputs) }));

@@ -1,7 +1,7 @@
 import type { AcmakeError } from "../base/error.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { ErrorJson, TargetJson } from "./json-schemas.ts";
+import type { ErrorJson, TargetJson } from "./json-fields.ts";
 
 export const JSON_FLAG = { type: "boolean", help: "Print the result as one JSON document" } as const;
 
