@@ -1,8 +1,8 @@
 import { AcmakeError } from "../base/error.ts";
 import { readBytes } from "../base/read.ts";
 import { abridge } from "../base/text.ts";
-import { MAX_NAMES } from "./schema.ts";
 import type { Target } from "./target.ts";
+import { MAX_WORDS } from "./values.ts";
 import type { YamlFile } from "./yaml.ts";
 
 /** Completes a target from its certificate request, which settles the key and the names that are ordered. */
@@ -17,7 +17,7 @@ export async function withCsr(target: Target, path: string, { locate }: YamlFile
   const remake = "make a new request, or correct the target";
   const lacking = [...target.names, ...target.requestNames].filter((name) => !names.includes(name));
   if (lacking.length > 0) refuse(`${path} lacks ${abridge(lacking)}`, remake);
-  if (names.length > MAX_NAMES) refuse(`${path} has more than the limit of 1,000 names`, remake);
+  if (names.length > MAX_WORDS) refuse(`${path} has more than the limit of 1,000 names`, remake);
   if (target.install.some(({ contents }) => contents.includes("privkey"))) {
     refuse("the key is held elsewhere, so it cannot be installed", "remove privkey from install.contents");
   }

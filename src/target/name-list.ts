@@ -2,8 +2,7 @@ import { unique } from "../base/collections.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { parseName } from "../pki/names.ts";
-import { MAX_NAMES } from "./schema.ts";
-import { splitWords } from "./values.ts";
+import { MAX_WORDS, splitWords } from "./values.ts";
 
 export interface NameLine {
   /** FILE:LINE */
@@ -17,7 +16,7 @@ export interface NameLine {
 export function parseNames(words: string[]): [string, ...string[]] {
   const [first, ...rest] = unique(words.flatMap(splitWords).map(parseName));
   if (!first) throw new AcmakeError("bad-input", "no name is given", { hint: "give a hostname, such as example.com" });
-  if (rest.length < MAX_NAMES) return [first, ...rest];
+  if (rest.length < MAX_WORDS) return [first, ...rest];
   throw new AcmakeError("limit", "more than the limit of 1,000 names", { hint: "spread them over several targets" });
 }
 

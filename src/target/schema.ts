@@ -24,8 +24,6 @@ import {
 } from "./values.ts";
 import { isMapping } from "./yaml.ts";
 
-export const MAX_NAMES = 1000;
-
 const KEYS_EXPECTED = 'must hold keys\nwrite each on an indented line of its own, as "key: value"';
 
 /** Valibot would take a list for an object, and find no fault with it. */
@@ -35,10 +33,7 @@ function section<T extends v.ObjectEntries>(entries: T): Value<v.InferOutput<v.O
   return tidied(notList, v.object(entries, KEYS_EXPECTED));
 }
 
-const names = v.pipe(
-  words(parsed(text, parseName)),
-  v.maxLength(MAX_NAMES, "has more than the limit of 1,000 names\nspread them over several targets"),
-);
+const names = words(parsed(text, parseName), "names");
 
 export const provider = parsed(text, (input) => (input === "" ? undefined : resolveProvider(input)));
 

@@ -5,6 +5,8 @@ import { AcmakeError } from "../base/error.ts";
 import { nearest } from "../base/text.ts";
 import { parseDuration } from "../base/time.ts";
 
+export const MAX_WORDS = 1000;
+
 export type Value<T> = v.GenericSchema<unknown, T>;
 
 /** Applies `schema` to what `tidy` makes of the input. */
@@ -64,9 +66,20 @@ export function many<T>(item: Value<T>): Value<T[]> {
 }
 
 /** A list of words, which may also be separated by commas, semicolons or spaces. */
-export function words<T>(item: Value<T>): Value<T[]> {
+export function words<T>(item: Value<T>, noun = "entries"): Value<T[]> {
   const split = (entry: unknown): unknown => (typeof entry === "string" ? splitWords(entry) : (entry ?? []));
-  return tidied((input) => [input].flat().flatMap(split), v.array(item));
+  const short = v.maxLength<T[], number, string>(
+    MAX_WORDS,
+    `has more than the limit of 1,000 ${noun}\nshorten or split the list`,
+  );
+  return tidied(
+    (input) =>
+      [input]
+        .flat()
+        .flatMap(split)
+        .slice(0, MAX_WORDS + 1),
+    v.pipe(v.array(item), short),
+  );
 }
 
 export const splitWords = (line: string): string[] => line.split(/[\s,;]+/).filter(Boolean);

@@ -17,6 +17,7 @@ export interface YamlFile {
 }
 
 const MAX_VALUES = 10_000;
+const MAX_LINES = 50_000;
 const MAX_DEPTH = 20;
 const MAX_EXPANDED = 2 * 1024 * 1024;
 
@@ -70,13 +71,18 @@ const startOf = (node: unknown): number | undefined => (isNode(node) ? node.rang
 function checkCharacters(text: string, refuse: Refuse): void {
   const binary = text.search(/[^\P{Cc}\t\n\r\x80-\x9f]/u);
   if (binary >= 0) refuse(binary, "the file holds a control character", "save it as plain text, in UTF-8");
-  const pasted = text.search(/^ *[\u00a0\u2000-\u200b\u202f\u3000]+ *[^\s#]/m);
-  if (pasted >= 0) refuse(pasted, "the indentation has a no-break or other special space", "indent with plain spaces");
+  const fence = text.search(/^```/m);
+  if (fence >= 0) refuse(fence, "a Markdown fence was pasted along with the settings", "remove the ``` lines");
+  const pasted = text.search(/^ *(?:-|[\w-]+:)?[\u00a0\u2000-\u200b\u202f\u3000]/m);
+  if (pasted >= 0) refuse(pasted, "this line has a no-break or other special space", "retype it with plain spaces");
 }
 
 /** The parser needs about a kilobyte for each token, so a file with too many is refused before it is parsed. */
 function checkSize(text: string, refuse: Refuse): void {
   if (text.length < MAX_VALUES) return;
+  if (text.split("\n", MAX_LINES + 1).length > MAX_LINES) {
+    refuse(undefined, "longer than the limit of 50,000 lines", "shorten it", "limit");
+  }
   let tokens = 0;
   for (const token of new Lexer().lex(text)) {
     if (/^[^\s#]/.test(token) && ++tokens > 4 * MAX_VALUES) tooMany(undefined, refuse);

@@ -214,7 +214,9 @@ describe("mistakes", () => {
   test.each([
     ["satisfy:\n\tnames: [a.test]", /:2: not valid YAML: a tab/],
     ["satisfy:\n  names:\n  - *.a.test", /:3: .* alias \| put quotes/],
-    ["satisfy:\n\u00a0\u00a0names: [a.test]", /:2: the indentation has a no-break/],
+    ["satisfy:\n\u00a0\u00a0names: [a.test]", /:2: this line has a no-break/],
+    ["label:\u00a0a", /:1: this line has a no-break/],
+    ["```yaml\nlabel: a\n```", /:1: a Markdown fence/],
     ["names:\n- a.test\n- https://b.test/shop", /:3: names: .* not a valid hostname \| .*: b.test$/],
     ["names: b.test:443", /:1: .* without scheme, port or path: b.test$/],
     ["names: [b\ufffdcher.test]", /:1: this line is not UTF-8/],
