@@ -5,8 +5,7 @@ import { AcmakeError } from "../../base/error.ts";
 import type { Event, Runtime } from "../../base/events.ts";
 import { abridge } from "../../base/text.ts";
 import { formatDuration, MINUTE, sleep } from "../../base/time.ts";
-import type { Route, Verdict } from "../solver.ts";
-import type { Place } from "./locate.ts";
+import type { Challenge, Route, Verdict } from "../solver.ts";
 import {
   brokenServers,
   describeSightings,
@@ -20,11 +19,6 @@ import type { Provider, TxtRecord } from "./provider.ts";
 import { createDnsClient } from "./query.ts";
 import { describeServer, type Server } from "./wire.ts";
 
-export interface Added {
-  record: TxtRecord;
-  place: Place;
-}
-
 /** Less than the default --order-timeout, so that the error is the one that names the server. */
 const DEFAULT_TIMEOUT = 4 * MINUTE;
 
@@ -36,12 +30,12 @@ export async function checkRecords(
   { now, signal, report }: Runtime,
   { file, challenge: { dns: settings } }: Route,
   provider: Provider,
-  added: Added[],
-): Promise<Map<TxtRecord, Verdict>> {
+  added: TxtRecord[],
+): Promise<Map<Challenge, Verdict>> {
   const { propagation = "authoritative", "propagation-timeout": timeout, delay = 0 } = settings;
   const reportOnce = withoutRepeats(report);
   const progress = (step: string): void => reportOnce({ type: "progress", target: file, step });
-  if (delay > 0 && added.length > 0) {
+  if (delay > 0) {
     progress(`waiting ${formatDuration(delay)} for DNS`);
     await sleep(delay, signal);
   }
@@ -56,36 +50,36 @@ export async function checkRecords(
     onWait: (laggards) => progress(`waiting for DNS: ${nameServers(laggards)}`),
   };
 
-  async function checkName(name: string, group: Added[]): Promise<Verdict[]> {
-    if (propagation === "none") return group.map((_, index) => unseen(index, { status: "passed" }));
-    const values = group.map(({ record }) => record.value);
-    const zone = propagation === "authoritative" ? group[0]?.place.zone : undefined;
+  /** The values at one name. */
+  async function checkName(name: string, group: TxtRecord[]): Promise<(record: TxtRecord) => Verdict> {
+    // Without a look, only the last value is sure to stand.
+    const unseen = (record: TxtRecord, verdict: Verdict): Verdict =>
+      watch.mayOverwrite && record !== group.at(-1) ? { status: "deferred" } : verdict;
+    if (propagation === "none") return (record) => unseen(record, { status: "passed" });
+
+    const values = group.map(({ value }) => value);
+    const zone = propagation === "authoritative" ? group[0]?.zone : undefined;
     const direct = zone && (await watchRecord(watch, { servers: zone.servers, recurse: false }, name, values));
     const seen = direct?.answers.size
       ? direct
       : await watchRecord(watch, { servers: await watch.dns.resolvers(), recurse: true }, name, values);
     if (seen === direct) warnOfBroken(seen, reportOnce);
 
-    return group.map(({ record }, index): Verdict => {
+    return (record) => {
       if (seen.overwritten.has(record.value)) return { status: "deferred" };
       if (seen.answers.size > 0 && lacking(seen, record.value).length === 0) return { status: "passed" };
       // Where the name servers are out of reach, a resolver that lacks the value may only be remembering its absence.
-      const proven = seen.answers.size > 0 && (!direct || seen === direct);
-      if (proven) return { status: "wrong", error: missing(record, seen, provider, now() - started) };
-      return unseen(index, { status: "unproven", error: unreachable(record, direct ?? seen) });
-    });
-
-    /** Without a look, only the last value is sure to stand. */
-    function unseen(index: number, verdict: Verdict): Verdict {
-      return watch.mayOverwrite && index < group.length - 1 ? { status: "deferred" } : verdict;
-    }
+      const best = direct ?? seen;
+      if (best.answers.size === 0) return unseen(record, { status: "unproven", error: unreachable(record, best) });
+      return { status: "wrong", error: missing(record, seen, provider, now() - started) };
+    };
   }
 
-  const verdicts = new Map<TxtRecord, Verdict>();
+  const verdicts = new Map<Challenge, Verdict>();
   await settleAll(
-    [...groupBy(added, ({ record }) => record.name)].map(async ([name, group]) => {
-      const found = await checkName(name, group);
-      for (const [index, { record }] of group.entries()) verdicts.set(record, found[index] ?? { status: "deferred" });
+    [...groupBy(added, ({ name }) => name)].map(async ([name, group]) => {
+      const judge = await checkName(name, group);
+      for (const record of group) verdicts.set(record.challenge, judge(record));
     }),
   );
   return verdicts;

@@ -13,6 +13,7 @@ export interface Zone {
 }
 
 export interface Place {
+  /** _acme-challenge.HOSTNAME, or where its CNAMEs lead. It has no final dot. */
   name: string;
   /** Undefined if the DNS names no servers for it. */
   zone: Zone | undefined;

@@ -5,13 +5,11 @@ import type { Transport } from "../../net/transport.ts";
 import type { DnsSettings } from "../../target/dns-schema.ts";
 import type { SolverContext } from "../context.ts";
 import type { Challenge, Route } from "../solver.ts";
+import type { Place } from "./locate.ts";
+import type { NameServer } from "./name-server.ts";
 
-export interface TxtRecord {
+export interface TxtRecord extends Place {
   challenge: Challenge;
-  /** _acme-challenge.NAME, or where its CNAMEs lead. It has no final dot. */
-  name: string;
-  /** The zone that holds it, if the DNS said. */
-  zone: string | undefined;
   value: string;
 }
 
@@ -31,6 +29,7 @@ export interface Provider {
 /** What all of a run's providers share. */
 export interface Shared extends Pick<SolverContext, "now" | "report" | "hooks"> {
   transport(): Transport;
+  nameServer: NameServer;
   lock: KeyedLock;
   /** `readSecret`, which warns about each file only once. */
   secret(path: string, setting: string): string;
@@ -44,8 +43,8 @@ export interface ProviderContext extends Shared {
 
 export type SettingsOf<Name extends string> = Extract<DnsSettings, { provider: Name }>;
 
-/** In seconds. A resolver that kept the old set of values would hide the next one from the CA. */
-export const TTL = 1;
+/** A resolver that kept a name's old set of values would hide the next one from the CA. */
+export const TTL = 0;
 
 /** Scripts commonly wait for their record themselves, so one that is nowhere soon afterwards was never published. */
 export const SCRIPT_PATIENCE = 30 * SECOND;

@@ -5,6 +5,7 @@ import { type Answer, encode, RECURSION_DESIRED, type RecordType } from "dns-pac
 import { remember } from "../../base/collections.ts";
 import { type Limiter, limiter } from "../../base/concurrency.ts";
 import { AcmakeError, errno } from "../../base/error.ts";
+import { type Address, toAddress } from "../../base/listen.ts";
 import { SECOND } from "../../base/time.ts";
 import { describeServer, exchange, foldCase, type Reply, type Server } from "./wire.ts";
 
@@ -72,15 +73,14 @@ export async function firstOf<T>([server, ...others]: Server[], ask: (server: Se
     .finally(() => clearTimeout(timer));
 }
 
-/** Reads HOST, HOST:PORT, :PORT, an IPv6 address or [ADDRESS]:PORT. */
-export function splitHostPort(text: string): { host: string; port: number } {
-  const [, host = text, port = "53"] = (isIP(text) ? null : /^\[?(.*?)\]?(?::(\d+))?$/.exec(text)) ?? [];
-  return { host, port: Number(port) };
+/** Reads an address to use for DNS, where the port is 53 unless given. */
+export function toDnsAddress(text: string): Address {
+  return toAddress(text) ?? { host: text.replace(/^\[(.*)\]$/, "$1"), port: 53 };
 }
 
 /** The addresses of a server that a setting names. */
 export async function findServers(setting: string): Promise<Server[]> {
-  const { host, port } = splitHostPort(setting);
+  const { host = "localhost", port } = toDnsAddress(setting);
   if (isIP(host)) return [{ address: host, port }];
   try {
     return (await dns.promises.lookup(host, { all: true })).map(({ address }) => ({ address, port, name: host }));

@@ -1,0 +1,138 @@
+// What the providers that speak JSON over HTTP have in common.
+import * as v from "valibot";
+import { unique } from "../../base/collections.ts";
+import { AcmakeError } from "../../base/error.ts";
+import { retry } from "../../base/retry.ts";
+import { SECOND } from "../../base/time.ts";
+import type { HttpReply, HttpRequest } from "../../net/transport.ts";
+import type { Shared, TxtRecord } from "./provider.ts";
+import { suffixes } from "./query.ts";
+
+export interface Service {
+  /** As errors call it. */
+  name: string;
+  url: string;
+  headers: Record<string, string>;
+  /** Blanked out of what the service says. */
+  secrets: string[];
+  /** The next step when it refuses the credentials. */
+  credentialsHint: string;
+  /** For a service that says so with another status than 401 or 403. */
+  refusesCredentials?(reply: ApiReply): boolean;
+}
+
+export interface ApiReply {
+  status: number;
+  /** Undefined unless the body is JSON. */
+  json: unknown;
+}
+
+export interface Call<T> {
+  method: HttpRequest["method"];
+  path: string;
+  body?: object;
+  /** What a good reply holds. */
+  expect: v.GenericSchema<unknown, T>;
+  /** Picks out a failure that means the work is already done. */
+  tolerate?(reply: ApiReply): boolean;
+}
+
+export type Api = <T>(call: Call<T>, signal: AbortSignal) => Promise<T>;
+
+/** For a call whose status says it all. */
+export const anything = v.unknown();
+
+const CHECK_URL = "check request.challenge.dns.url, and the service's own log";
+
+export function createApi({ transport, now, report }: Shared, service: Service): Api {
+  return ({ method, path, body, expect, tolerate }, signal) =>
+    retry({ now, signal, report }, async () => {
+      const url = service.url.replace(/\/+$/, "") + path;
+      const headers = { ...service.headers, ...(body && { "content-type": "application/json" }) };
+      const raw = await transport().send({ method, url, headers, body: body && JSON.stringify(body), signal });
+      const reply = { status: raw.status, json: parseJson(raw.body.toString()) };
+      const request = `${method} ${url}`;
+      if (reply.status >= 300 && !tolerate?.(reply)) throw refusal(service, request, raw, reply, now());
+      const parsed = v.safeParse(expect, reply.json);
+      if (parsed.success) return parsed.output;
+      // The body is not shown, because a successful one may hold new credentials.
+      const fault = raw.body.length === 0 ? "an empty reply" : "a reply that is not of its API";
+      throw new AcmakeError("bad-reply", `${service.name} sent ${fault}`, { details: [request], hint: CHECK_URL });
+    });
+}
+
+function refusal(service: Service, request: string, raw: HttpReply, reply: ApiReply, now: number): AcmakeError {
+  const { name, secrets, credentialsHint } = service;
+  const { status } = reply;
+  const text = secrets.reduce((rest, secret) => rest.replaceAll(secret, "[redacted]"), wordsOf(raw, reply));
+  const said = text.replace(/\s+/g, " ").trim().slice(0, 300);
+  const details = [said ? `${request}: ${said}` : request];
+  if (status === 401 || status === 403 || service.refusesCredentials?.(reply)) {
+    return new AcmakeError("refused", `${name} refused the credentials (${status})`, {
+      details,
+      hint: credentialsHint,
+    });
+  }
+  if (![429, 502, 503, 504].includes(status)) {
+    return new AcmakeError("refused", `${name} answered ${status}`, { details, hint: CHECK_URL });
+  }
+  const retryAt = now + (Number(raw.headers["retry-after"]) || 0) * SECOND;
+  const facts = { details, retryAt, hint: "run again later" };
+  return new AcmakeError(status === 429 ? "rate-limited" : "unreachable", `${name} is busy (${status})`, facts);
+}
+
+const explanation = v.union([
+  v.pipe(
+    v.object({ error: v.string() }),
+    v.transform(({ error }) => error),
+  ),
+  v.pipe(
+    v.object({ message: v.string() }),
+    v.transform(({ message }) => message),
+  ),
+  v.pipe(
+    v.object({ errors: v.array(v.object({ message: v.string() })) }),
+    v.transform(({ errors }) => errors.map(({ message }) => message).join("; ")),
+  ),
+]);
+
+function wordsOf({ body }: HttpReply, { json }: ApiReply): string {
+  const parsed = v.safeParse(explanation, json);
+  return parsed.success ? parsed.output : body.toString();
+}
+
+/** Gives undefined rather than the parser's error, which would quote the text. */
+export function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}
+
+/** Reads a secret that goes in a header as it is. */
+export function readToken({ secret }: Shared, path: string, setting: string): string {
+  const token = secret(path, setting);
+  if (/^[!-~]+$/.test(token)) return token;
+  throw new AcmakeError("bad-input", "holds more than a token: there are spaces, several lines or unusual characters", {
+    subject: path,
+    hint: "leave only the token in the file, without a name, quotes or comments",
+  });
+}
+
+/** The service's zone for a record: the one that the DNS names if it has that, else the closest that it has. */
+export async function findZone<T>(
+  { name, zone }: TxtRecord,
+  service: Pick<Service, "name" | "credentialsHint">,
+  lookUp: (zone: string) => Promise<T | undefined>,
+): Promise<T> {
+  const candidates = unique([...(zone ? [zone.name] : []), ...suffixes(name)]);
+  for (const candidate of candidates) {
+    const found = await lookUp(candidate);
+    if (found) return found;
+  }
+  throw new AcmakeError("challenge", `${service.name} has no zone for ${name}`, {
+    details: [`it was asked for ${candidates.join(", ")}`],
+    hint: `create the zone there, or ${service.credentialsHint}`,
+  });
+}

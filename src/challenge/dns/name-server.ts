@@ -1,0 +1,105 @@
+import { createSocket } from "node:dgram";
+import { once } from "node:events";
+import { createServer, isIPv6, type Socket } from "node:net";
+import { networkInterfaces } from "node:os";
+import { remember, unique } from "../../base/collections.ts";
+import { limiter } from "../../base/concurrency.ts";
+import { type AcmakeError, asError } from "../../base/error.ts";
+import { type Address, bindError, formatAddress, listen } from "../../base/listen.ts";
+import { SECOND } from "../../base/time.ts";
+import { answer } from "./answer.ts";
+import { frame, onFrames } from "./wire.ts";
+
+const MOST_CONNECTIONS = 256;
+const CONNECTION_LIFE = 5 * SECOND;
+
+/** The name server behind `listen`. All of a run's orders share it, and its ports are open only while it has values. */
+export class NameServer {
+  readonly #records = new Map<string, Set<string>>();
+  /** For each address that is open, what closes it. */
+  readonly #open = new Map<string, () => Promise<unknown>>();
+  readonly #inTurn = limiter(1);
+
+  /** Gives the errors for those of the host's addresses that could not be had, and throws if none could. */
+  add({ host, port }: Address, name: string, value: string): Promise<AcmakeError[]> {
+    return this.#inTurn(async () => {
+      const hosts = host === undefined ? ownAddresses() : [host];
+      const failures: AcmakeError[] = [];
+      for (const each of hosts) await this.#bind(each, port).catch((error) => failures.push(asError(error)));
+      if (failures[0] && failures.length === hosts.length) throw failures[0];
+      remember(this.#records, name, () => new Set()).add(value);
+      return failures;
+    });
+  }
+
+  remove(name: string, value: string): Promise<void> {
+    return this.#inTurn(async () => {
+      const values = this.#records.get(name);
+      if (values?.delete(value) && values.size === 0) this.#records.delete(name);
+      if (this.#records.size === 0) await this.close();
+    });
+  }
+
+  async close(): Promise<void> {
+    const closers = [...this.#open.values()];
+    this.#open.clear();
+    await Promise.all(closers.map((close) => close()));
+  }
+
+  async #bind(host: string, port: number): Promise<void> {
+    const address = { host, port };
+    if (this.#open.has(formatAddress(address))) return;
+    const udp = createSocket(isIPv6(host) ? "udp6" : "udp4");
+    const connections = new Set<Socket>();
+    const tcp = createServer((socket) => {
+      connections.add(socket.on("close", () => connections.delete(socket)));
+      this.#serve(socket);
+    });
+    tcp.maxConnections = MOST_CONNECTIONS;
+    udp.on("message", (query, peer) => {
+      const reply = answer(query, this.#records, "udp");
+      // A forged packet can come from port 0, and sending there throws.
+      if (reply && peer.port > 0) udp.send(reply, peer.port, peer.address, ignore);
+    });
+    const close = (): Promise<unknown> => {
+      for (const socket of connections) socket.destroy();
+      return Promise.all([new Promise<void>((done) => udp.close(done)), new Promise((done) => tcp.close(done))]);
+    };
+    try {
+      const bound = once(udp, "listening");
+      udp.bind(port, host);
+      await bound.catch((error) => Promise.reject(bindError(error, address)));
+      await listen(tcp, address);
+    } catch (error) {
+      await close();
+      throw error;
+    }
+    udp.on("error", ignore);
+    tcp.on("error", ignore);
+    this.#open.set(formatAddress(address), close);
+  }
+
+  #serve(socket: Socket): void {
+    const timer = setTimeout(() => socket.destroy(), CONNECTION_LIFE);
+    socket.on("error", ignore).on("close", () => clearTimeout(timer));
+    onFrames(socket, (query) => {
+      if (socket.destroyed) return;
+      const reply = answer(query, this.#records, "tcp");
+      // Replies must not pile up for a client that asks and never reads.
+      if (!reply || socket.writableNeedDrain) socket.destroy();
+      else socket.write(frame(reply));
+    });
+  }
+}
+
+/** One client's trouble is not the server's. */
+function ignore(): void {}
+
+/**
+ * Each address is bound by itself. A UDP socket on all of them may reply from another than was asked, and could not
+ * be had at all beside systemd-resolved or dnsmasq.
+ */
+function ownAddresses(): string[] {
+  const all = Object.values(networkInterfaces()).flatMap((addresses) => addresses ?? []);
+  return unique(all.filter(({ scopeid }) => !scopeid).map(({ address }) => address));
+}

@@ -1,0 +1,24 @@
+// What the providers that run a program have in common.
+import { type ChildResult, lastOutput, runChild } from "../../base/child.ts";
+import { MINUTE } from "../../base/time.ts";
+import type { ProviderContext } from "./provider.ts";
+
+export interface Run extends ChildResult {
+  /** The last lines that it printed, without the values of request.challenge.env. */
+  output: string[];
+}
+
+const TIME_LIMIT = 10 * MINUTE;
+
+/** As with hooks, one runs at a time unless parallel-hooks is set: many read a whole zone and write it back. */
+export async function runProgram(
+  { route, lock }: ProviderContext,
+  [program, ...args]: [string, ...string[]],
+  signal: AbortSignal,
+  moreEnv: Record<string, string> = {},
+): Promise<Run> {
+  const { env, parallelHooks } = route.challenge;
+  const options = { env: { ...env, ...moreEnv }, timeout: TIME_LIMIT, signal };
+  const result = await lock(parallelHooks ? [] : ["a program"], () => runChild(program, args, options));
+  return { ...result, output: lastOutput(result, Object.values(env)) };
+}

@@ -1,0 +1,74 @@
+// Scripts written for lego's exec provider, certbot's manual hooks or dehydrated.
+import { AcmakeError } from "../../../base/error.ts";
+import { type Run, runProgram } from "../program.ts";
+import { type Provider, type ProviderContext, SCRIPT_PATIENCE, type SettingsOf, type TxtRecord } from "../provider.ts";
+
+type Step = "add" | "remove";
+
+export function exec(settings: SettingsOf<"exec">, context: ProviderContext): Provider {
+  const { style = "lego", command } = settings;
+  const { route, challenges, report } = context;
+  const cleanup = settings["cleanup-command"] ?? (style === "certbot" ? undefined : command);
+  const runs = new Map<TxtRecord, Run>();
+  const calls: TxtRecord[] = [];
+
+  function argumentsFor(step: Step, { challenge, name, value }: TxtRecord): string[] {
+    const { name: domain, token, keyAuthorization } = challenge;
+    if (style === "dehydrated") return [step === "add" ? "deploy_challenge" : "clean_challenge", domain, token, value];
+    const verb = step === "add" ? "present" : "cleanup";
+    const raw = (route.challenge.env.EXEC_MODE ?? process.env.EXEC_MODE) === "RAW";
+    return raw ? [verb, "--", domain, token, keyAuthorization] : [verb, `${name}.`, value];
+  }
+
+  function certbotEnv(step: Step, record: TxtRecord): Record<string, string> {
+    if (!calls.includes(record)) calls.push(record);
+    return {
+      CERTBOT_DOMAIN: record.challenge.name,
+      CERTBOT_VALIDATION: record.value,
+      CERTBOT_ALL_DOMAINS: challenges.map(({ name }) => name).join(),
+      CERTBOT_REMAINING_CHALLENGES: String(challenges.length - calls.indexOf(record) - 1),
+      ...(step === "remove" && { CERTBOT_AUTH_OUTPUT: runs.get(record)?.stdout.trim() ?? "" }),
+    };
+  }
+
+  async function call(step: Step, program: string, record: TxtRecord, signal: AbortSignal): Promise<void> {
+    // certbot gives its hooks to the shell, and all that varies in the environment.
+    const run = await (style === "certbot"
+      ? runProgram(context, ["/bin/sh", "-c", program], signal, certbotEnv(step, record))
+      : runProgram(context, [program, ...argumentsFor(step, record)], signal));
+    if (step === "add") runs.set(record, run);
+    const message = `${nameOf(step)} ${run.ending}`;
+    if (run.status === 0 || (style === "certbot" && step === "add" && mayHaveWorked(run))) {
+      return report({
+        type: run.status === 0 ? "debug" : "info",
+        subject: record.challenge.name,
+        message,
+        details: run.output,
+      });
+    }
+    const hint = `correct it, or set request.challenge.dns.style if it was not written for ${style}`;
+    throw new AcmakeError("hook", message, { details: run.output, hint });
+  }
+
+  /** A shell command may have a secret among its words. */
+  function nameOf(step: Step): string {
+    const program = step === "add" ? command : (cleanup ?? command);
+    return `the DNS command ${style === "certbot" ? (program.match(/(?<!\S)[^\s=]+(?!\S)/)?.[0] ?? "") : program}`;
+  }
+
+  return {
+    capacity: "unknown",
+    patience: SCRIPT_PATIENCE,
+    add: (record, signal) => call("add", command, record, signal),
+    remove: async (record, signal) => (cleanup ? call("remove", cleanup, record, signal) : undefined),
+    explainMissing: (record) => ({
+      details: [`${nameOf("add")} ${runs.get(record)?.ending}`, ...(runs.get(record)?.output ?? [])],
+      hint: `check that it is written for ${style}; if the DNS is only slow, raise request.challenge.dns.propagation-timeout`,
+    }),
+  };
+}
+
+/** certbot ignores a hook's status, and scripts that end in a false test rely on it. The shell's own begin at 126. */
+function mayHaveWorked({ status }: Run): boolean {
+  return status !== undefined && status < 126;
+}
