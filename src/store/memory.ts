@@ -63,6 +63,8 @@ const LEDGERS = {
     placedAt: time,
     edit: v.string(),
     keyId: v.optional(v.string()),
+    /** The key was made for this order, and goes with it if the order dies. */
+    newKey: v.optional(v.boolean()),
   }),
   /** By certificate ID. */
   origins: v.object({ ...intent, target: v.string(), obtainedAt: time }),

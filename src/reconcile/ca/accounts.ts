@@ -1,0 +1,119 @@
+import type { KeyObject } from "node:crypto";
+import { type AcmeAccount, type AcmeClient, isProblem } from "../../acme/client.ts";
+import { remember } from "../../base/collections.ts";
+import type { KeyedLock } from "../../base/concurrency.ts";
+import { asError } from "../../base/error.ts";
+import { type Runtime, warn } from "../../base/events.ts";
+import { listAccounts, readAccountKey, type StoredAccount } from "../../store/accounts.ts";
+import { type RegistrationOptions, register } from "./register.ts";
+
+export interface AccountsOptions extends RegistrationOptions {
+  provider: string;
+  client: AcmeClient;
+  /** Shared by all that may register with one provider. */
+  lock: KeyedLock;
+}
+
+export interface Login {
+  /** Its path below accounts/. */
+  id: string;
+  account: AcmeAccount;
+}
+
+/** What the CA makes of a stored key. */
+type Standing = AcmeAccount | "unknown" | "deactivated";
+
+/** The accounts at one CA. However many orders start together, each key is looked up once and one is registered. */
+export class Accounts {
+  readonly #options: AccountsOptions;
+  readonly #runtime: Runtime;
+  readonly #keys = new Map<string, KeyObject | undefined>();
+  readonly #lookups = new Map<string, Promise<Standing>>();
+  #registration: Promise<Login> | undefined;
+
+  constructor(options: AccountsOptions, runtime: Runtime) {
+    this.#options = options;
+    this.#runtime = runtime;
+  }
+
+  /** The `preferred` account if it works, else any that does, else a new one. */
+  async login(preferred?: string): Promise<Login> {
+    const { lock, provider } = this.#options;
+    const found = await this.find(preferred);
+    if (found) return found;
+    this.#registration ??= lock([provider], async () => (await this.find()) ?? this.#register());
+    return this.#registration;
+  }
+
+  /** As `login`, but registers nothing. */
+  async find(preferred?: string): Promise<Login | undefined> {
+    for (const stored of this.#list(preferred)) {
+      const key = this.#key(stored);
+      if (!key) continue;
+      const url = this.#options.store.memory.accounts.get(stored.id)?.url;
+      const standing = url ? this.#options.client.account(key, url) : await this.#lookUp(stored.id, key);
+      if (typeof standing !== "string") return { id: stored.id, account: standing };
+    }
+    return undefined;
+  }
+
+  /** After a refusal: whether the CA has lost, closed or moved the account, so that `login` now gives something else. */
+  async hasChanged({ id, account }: Login): Promise<boolean> {
+    const standing = await this.#lookUp(id, account.key);
+    return typeof standing === "string" || standing.url !== account.url;
+  }
+
+  #list(preferred?: string): StoredAccount[] {
+    const { store, provider } = this.#options;
+    const rank = ({ id }: StoredAccount): number => (id === preferred ? 0 : store.memory.accounts.has(id) ? 1 : 2);
+    return listAccounts(store.root)
+      .filter((stored) => stored.provider === provider)
+      .sort((a, b) => rank(a) - rank(b));
+  }
+
+  #key(stored: StoredAccount): KeyObject | undefined {
+    try {
+      if (!this.#keys.has(stored.id)) this.#keys.set(stored.id, readAccountKey(this.#options.store.root, stored));
+    } catch (error) {
+      if (asError(error).code !== "damaged") throw error;
+      warn(this.#runtime.report, asError(error).with({ details: ["another account is used in its place"] }));
+      this.#keys.set(stored.id, undefined);
+    }
+    return this.#keys.get(stored.id);
+  }
+
+  #lookUp(id: string, key: KeyObject): Promise<Standing> {
+    return remember(this.#lookups, id, async () => {
+      const { client, store } = this.#options;
+      const standing = await client.findAccount(key, this.#runtime.signal).then(
+        (account): Standing => account ?? "unknown",
+        (error): Standing => {
+          if (isProblem(error, "unauthorized")) return "deactivated";
+          throw error;
+        },
+      );
+      if (typeof standing === "string") await store.forget("accounts", [id]);
+      else await this.#record({ id, account: standing });
+      return standing;
+    });
+  }
+
+  /** A key that the CA does not know is registered as it is, so that a stateless web server's thumbprint holds. */
+  async #register(): Promise<Login> {
+    let key: KeyObject | undefined;
+    for (const stored of this.#list()) {
+      if ((await this.#lookups.get(stored.id)) === "unknown") key ??= this.#key(stored);
+    }
+    const login = await register(this.#options, key, this.#runtime);
+    this.#lookups.set(login.id, Promise.resolve(login.account));
+    await this.#record(login);
+    return login;
+  }
+
+  async #record({ id, account }: Login): Promise<void> {
+    const { store } = this.#options;
+    if (store.memory.accounts.get(id)?.url === account.url) return;
+    store.memory.accounts.set(id, { url: account.url });
+    await store.save("accounts");
+  }
+}

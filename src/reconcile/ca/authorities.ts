@@ -1,0 +1,81 @@
+import { AcmeClient } from "../../acme/client.ts";
+import { remember } from "../../base/collections.ts";
+import { keyedLock, type Limiter, limiter } from "../../base/concurrency.ts";
+import type { Runtime } from "../../base/events.ts";
+import { formatDuration, MINUTE } from "../../base/time.ts";
+import type { OpenTransport, Transport } from "../../net/transport.ts";
+import type { Issuer } from "../../target/target.ts";
+import { Accounts } from "./accounts.ts";
+import type { RegistrationOptions } from "./register.ts";
+
+export interface AuthoritiesOptions extends RegistrationOptions {
+  openTransport: OpenTransport;
+  jobs?: number | undefined;
+}
+
+/** One CA, as a run or a command sees it. */
+export interface Authority {
+  client: AcmeClient;
+  accounts: Accounts;
+  /** Each CA has its own, so that a slow one holds up no other. */
+  inTurn: Limiter;
+}
+
+const TOLERATED_SKEW = 2 * MINUTE;
+
+/** Keeps one client, connection pool and set of accounts for each CA. */
+export class Authorities {
+  readonly #options: AuthoritiesOptions;
+  readonly #runtime: Runtime;
+  readonly #known = new Map<string, Authority>();
+  readonly #transports = new Map<string | undefined, Transport>();
+  readonly #registering = keyedLock();
+  #skewReported = false;
+
+  constructor(options: AuthoritiesOptions, runtime: Runtime) {
+    this.#options = options;
+    this.#runtime = runtime;
+  }
+
+  get({ provider, caBundle }: Pick<Issuer, "provider" | "caBundle">): Authority {
+    return remember(this.#known, `${provider} ${caBundle}`, () => {
+      const { now, report } = this.#runtime;
+      const onClockOffset = (offset: number): void => this.#noteClock(provider, offset);
+      const client = new AcmeClient({
+        directoryUrl: provider,
+        transport: this.transport(caBundle),
+        now,
+        report,
+        onClockOffset,
+      });
+      const accounts = new Accounts({ ...this.#options, provider, client, lock: this.#registering }, this.#runtime);
+      return { client, accounts, inTurn: limiter(this.#options.jobs ?? 16) };
+    });
+  }
+
+  /** A CA known only by its URL, as from an old certificate, trusted by the roots that any target gives for it. */
+  at(provider: string): Authority {
+    return this.get(this.#options.issuers.find((issuer) => issuer.provider === provider) ?? { provider });
+  }
+
+  transport(caBundle: string | undefined): Transport {
+    return remember(this.#transports, caBundle, () => this.#options.openTransport(caBundle));
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.#transports.values()].map((transport) => transport.close()));
+  }
+
+  #noteClock(provider: string, offset: number): void {
+    const { runs } = this.#options.store.memory;
+    const clockOffset = Math.abs(offset) > TOLERATED_SKEW ? Math.round(offset) : 0;
+    if (clockOffset || runs.has("last")) runs.set("last", { at: 0, ok: true, ...runs.get("last"), clockOffset });
+    if (!clockOffset || this.#skewReported) return;
+    this.#skewReported = true;
+    this.#runtime.report({
+      type: "warning",
+      message: `this machine's clock is ${formatDuration(offset)} ${offset > 0 ? "behind" : "ahead of"} ${new URL(provider).host}`,
+      hint: "set it right, and keep it so with NTP: renewals are timed by it",
+    });
+  }
+}

@@ -1,0 +1,54 @@
+// acmetool records an order as a directory in certs/ with only `url`, and downloads the certificate later.
+import { asError } from "../../base/error.ts";
+import { warn } from "../../base/events.ts";
+import { keyId } from "../../pki/keys.ts";
+import { listAccounts } from "../../store/accounts.ts";
+import type { Provenance } from "../../store/certificate-reader.ts";
+import { saveCertificate } from "../../store/certificates.ts";
+import { admit } from "../../store/snapshot.ts";
+import type { OnlineRun } from "../online.ts";
+
+export async function collectOrders(run: OnlineRun): Promise<void> {
+  const collecting = [...run.snapshot.uncollected].map(async ([id, order]) => {
+    try {
+      await collect(run, id, order);
+    } catch (thrown) {
+      const error = asError(thrown);
+      if (error.code === "refused") return discard(run, id);
+      if (!run.signal.aborted) warn(run.report, error.with({ subject: `certs/${id}` }));
+    }
+  });
+  await Promise.all(collecting);
+}
+
+async function collect(
+  run: OnlineRun,
+  id: string,
+  { url, accountId, provider }: Provenance & { url: string },
+): Promise<void> {
+  const { store, snapshot, signal } = run;
+  const host = URL.parse(url)?.host;
+  const ca = provider ?? listAccounts(store.root).find((account) => new URL(account.provider).host === host)?.provider;
+  const login = ca && (await run.authorities.at(ca).accounts.find(accountId));
+  if (!login) return;
+  const order = await login.account.order(url, signal);
+  if (order.status === "processing") return;
+  if (order.status !== "valid") return discard(run, id);
+
+  const { chain } = await login.account.download(order.certificate, signal);
+  const key = keyId(chain[0].publicKey);
+  await saveCertificate(store, {
+    url,
+    chain,
+    keyId: store.exists(`keys/${key}`) ? key : undefined,
+    accountId: login.id,
+  });
+  admit(snapshot, store.root, id);
+  run.report({ type: "info", subject: `certs/${id}`, message: "collected a certificate that was already ordered" });
+}
+
+async function discard({ store, snapshot, report }: OnlineRun, id: string): Promise<void> {
+  await store.remove(`certs/${id}`);
+  snapshot.uncollected.delete(id);
+  report({ type: "info", subject: `certs/${id}`, message: "removed the record of an order that the CA no longer has" });
+}

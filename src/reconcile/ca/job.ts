@@ -1,0 +1,33 @@
+import type { Order } from "../../acme/client.ts";
+import type { ValidPlan } from "../../plan/plan.ts";
+import type { Entry } from "../../store/memory.ts";
+import type { StoredTarget } from "../../store/target-reader.ts";
+import type { ChallengeType, Issuer } from "../../target/target.ts";
+import type { OnlineRun } from "../online.ts";
+import type { Login } from "./accounts.ts";
+import type { Authority } from "./authorities.ts";
+import type { Patience } from "./patience.ts";
+import type { Request } from "./request.ts";
+
+/** One target's attempt at one CA. */
+export interface Job {
+  run: OnlineRun;
+  plan: ValidPlan;
+  target: StoredTarget;
+  issuer: Issuer;
+  authority: Authority;
+  patience: Patience;
+  /** Starts making the key and the CSR on its first call. */
+  request(): Promise<Request>;
+  /** The challenge types that the CA has failed so far. */
+  failedTypes: ChallengeType[];
+}
+
+export interface OpenOrder {
+  login: Login;
+  order: Order;
+  /** Its entry in the store's memory. */
+  record: Entry<"orders">;
+  /** An earlier run had already asked the CA to validate one of its names. */
+  wasValidating?: boolean;
+}

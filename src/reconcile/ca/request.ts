@@ -1,0 +1,73 @@
+// The key and the CSR of a new certificate.
+import type { KeyObject } from "node:crypto";
+import { AcmakeError } from "../../base/error.ts";
+import { readBytes } from "../../base/read.ts";
+import { generateKey, keyId, keySpec } from "../../pki/keys.ts";
+import { keyFits } from "../../plan/explain.ts";
+import type { ValidPlan } from "../../plan/plan.ts";
+import { readKey } from "../../store/keys.ts";
+import type { Target } from "../../target/target.ts";
+import { keySpecFor } from "../key-spec.ts";
+import type { Run } from "../run.ts";
+
+export interface Request {
+  /** In DER. */
+  csr: Uint8Array;
+  keyId: string;
+  /** A key that was made for this request, and is not stored yet. */
+  newKey?: KeyObject | undefined;
+}
+
+/** Throws at once if the settings cannot be met. The slow work starts when the function it returns is first called. */
+export function prepareRequest(run: Run, plan: ValidPlan): () => Promise<Request> {
+  const { target } = plan.claim;
+  const old = [plan.certificate, plan.served].find((certificate) => certificate && !certificate.placeholder);
+  const kept = target.key.id ? pinnedKey(run, target, target.key.id) : reusedKey(run, plan);
+  let request: Promise<Request> | undefined;
+
+  async function make(): Promise<Request> {
+    const loading = import("../../pki/csr.ts");
+    if (target.csr) {
+      const { der, keyId } = (await loading).parseCsr(readBytes(target.csr.path) ?? Buffer.of(), target.csr.path);
+      return { csr: der, keyId };
+    }
+    const key = kept ?? (await generateKey(keySpecFor(target, old?.key)));
+    const csr = await (await loading).createCsr(key, target.requestNames, target);
+    return { csr, keyId: keyId(key), newKey: kept ? undefined : key };
+  }
+  return () => (request ??= make());
+}
+
+function pinnedKey({ store }: Run, { requiredKeyType }: Target, id: string): KeyObject {
+  const key = readKey(store.root, id);
+  if (!key) {
+    throw new AcmakeError("bad-input", `request.key.id names keys/${id}, which is not there`, {
+      hint: "add the key with: acmake import-key FILE",
+    });
+  }
+  if (requiredKeyType && keySpec(key)?.type !== requiredKeyType) {
+    throw new AcmakeError("bad-input", `request.key.id is not an ${requiredKeyType} key, as satisfy.key.type demands`, {
+      hint: "change one of the two",
+    });
+  }
+  return key;
+}
+
+/** The key of a revoked certificate may be why it was revoked, so it is never used again. */
+function reusedKey(
+  { store, snapshot, report }: Run,
+  { claim, certificate, served, covering }: ValidPlan,
+): KeyObject | undefined {
+  const { key, file, csr } = claim.target;
+  const old = served ?? certificate;
+  if (!key.reuse || csr || !old || old.placeholder) return undefined;
+  const revoked = [old, ...covering].some(
+    ({ id, keyId, revocation }) => keyId === old.keyId && (revocation || snapshot.memory.advice.get(id)?.revoked),
+  );
+  const reused = old.hasKey && !revoked && keyFits(old, key) ? readKey(store.root, old.keyId) : undefined;
+  if (reused) return reused;
+  const cause = revoked ? "its certificate is revoked" : keyFits(old, key) ? "it is missing" : "request.key differs";
+  const hint = "update any TLSA records and pins; acmake status --json shows the new key's hash";
+  report({ type: "warning", subject: file, message: `the key is not reused, as ${cause}`, hint });
+  return undefined;
+}

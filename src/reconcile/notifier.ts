@@ -1,0 +1,105 @@
+import { unique } from "../base/collections.ts";
+import { coalesce } from "../base/concurrency.ts";
+import { asError } from "../base/error.ts";
+import { SECOND } from "../base/time.ts";
+import type { Hook } from "../hooks/find.ts";
+import { conform } from "../store/conform.ts";
+import type { Entry } from "../store/memory.ts";
+import type { Run } from "./run.ts";
+
+type Debt = Entry<"notifications">;
+type Surroundings = Pick<Run, "now" | "signal" | "report" | "attempt" | "store" | "snapshot" | "hooks">;
+
+/** While orders are still running, hooks are told once none has finished for a while, or this long after the first. */
+const QUIET = 5 * SECOND;
+const LONGEST_DELAY = 60 * SECOND;
+
+/** Owes hooks a `live-updated` for each change until every one of them has taken it, in this run or a later one. */
+export class Notifier {
+  readonly #run: Surroundings;
+  readonly #allHooksFound: boolean;
+  /** Links that are owed, but whose change is still being made. */
+  readonly #unready = new Set<Debt>();
+  /** What each hook has failed on in this run, and so is not given again without something new. */
+  readonly #refused = new Map<Hook, Set<Debt>>();
+  #timer: NodeJS.Timeout | undefined;
+  #waitingSince: number | undefined;
+  #delivering: Promise<void> | undefined;
+
+  /** A hook that was refused is owed all the same, so without `allHooksFound` no debt is closed. */
+  constructor(run: Surroundings, allHooksFound: boolean) {
+    this.#run = run;
+    this.#allHooksFound = allHooksFound;
+  }
+
+  /** Records the debt before `change` is made, so that no crash can come between the two. */
+  async owing(links: string[], change: () => Promise<void>): Promise<void> {
+    const { store, hooks, now } = this.#run;
+    if (hooks.hooks.length === 0 && this.#allHooksFound) return change();
+    const debts = links.map((link) => {
+      const debt = { since: store.memory.notifications.get(link)?.since ?? now(), taken: [] };
+      store.memory.notifications.set(link, debt);
+      this.#unready.add(debt);
+      return debt;
+    });
+    try {
+      await store.save("notifications");
+      await change();
+    } finally {
+      for (const debt of debts) this.#unready.delete(debt);
+    }
+  }
+
+  deliverSoon(): void {
+    this.#waitingSince ??= performance.now();
+    clearTimeout(this.#timer);
+    const delay = Math.min(QUIET, this.#waitingSince + LONGEST_DELAY - performance.now());
+    this.#timer = setTimeout(() => this.deliver(), Math.max(delay, 0));
+  }
+
+  deliver(): Promise<void> {
+    clearTimeout(this.#timer);
+    this.#waitingSince = undefined;
+    this.#delivering = this.#deliverInTurn();
+    return this.#delivering;
+  }
+
+  async close(): Promise<void> {
+    clearTimeout(this.#timer);
+    await this.#delivering;
+  }
+
+  readonly #deliverInTurn = coalesce(async () => {
+    const { store, hooks, signal, attempt } = this.#run;
+    const { notifications } = store.memory;
+    // One list for all hooks: a later one may rely on what an earlier one did for a link.
+    const owed = [...notifications].filter(([, debt]) => !this.#unready.has(debt));
+    for (const hook of hooks.hooks) {
+      const share = owed.filter(([, { taken }]) => !taken.includes(hook.name));
+      if (signal.aborted || share.every(([, debt]) => this.#refused.get(hook)?.has(debt))) continue;
+      await attempt(hook.path, () => this.#notify(hook, new Map(share)));
+    }
+    const paid = ([link, debt]: [string, Debt]): boolean =>
+      notifications.get(link) === debt && hooks.hooks.every(({ name }) => debt.taken.includes(name));
+    const closed = this.#allHooksFound ? owed.filter(paid).map(([link]) => link) : [];
+    await attempt(undefined, () => store.forget("notifications", closed));
+  });
+
+  async #notify(hook: Hook, debts: Map<string, Debt>): Promise<void> {
+    const { store, snapshot, hooks, signal, report } = this.#run;
+    const links = [...debts.keys()].sort();
+    try {
+      await hooks.run(hook, { args: ["live-updated"], stdin: links.map((link) => `${link}\n`).join(""), signal });
+    } catch (thrown) {
+      this.#refused.set(hook, new Set(debts.values()));
+      const error = asError(thrown);
+      throw error.with({ details: [...error.details, "it is given the same names on each run until it succeeds"] });
+    } finally {
+      // What one hook adds to a certificate's directory has its owner and mode before the next one runs.
+      const directories = unique(links.flatMap((link) => snapshot.live.get(link) || [])).map((id) => `certs/${id}`);
+      for (const error of conform(store, directories)) report({ type: "error", error });
+    }
+    for (const debt of debts.values()) debt.taken.push(hook.name);
+    await store.save("notifications");
+  }
+}

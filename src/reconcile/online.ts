@@ -1,0 +1,73 @@
+// The door to all that a run does over the network. A run with nothing due never loads it.
+import { randomUUID } from "node:crypto";
+import { keyedLock } from "../base/concurrency.ts";
+import { warn } from "../base/events.ts";
+import type { Journal } from "../challenge/context.ts";
+import { createSolvers, type Solvers } from "../challenge/solvers.ts";
+import { openTransport } from "../net/undici.ts";
+import { withoutWildcard } from "../pki/names.ts";
+import type { ValidPlan } from "../plan/plan.ts";
+import type { StoredCertificate } from "../store/certificate-reader.ts";
+import type { Store } from "../store/store.ts";
+import { Authorities } from "./ca/authorities.ts";
+import { collectOrders } from "./ca/collect.ts";
+import { obtain } from "./ca/obtain.ts";
+import type { Run } from "./run.ts";
+
+export interface Online {
+  /** Stores a new certificate for the target. Undefined if there was only one to collect, and it is gone. */
+  obtain(plan: ValidPlan): Promise<StoredCertificate | undefined>;
+  /** Removes the challenge files and records that an earlier run left. */
+  removeLeftovers(): Promise<void>;
+  /** Downloads the certificates that acmetool ordered and did not get. */
+  collectOrders(): Promise<void>;
+  close(): Promise<void>;
+}
+
+export interface OnlineRun extends Run {
+  authorities: Authorities;
+  solvers: Solvers;
+}
+
+export function goOnline(offline: Run): Online {
+  const { store, snapshot, options, hooks, now, report } = offline;
+  const open = options.openTransport ?? openTransport;
+  const issuers = snapshot.targets.flatMap((target) => target.issuers);
+  const authorities = new Authorities({ ...options, store, issuers, openTransport: open }, offline);
+  const solvers = createSolvers({ now, report, hooks, openTransport: open, journal: journalIn(store) });
+  const run: OnlineRun = { ...offline, authorities, solvers };
+  // A CA may give two orders for one name the same authorization, which a failure of either would spoil.
+  const withNames = keyedLock();
+  return {
+    obtain: (plan) => withNames(plan.claim.target.requestNames.map(withoutWildcard), () => obtain(run, plan)),
+    removeLeftovers: () => removeLeftovers(run),
+    collectOrders: () => collectOrders(run),
+    async close() {
+      await Promise.all([solvers.close(), authorities.close()]);
+    },
+  };
+}
+
+function journalIn(store: Store): Journal {
+  return {
+    async add(entry) {
+      const id = randomUUID();
+      store.memory.challenges.set(id, entry);
+      await store.save("challenges");
+      return id;
+    },
+    remove: (id) => store.forget("challenges", [id]),
+  };
+}
+
+/** Each gets one more try. A stale answer does little harm, and does not deserve a warning on every run. */
+async function removeLeftovers({ store, snapshot, solvers, signal, report }: OnlineRun): Promise<void> {
+  const defaults = "challenge" in snapshot.defaults ? snapshot.defaults : undefined;
+  for (const [id, { route, challenges }] of [...store.memory.challenges]) {
+    signal.throwIfAborted();
+    const env = (snapshot.targets.find(({ file }) => file === route.file) ?? defaults)?.challenge.env ?? {};
+    const restored = { file: route.file, challenge: { ...route.challenge, env } };
+    await solvers.cleanUp({ route: restored, challenges }).catch((error) => warn(report, error, route.file));
+    await store.forget("challenges", [id]);
+  }
+}

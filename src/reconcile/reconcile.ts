@@ -1,0 +1,119 @@
+// A whole run: lock, read, plan, order in parallel, link, install, notify.
+import { setMaxListeners } from "node:events";
+import { AcmakeError } from "../base/error.ts";
+import { type Runtime, warn } from "../base/events.ts";
+import { type PlanOptions, planTarget, planTargets, type TargetPlan, type ValidPlan } from "../plan/plan.ts";
+import { selectTargets } from "../plan/select.ts";
+import { type Snapshot, takeSnapshot } from "../store/snapshot.ts";
+import { type Store, withStore } from "../store/store.ts";
+import { deploy } from "./deploy.ts";
+import { announceFailures, recordFailure, reportObstacles } from "./failure.ts";
+import type { Online } from "./online.ts";
+import { type Run, type RunOptions, startRun } from "./run.ts";
+import { tidy } from "./tidy.ts";
+
+export interface ReconcileOptions extends RunOptions {
+  stateDir: string;
+  lockTimeout?: number | undefined;
+}
+
+export interface Outcome {
+  /** How each target stands now, as `status` would show it. */
+  targets: TargetPlan[];
+  /** The links in live/ that moved. */
+  changed: string[];
+  /** Each was also reported as an event. With none, all that was asked holds. */
+  errors: AcmakeError[];
+  snapshot: Snapshot;
+}
+
+/** Throws only if it cannot begin, or is interrupted. */
+export function reconcile(options: ReconcileOptions, runtime: Runtime): Promise<Outcome> {
+  return withStore(options, runtime, async (store) =>
+    reconcileStore(store, await takeSnapshot(store), options, runtime),
+  );
+}
+
+/** For a command that already holds the lock. */
+export async function reconcileStore(
+  store: Store,
+  snapshot: Snapshot,
+  options: RunOptions,
+  runtime: Runtime,
+): Promise<Outcome> {
+  const scope = planOptions(snapshot, options);
+  const run = startRun(store, snapshot, options, runtime);
+  setMaxListeners(0, run.signal);
+  let opening: Promise<Online> | undefined;
+  const online = (): Promise<Online> => (opening ??= import("./online.ts").then(({ goOnline }) => goOnline(run)));
+
+  try {
+    await tidy(run, online);
+    let plans = planTargets(snapshot, { ...scope, now: run.now() });
+    reportObstacles(run, plans);
+    await deploy(run, plans.filter(needsNoOrderFirst));
+
+    const due = plans.filter((plan): plan is ValidPlan => plan.state !== "invalid" && plan.order !== undefined);
+    if (due.length > 0) {
+      // A server that waited for its placeholder may be the one that answers the challenges.
+      if (due.some(({ placeholders }) => placeholders.length > 0)) await run.notifier.deliver();
+      run.report({ type: "queued", targets: due.map(({ file }) => file) });
+      await Promise.all(due.map(async (plan) => renew(run, await online(), plan)));
+    }
+    if (opening || run.changed.size > 0) {
+      // One target's new certificate may be the best for another as well.
+      plans = planTargets(snapshot, { now: run.now(), only: scope.only, patient: true });
+      await deploy(run, plans);
+    }
+
+    await run.notifier.deliver();
+    await announceFailures(run);
+    run.signal.throwIfAborted();
+    await recordRun(run, scope);
+    return { targets: plans, changed: [...run.changed].sort(), errors: run.errors, snapshot };
+  } finally {
+    await run.notifier.close();
+    await (await opening)?.close();
+  }
+}
+
+/** How a run with these options plans. The `plan` command uses the same. */
+export function planOptions(snapshot: Snapshot, { targets = [], force, batch }: RunOptions): Omit<PlanOptions, "now"> {
+  if (targets.length > 0) return { only: selectTargets(snapshot, targets), force };
+  if (!force) return { patient: batch };
+  throw new AcmakeError("usage", "--force needs the targets to renew", {
+    hint: "acmake reconcile --force example.com",
+  });
+}
+
+function needsNoOrderFirst(plan: TargetPlan): boolean {
+  return plan.state !== "invalid" && (!plan.order || plan.placeholders.length > 0);
+}
+
+/** Gets one target its certificate and puts that live, without waiting for any other. */
+async function renew(run: Run, online: Online, plan: ValidPlan): Promise<void> {
+  const { file, claim, covering } = plan;
+  const inherited = run.store.memory.orders.get(file)?.edit ?? claim.target.edit;
+  let next: ValidPlan;
+  try {
+    const certificate = await online.obtain(plan);
+    if (!certificate) return;
+    run.report({ type: "issued", target: file, names: certificate.names, notAfter: certificate.notAfter });
+    next = planTarget(claim, [...covering, certificate], run.snapshot, { now: run.now() });
+  } catch (error) {
+    return recordFailure(run, plan, error);
+  }
+  await deploy(run, [next]);
+  await run.attempt(file, () => run.store.forget("failures", [file]));
+  run.notifier.deliverSoon();
+  // That was an order from before the target was edited, and it may not be what is wanted now.
+  if (next.order && inherited !== claim.target.edit) await renew(run, online, next);
+}
+
+/** A run over some targets says nothing about whether the timer works, so it updates only the clock's offset. */
+async function recordRun({ store, errors, now, report }: Run, { only }: Pick<PlanOptions, "only">): Promise<void> {
+  const last = store.memory.runs.get("last");
+  if (only && !last) return;
+  if (!only) store.memory.runs.set("last", { at: now(), ok: errors.length === 0, clockOffset: last?.clockOffset ?? 0 });
+  await store.save("runs").catch((error) => warn(report, error));
+}
