@@ -1,5 +1,6 @@
 // What --json prints. Commands import only the types; scripts/schemas.mjs writes schema/ from JSON_SCHEMAS.
 import * as v from "valibot";
+import { cullSchema } from "./cull-schema.ts";
 import { errorSchema, field, targetSchema, texts, time } from "./json-fields.ts";
 
 const notificationsOwed = field(texts, "Entries of live/ whose change some hook has still to take.");
@@ -37,4 +38,10 @@ export type PlanJson = v.InferOutput<typeof plan>;
 export type ReconcileJson = v.InferOutput<typeof reconcile>;
 export type Action = v.InferOutput<typeof action>;
 
-export const JSON_SCHEMAS: Record<string, v.GenericSchema> = { status, plan, reconcile, want: reconcile };
+export const JSON_SCHEMAS: Record<string, v.GenericSchema> = {
+  status,
+  plan,
+  reconcile,
+  want: reconcile,
+  cull: cullSchema,
+};

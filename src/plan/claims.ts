@@ -1,7 +1,8 @@
+import { normalize } from "node:path";
 import { compareText, remember } from "../base/collections.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
-import { linkName } from "../target/target.ts";
+import { type Install, linkName } from "../target/target.ts";
 
 /** A target, and its share of live/. */
 export interface Claim {
@@ -10,20 +11,28 @@ export interface Claim {
   links: string[];
   /** Its other links, and the files of the targets that own them. */
   ceded: Map<string, string>;
+  /** Its copies whose path an earlier entry has taken, and the file of that one. Two would overwrite each other. */
+  clashes: Map<Install, string>;
 }
 
 /** Gives each link one owner: the target of highest priority, then the one with most names, then the first by file. */
 export function claimLinks(targets: StoredTarget[]): Claim[] {
   const owners = new Map<string, string>();
+  const installers = new Map<string, string>();
   return targets
     .toSorted((a, b) => b.priority - a.priority || b.names.length - a.names.length || compareText(a.file, b.file))
     .map((target) => {
-      const claim: Claim = { target, links: [], ceded: new Map() };
+      const claim: Claim = { target, links: [], ceded: new Map(), clashes: new Map() };
       for (const name of target.names) {
         const link = linkName(name, target.label);
         const owner = remember(owners, link, () => target.file);
         if (owner === target.file) claim.links.push(link);
         else claim.ceded.set(link, owner);
+      }
+      for (const install of target.install) {
+        const first = installers.get(normalize(install.path));
+        if (first) claim.clashes.set(install, first);
+        else installers.set(normalize(install.path), target.file);
       }
       return claim;
     });

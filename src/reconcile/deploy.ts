@@ -2,8 +2,7 @@
 import { limiter, settleAll } from "../base/concurrency.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import { checkReplaceable, setLive } from "../store/live.ts";
-import { linkName } from "../target/target.ts";
-import { staleCopies, writeCopy } from "./install.ts";
+import { sourceLink, staleCopies, writeCopy } from "./install.ts";
 import type { Run } from "./run.ts";
 
 export async function deploy(run: Run, plans: TargetPlan[]): Promise<void> {
@@ -17,7 +16,6 @@ export async function deploy(run: Run, plans: TargetPlan[]): Promise<void> {
 
 async function deployTarget(run: Run, plan: ValidPlan): Promise<void> {
   const { store, snapshot, notifier } = run;
-  const { target, links } = plan.claim;
   const moving: string[] = [];
   for (const link of plan.certificate ? plan.relink : plan.placeholders) {
     await run.attempt(plan.file, () => {
@@ -25,17 +23,19 @@ async function deployTarget(run: Run, plan: ValidPlan): Promise<void> {
       moving.push(link);
     });
   }
-  // A shadowed target's copies follow the link of its first name, whoever owns that.
-  const [source = linkName(target.names[0] ?? "", target.label)] = links;
   const install = async (): Promise<void> => {
-    for (const copy of await staleCopies(run, target, snapshot.live.get(source))) {
+    const { stale, errors } = staleCopies(snapshot, store.root, plan.claim);
+    for (const error of errors) run.report({ type: "error", error });
+    for (const copy of stale) {
       const write = (): Promise<void> => writeCopy(copy, run.report);
-      await run.attempt(copy.path, () => (moving.length > 0 ? write() : notifier.owing([source], write)));
+      await run.attempt(copy.path, () =>
+        moving.length > 0 ? write() : notifier.owing([sourceLink(plan.claim)], write),
+      );
     }
   };
   if (moving.length === 0) return install();
 
-  const id = plan.certificate?.id ?? (await (await import("./placeholder.ts")).makePlaceholder(run, target));
+  const id = plan.certificate?.id ?? (await (await import("./placeholder.ts")).makePlaceholder(run, plan.claim.target));
   await notifier.owing(moving, async () => {
     await settleAll(moving.map((link) => moveLink(run, link, id)));
     run.report({ type: "linked", links: moving });

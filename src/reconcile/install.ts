@@ -2,34 +2,45 @@
 import { existsSync, lstatSync, readFileSync, realpathSync } from "node:fs";
 import { mkdir, open, rm } from "node:fs/promises";
 import { basename, dirname, join, resolve } from "node:path";
-import { AcmakeError } from "../base/error.ts";
+import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { readDirectory } from "../base/read.ts";
 import { findGroup, findUser } from "../base/users.ts";
 import { type Access, isTemporaryName, replaceFile } from "../base/write.ts";
-import type { Install, Target } from "../target/target.ts";
-import type { Run } from "./run.ts";
+import type { Claim } from "../plan/claims.ts";
+import type { Snapshot } from "../store/snapshot.ts";
+import { type Install, linkName } from "../target/target.ts";
 
 export interface Copy extends Access {
   path: string;
   data: Buffer;
 }
 
-/** The copies that are missing, or differ in contents, owner or mode from what certificate `id` gives. */
-export async function staleCopies(run: Run, target: Target, id: string | undefined): Promise<Copy[]> {
+/** The link that a target's copies follow. A shadowed target has none of its own, and follows its first name. */
+export function sourceLink({ target, links }: Claim): string {
+  return links[0] ?? linkName(target.names[0] ?? "", target.label);
+}
+
+/** The copies that are missing or differ from live/ in contents, owner or mode, and those that cannot be made. */
+export function staleCopies(snapshot: Snapshot, root: string, claim: Claim): { stale: Copy[]; errors: AcmakeError[] } {
+  const { target } = claim;
+  const found: { stale: Copy[]; errors: AcmakeError[] } = { stale: [], errors: [] };
+  const certificate = snapshot.certificates.get(snapshot.live.get(sourceLink(claim)) ?? "");
   // A damaged certificate must not reach a copy that is still good.
-  const certificate = run.snapshot.certificates.get(id ?? "");
-  if (!certificate || certificate.repairable || !(certificate.hasKey || target.csr)) return [];
-  const stale: Copy[] = [];
+  if (!certificate || certificate.repairable || !(certificate.hasKey || target.csr)) return found;
   for (const install of target.install) {
-    await run.attempt(`${target.file}: install ${install.path}`, () => {
-      checkSoleWriter(run, target, install);
-      const copy = describeCopy(run.store.path(`certs/${id}`), install);
-      // A copy that exists may be a real certificate, from before acmake.
-      if (certificate.placeholder ? !existsSync(copy.path) : !isCurrent(copy)) stale.push(copy);
-    });
+    try {
+      const rival = claim.clashes.get(install);
+      if (rival) throw new AcmakeError("bad-input", `${rival} has taken this path`, { hint: "give each copy its own" });
+      const copy = describeCopy(join(root, "certs", certificate.id), install);
+      // Nor must a placeholder: a copy that exists may be a real certificate, from before acmake.
+      if (certificate.placeholder ? !existsSync(copy.path) : !isCurrent(copy)) found.stale.push(copy);
+    } catch (thrown) {
+      const error = asError(thrown);
+      found.errors.push(error.with({ subject: target.file, message: `install ${install.path}: ${error.message}` }));
+    }
   }
-  return stale;
+  return found;
 }
 
 function describeCopy(directory: string, { path, contents, owner, group, mode }: Install): Copy {
@@ -41,23 +52,6 @@ function describeCopy(directory: string, { path, contents, owner, group, mode }:
     uid: owner === undefined ? process.geteuid?.() : findUser(owner).uid,
     gid: group === undefined ? undefined : findGroup(group),
   };
-}
-
-/** For each installed path, the file of the first target that asks for it. */
-export function findInstallers(targets: Target[]): Map<string, string> {
-  return new Map(
-    targets.flatMap(({ file, install }) => install.map(({ path }) => [resolve(path), file] as const)).reverse(),
-  );
-}
-
-/** Two entries for one path would overwrite each other, and reload servers, on every run. */
-function checkSoleWriter({ installers }: Run, target: Target, install: Install): void {
-  const path = resolve(install.path);
-  const file = installers.get(path);
-  if (file === target.file && target.install.find((other) => resolve(other.path) === path) === install) return;
-  throw new AcmakeError("bad-input", `${file} already installs this path`, {
-    hint: "give each copy a path of its own",
-  });
 }
 
 function isCurrent({ path, data, mode, uid, gid }: Copy): boolean {

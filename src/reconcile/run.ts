@@ -8,7 +8,6 @@ import { createHookRunner, type HookRunner } from "../hooks/run.ts";
 import type { OpenTransport } from "../net/transport.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
-import { findInstallers } from "./install.ts";
 import { Notifier } from "./notifier.ts";
 
 export interface RunOptions {
@@ -36,8 +35,6 @@ export interface Run extends Runtime {
   snapshot: Snapshot;
   hooks: HookRunner;
   notifier: Notifier;
-  /** For each installed path, the file of the target that writes it. */
-  installers: Map<string, string>;
   /** Every error reported so far. */
   errors: AcmakeError[];
   /** The links in live/ that have moved. */
@@ -77,12 +74,10 @@ export function startRun(store: Store, snapshot: Snapshot, options: RunOptions, 
   const hooks = createHookRunner({ hooks: found.hooks, stateDir: store.root, timeout, report });
   const shared = { now, signal, report, attempt, store, snapshot, hooks };
   const notifier = new Notifier(shared, found.problems.length === 0);
-  const installers = findInstallers(snapshot.targets);
   return {
     ...shared,
     options,
     notifier,
-    installers,
     errors,
     changed: new Set(),
     failed: new Map(),

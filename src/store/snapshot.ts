@@ -118,3 +118,16 @@ export function admit(snapshot: Snapshot, root: string, id: string): StoredCerti
   snapshot.unreadable.delete(id);
   return found.certificate;
 }
+
+/** Reads target files that this run has just written into the snapshot, and conf/target with them. */
+export async function rereadTargets(store: Store, snapshot: Snapshot, files: string[]): Promise<void> {
+  const fresh = await readTargets(store.root, { defaults: new Shelf(), targets: new Shelf() }, files);
+  const reread = new Set(files);
+  const isOther = ({ file }: { file: string }): boolean => !reread.has(file);
+  snapshot.defaults = fresh.defaults;
+  snapshot.targets = [...snapshot.targets.filter(isOther), ...fresh.targets];
+  snapshot.invalid = [...snapshot.invalid.filter(isOther), ...fresh.invalid];
+  snapshot.warnings = [
+    ...new Map([...snapshot.warnings, ...fresh.warnings].map((w) => [w.subject + w.message, w])).values(),
+  ];
+}

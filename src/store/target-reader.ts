@@ -40,6 +40,7 @@ const CONF_FILES = ["conf/target", "conf/webroot-path", "conf/rsa-key-size"];
 export async function readTargets(
   root: string,
   cache: { [K in keyof TargetCache]: Shelf<TargetCache[K]> },
+  files = listTargetFiles(root),
 ): Promise<Targets> {
   const confStamp = stampOf(CONF_FILES.map((file) => join(root, file)));
   let loading: ReturnType<typeof loadParser> | undefined;
@@ -55,7 +56,7 @@ export async function readTargets(
       ? { defaults: conf, targets: [], invalid: [], warnings: [], changed: [] }
       : { defaults: conf.settings, targets: [], invalid: [], warnings: [...conf.warnings], changed: [] };
 
-  for (const file of listTargetFiles(root)) {
+  for (const file of files) {
     const stamp = [...confStamp, ...stampOf([`${root}/${file}`])];
     let result: TargetCache["targets"] | InvalidTarget | undefined = cache.targets.get(file, stamp);
     if (!result) {
