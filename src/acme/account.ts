@@ -1,8 +1,9 @@
 import type { KeyObject, X509Certificate } from "node:crypto";
 import * as v from "valibot";
 import { AcmakeError } from "../base/error.ts";
+import type { RevocationReason } from "../pki/revocation-reason.ts";
 import { type AcmeChallenge, type Authorization, parseAuthorization, parseChallenge } from "./authorization.ts";
-import { type Download, parseDownload, type RevocationReason, revoke } from "./certificate.ts";
+import { type Download, parseDownload, revoke } from "./certificate.ts";
 import type { Call, Connection } from "./connection.ts";
 import { type Payload, publicJwk, sign } from "./jws.ts";
 import { type Order, type OrderRequest, orderPayload, parseOrder } from "./order.ts";

@@ -1,6 +1,7 @@
 import type { X509Certificate } from "node:crypto";
 import { AcmakeError, asError } from "../base/error.ts";
 import { type Chain, parseChain } from "../pki/certificate.ts";
+import { REASON_CODES, type RevocationReason } from "../pki/revocation-reason.ts";
 import type { Connection } from "./connection.ts";
 import type { Signer } from "./jws.ts";
 import { isProblem } from "./problem.ts";
@@ -12,17 +13,6 @@ export interface Download {
   /** The URLs of other chains for the same certificate. */
   alternates: string[];
 }
-
-/** The reasons that a subscriber may give (RFC 5280 section 5.3.1). */
-const REASON_CODES = {
-  unspecified: 0,
-  keyCompromise: 1,
-  affiliationChanged: 3,
-  superseded: 4,
-  cessationOfOperation: 5,
-};
-
-export type RevocationReason = keyof typeof REASON_CODES;
 
 export function parseDownload(reply: Reply): Download {
   const pem = reply.body.toString();

@@ -1,7 +1,8 @@
 import type { KeyObject, X509Certificate } from "node:crypto";
 import { ariId } from "../pki/ari-id.ts";
+import type { RevocationReason } from "../pki/revocation-reason.ts";
 import { AcmeAccount } from "./account.ts";
-import { type RevocationReason, revoke } from "./certificate.ts";
+import { revoke } from "./certificate.ts";
 import { type AcmeClientOptions, Connection } from "./connection.ts";
 import type { Directory } from "./directory.ts";
 import { bindExternalAccount, type ExternalAccount } from "./jws.ts";
@@ -11,11 +12,11 @@ import { location, type Reply } from "./reply.ts";
 
 export type { AccountDetails, AcmeAccount } from "./account.ts";
 export type { AcmeChallenge, Authorization } from "./authorization.ts";
-export type { Download, RevocationReason } from "./certificate.ts";
+export type { Download } from "./certificate.ts";
 export { thumbprint } from "./jws.ts";
 export type { Order, OrderRequest } from "./order.ts";
 export { isProblem, problemError, suggestsUnknownAccount } from "./problem.ts";
-export type { AcmeClientOptions, Directory, ExternalAccount, RenewalInfo };
+export type { AcmeClientOptions, Directory, ExternalAccount, RenewalInfo, RevocationReason };
 
 export interface Registration {
   /** URLs such as mailto:hostmaster@example.com. */
@@ -70,13 +71,13 @@ export class AcmeClient {
     return revoke(this.#connection, { key }, certificate, reason, signal);
   }
 
-  /** Undefined if the CA offers none, or the certificate has no identifier to ask by. */
+  /** Undefined if the CA offers none for it. Nothing is retried, as this can always be asked again later. */
   async renewalInfo(certificate: X509Certificate, signal: AbortSignal): Promise<RenewalInfo | undefined> {
-    const { renewalInfo } = await this.directory(signal);
+    const { renewalInfo } = await this.#connection.directory(signal, true);
     const id = ariId(certificate);
     if (!renewalInfo || !id) return undefined;
     const url = `${renewalInfo.replace(/\/$/, "")}/${id}`;
-    return this.#connection.get({ url, endpoint: "renewalInfo", read: parseRenewalInfo }, signal);
+    return this.#connection.get({ url, endpoint: "renewalInfo", once: true, read: parseRenewalInfo }, signal);
   }
 
   async #newAccount(key: KeyObject, payload: object, signal: AbortSignal): Promise<AcmeAccount> {

@@ -45,40 +45,44 @@ export class Connection {
   /** The newest is last, and is used first. */
   readonly #nonces: string[] = [];
   readonly #fetchingNonce = limiter(NONCE_FETCHES_AT_ONCE);
-  #directory: { result: Promise<Directory>; signal: AbortSignal; failedAt?: number } | undefined;
+  #directory: { result: Promise<Directory>; signal: AbortSignal; once: boolean; failedAt?: number } | undefined;
 
   constructor({ now = Date.now, report = () => {}, onClockOffset = () => {}, ...options }: AcmeClientOptions) {
     this.#options = { ...options, now, report, onClockOffset };
     this.#pace = pacer(options.directoryUrl);
   }
 
-  async directory(signal: AbortSignal): Promise<Directory> {
+  async directory(signal: AbortSignal, once = false): Promise<Directory> {
     const { directoryUrl: url, now } = this.#options;
     if (!this.#directory || now() - (this.#directory.failedAt ?? now()) > OUTAGE_MEMORY) {
-      this.#directory = { result: this.get({ url, endpoint: "directory", read: parseDirectory }, signal), signal };
+      const result = this.get({ url, endpoint: "directory", once, read: parseDirectory }, signal);
+      this.#directory = { result, signal, once };
     }
     const shared = this.#directory;
     try {
       return await unlessAborted(shared.result, signal);
     } catch (error) {
       if (signal.aborted) throw error;
-      if (!shared.signal.aborted || error !== shared.signal.reason) {
+      const abandoned = shared.signal.aborted && error === shared.signal.reason;
+      if (!abandoned && (once || !shared.once)) {
         shared.failedAt ??= now();
         throw error;
       }
-      // The caller who began the fetch gave up, which says nothing about the CA.
+      // The caller who began the fetch gave up sooner than this one would.
       if (this.#directory === shared) this.#directory = undefined;
-      return this.directory(signal);
+      return this.directory(signal, once);
     }
   }
 
-  get<T>({ url, endpoint = "other", read }: Call<T>, signal: AbortSignal): Promise<T> {
-    return this.#persist(signal, async () => {
+  /** With `once`, a failure is not retried. */
+  get<T>({ url, endpoint = "other", once, read }: Call<T> & { once: boolean }, signal: AbortSignal): Promise<T> {
+    const attempt = async (): Promise<T> => {
       await this.#pace(endpoint, signal);
       const reply = await this.#send({ method: "GET", url, signal });
       this.#keepNonce(reply);
       return read(successful(reply));
-    });
+    };
+    return once ? attempt() : this.#persist(signal, attempt);
   }
 
   async post<T>(signer: Signer, call: Call<T> & { payload?: Payload }, signal: AbortSignal): Promise<T> {

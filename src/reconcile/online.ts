@@ -9,9 +9,11 @@ import { withoutWildcard } from "../pki/names.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Store } from "../store/store.ts";
-import { Authorities } from "./ca/authorities.ts";
+import { consult, consultOnNew } from "./ca/advice.ts";
+import { Authorities, allIssuers } from "./ca/authorities.ts";
 import { collectOrders } from "./ca/collect.ts";
 import { obtain } from "./ca/obtain.ts";
+import { revokeMarked } from "./ca/revoke.ts";
 import type { Run } from "./run.ts";
 
 export interface Online {
@@ -21,6 +23,10 @@ export interface Online {
   removeLeftovers(): Promise<void>;
   /** Downloads the certificates that acmetool ordered and did not get. */
   collectOrders(): Promise<void>;
+  /** Asks the CAs about certificates in use, and stores their advice. Failing to is no error. */
+  consult(certificates: StoredCertificate[]): Promise<void>;
+  consultOnNew(certificate: StoredCertificate): Promise<void>;
+  revokeMarked(certificates: StoredCertificate[]): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -32,7 +38,7 @@ export interface OnlineRun extends Run {
 export function goOnline(offline: Run): Online {
   const { store, snapshot, options, hooks, now, report } = offline;
   const open = options.openTransport ?? openTransport;
-  const issuers = snapshot.targets.flatMap((target) => target.issuers);
+  const issuers = allIssuers(snapshot);
   const authorities = new Authorities({ ...options, store, issuers, openTransport: open }, offline);
   const solvers = createSolvers({ now, report, hooks, openTransport: open, journal: journalIn(store) });
   const run: OnlineRun = { ...offline, authorities, solvers };
@@ -42,6 +48,9 @@ export function goOnline(offline: Run): Online {
     obtain: (plan) => withNames(plan.claim.target.requestNames.map(withoutWildcard), () => obtain(run, plan)),
     removeLeftovers: () => removeLeftovers(run),
     collectOrders: () => collectOrders(run),
+    consult: (certificates) => consult(run, certificates),
+    consultOnNew: (certificate) => consultOnNew(run, certificate),
+    revokeMarked: (certificates) => revokeMarked(run, certificates),
     async close() {
       await Promise.all([solvers.close(), authorities.close()]);
     },

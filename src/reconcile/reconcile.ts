@@ -1,9 +1,13 @@
 // A whole run: lock, read, plan, order in parallel, link, install, notify.
 import { setMaxListeners } from "node:events";
+import { settleAll } from "../base/concurrency.ts";
 import { AcmakeError } from "../base/error.ts";
 import { type Runtime, warn } from "../base/events.ts";
+import { inquiries, isUrgedByCa } from "../plan/inquiries.ts";
 import { type PlanOptions, planTarget, planTargets, type TargetPlan, type ValidPlan } from "../plan/plan.ts";
 import { selectTargets } from "../plan/select.ts";
+import type { StoredCertificate } from "../store/certificate-reader.ts";
+import { awaitingRevocation } from "../store/revocation.ts";
 import { type Snapshot, takeSnapshot } from "../store/snapshot.ts";
 import { type Store, withStore } from "../store/store.ts";
 import { deploy } from "./deploy.ts";
@@ -49,17 +53,14 @@ export async function reconcileStore(
 
   try {
     await tidy(run, online);
+    const marked = scope.only ? [] : awaitingRevocation(snapshot, run.now());
+    if (marked.length > 0) await (await online()).revokeMarked(marked);
+
     let plans = planTargets(snapshot, { ...scope, now: run.now() });
     reportObstacles(run, plans);
     await deploy(run, plans.filter(needsNoOrderFirst));
 
-    const due = plans.filter((plan): plan is ValidPlan => plan.state !== "invalid" && plan.order !== undefined);
-    if (due.length > 0) {
-      // A server that waited for its placeholder may be the one that answers the challenges.
-      if (due.some(({ placeholders }) => placeholders.length > 0)) await run.notifier.deliver();
-      run.report({ type: "queued", targets: due.map(({ file }) => file) });
-      await Promise.all(due.map(async (plan) => renew(run, await online(), plan)));
-    }
+    await settleAll([renewDue(run, online, plans), heedAdvice(run, online, plans, scope)]);
     if (opening || run.changed.size > 0) {
       // One target's new certificate may be the best for another as well.
       plans = planTargets(snapshot, { now: run.now(), only: scope.only, patient: true });
@@ -90,13 +91,38 @@ function needsNoOrderFirst(plan: TargetPlan): boolean {
   return plan.state !== "invalid" && (!plan.order || plan.placeholders.length > 0);
 }
 
+async function renewDue(run: Run, online: () => Promise<Online>, plans: TargetPlan[]): Promise<void> {
+  const due = plans.filter((plan): plan is ValidPlan => plan.state !== "invalid" && plan.order !== undefined);
+  if (due.length === 0) return;
+  // A server that waited for its placeholder may be the one that answers the challenges.
+  if (due.some(({ placeholders }) => placeholders.length > 0)) await run.notifier.deliver();
+  run.report({ type: "queued", targets: due.map(({ file }) => file) });
+  await Promise.all(due.map(async (plan) => renew(run, await online(), plan)));
+}
+
+/** Asks the CAs about the certificates that are not due, and renews those that are due after all. */
+async function heedAdvice(
+  run: Run,
+  online: () => Promise<Online>,
+  plans: TargetPlan[],
+  scope: Omit<PlanOptions, "now">,
+): Promise<void> {
+  const certificates = inquiries(plans, run.snapshot, run.now());
+  if (certificates.length === 0) return;
+  await (await online()).consult(certificates);
+  const only = new Set(plans.filter(({ state }) => state === "ok").map(({ file }) => file));
+  await renewDue(run, online, planTargets(run.snapshot, { ...scope, only, now: run.now() }));
+}
+
 /** Gets one target its certificate and puts that live, without waiting for any other. */
 async function renew(run: Run, online: Online, plan: ValidPlan): Promise<void> {
   const { file, claim, covering } = plan;
   const inherited = run.store.memory.orders.get(file)?.edit ?? claim.target.edit;
+  if (isUrgedByCa(plan, run.snapshot, run.now())) run.report({ type: "notice", subject: file, message: plan.reason });
+  let certificate: StoredCertificate | undefined;
   let next: ValidPlan;
   try {
-    const certificate = await online.obtain(plan);
+    certificate = await online.obtain(plan);
     if (!certificate) return;
     run.report({ type: "issued", target: file, names: certificate.names, notAfter: certificate.notAfter });
     next = planTarget(claim, [...covering, certificate], run.snapshot, { now: run.now() });
@@ -106,6 +132,7 @@ async function renew(run: Run, online: Online, plan: ValidPlan): Promise<void> {
   await deploy(run, [next]);
   await run.attempt(file, () => run.store.forget("failures", [file]));
   run.notifier.deliverSoon();
+  await online.consultOnNew(certificate);
   // That was an order from before the target was edited, and it may not be what is wanted now.
   if (next.order && inherited !== claim.target.edit) await renew(run, online, next);
 }

@@ -29,13 +29,16 @@ const published = v.object({
 });
 
 const LEDGERS = {
-  /** By account ID. */
-  accounts: v.object({ url: v.string() }),
+  /** By account ID. `successor` is the ID of the key that an unfinished rollover was changing to. */
+  accounts: v.object({ url: v.string(), successor: v.optional(v.string()) }),
   /** By certificate ID: what the CA says about renewing it. */
   advice: v.object({
     checkedAt: time,
     nextCheck: time,
     window: v.optional(v.object({ start: time, end: time, renewAt: time, explanation: v.optional(v.string()) })),
+    /** Where the CA has no ARI: the certificate's CRL, when that was last fetched, and whether it is listed. */
+    crl: v.optional(v.string()),
+    crlCheckedAt: v.optional(time),
     revoked: v.optional(v.boolean()),
   }),
   /** Answers that are published and not yet removed. */

@@ -52,7 +52,7 @@ test("a certificate is ordered and revoked through rejected nonces, lost replies
   expect(shim.requests("challenge")[0].payload).toEqual({});
   expect(shim.requests("order")[0].payload).toBe("");
 
-  await client.revokeWithKey(chain[0], key, "keyCompromise", signal);
+  await client.revokeWithKey(chain[0], key, "key-compromise", signal);
   await account.revoke(chain[0], undefined, signal);
   expect(await pebble.statusOf(chain[0].serialNumber)).toEqual({ status: "Revoked", reason: 1 });
 });

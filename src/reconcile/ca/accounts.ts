@@ -47,14 +47,19 @@ export class Accounts {
 
   /** As `login`, but registers nothing. */
   async find(preferred?: string): Promise<Login | undefined> {
+    for await (const login of this.all(preferred)) return login;
+    return undefined;
+  }
+
+  /** Every account that works, as far as is known. The CA is asked only about those whose URL is not stored. */
+  async *all(preferred?: string): AsyncGenerator<Login> {
     for (const stored of this.#list(preferred)) {
       const key = this.#key(stored);
       if (!key) continue;
       const url = this.#options.store.memory.accounts.get(stored.id)?.url;
       const standing = url ? this.#options.client.account(key, url) : await this.#lookUp(stored.id, key);
-      if (typeof standing !== "string") return { id: stored.id, account: standing };
+      if (typeof standing !== "string") yield { id: stored.id, account: standing };
     }
-    return undefined;
   }
 
   /** After a refusal: whether the CA has lost, closed or moved the account, so that `login` now gives something else. */

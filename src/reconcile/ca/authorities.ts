@@ -1,9 +1,11 @@
 import { AcmeClient } from "../../acme/client.ts";
-import { remember } from "../../base/collections.ts";
+import { remember, unique } from "../../base/collections.ts";
 import { keyedLock, type Limiter, limiter } from "../../base/concurrency.ts";
 import type { Runtime } from "../../base/events.ts";
 import { formatDuration, MINUTE } from "../../base/time.ts";
 import type { OpenTransport, Transport } from "../../net/transport.ts";
+import { listAccounts } from "../../store/accounts.ts";
+import type { Targets } from "../../store/target-reader.ts";
 import type { Issuer } from "../../target/target.ts";
 import { Accounts } from "./accounts.ts";
 import type { RegistrationOptions } from "./register.ts";
@@ -19,6 +21,16 @@ export interface Authority {
   accounts: Accounts;
   /** Each CA has its own, so that a slow one holds up no other. */
   inTurn: Limiter;
+}
+
+/** How to reach a CA, preferring settings that give roots for it. */
+export function issuerAt(provider: string, issuers: Issuer[]): Pick<Issuer, "provider" | "caBundle"> {
+  return issuers.find((issuer) => issuer.provider === provider && issuer.caBundle) ?? { provider };
+}
+
+/** Those of every target, then those of conf/target. */
+export function allIssuers({ targets, defaults }: Targets): Issuer[] {
+  return [...targets, ...("issuers" in defaults ? [defaults] : [])].flatMap(({ issuers }) => issuers);
 }
 
 const TOLERATED_SKEW = 2 * MINUTE;
@@ -55,7 +67,18 @@ export class Authorities {
 
   /** A CA known only by its URL, as from an old certificate, trusted by the roots that any target gives for it. */
   at(provider: string): Authority {
-    return this.get(this.#options.issuers.find((issuer) => issuer.provider === provider) ?? { provider });
+    return this.get(issuerAt(provider, this.#options.issuers));
+  }
+
+  /** The CAs that a target names or an account is at. */
+  providers(): string[] {
+    const { issuers, store } = this.#options;
+    return unique([...issuers, ...listAccounts(store.root)].map(({ provider }) => provider));
+  }
+
+  /** The connections by which `at` reaches a CA, for its other servers. */
+  transportAt(provider: string): Transport {
+    return this.transport(issuerAt(provider, this.#options.issuers).caBundle);
   }
 
   transport(caBundle: string | undefined): Transport {

@@ -1,0 +1,40 @@
+// Which certificates their CA is to be asked about now, so that most runs need no network.
+import { unique } from "../base/collections.ts";
+import { DAY, HOUR } from "../base/time.ts";
+import type { StoredCertificate } from "../store/certificate-reader.ts";
+import type { Snapshot } from "../store/snapshot.ts";
+import { resolveProvider } from "../target/providers.ts";
+import { providerOf } from "./choice.ts";
+import type { TargetPlan, ValidPlan } from "./plan.ts";
+
+/** The longest that a CA's advice is relied on. */
+export const LONGEST_ADVICE = DAY;
+
+/** The certificates in use whose advice has run out. One that is being replaced needs none (RFC 9773 section 4.3). */
+export function inquiries(plans: TargetPlan[], snapshot: Snapshot, now: number): StoredCertificate[] {
+  const inUse = plans.flatMap((plan) => (plan.state === "ok" && plan.certificate) || []);
+  return unique(inUse.filter((certificate) => nextInquiry(certificate, snapshot, now) <= now));
+}
+
+export function nextInquiry({ id }: StoredCertificate, { memory }: Snapshot, now: number): number {
+  const { nextCheck = now, revoked } = memory.advice.get(id) ?? {};
+  if (revoked) return Number.POSITIVE_INFINITY;
+  // A time this far off was set before the clock was put back.
+  return nextCheck > now + LONGEST_ADVICE + HOUR ? now : nextCheck;
+}
+
+/** Whether a renewal is news: the CA has revoked the certificate, or has something to explain. */
+export function isUrgedByCa({ due, certificate }: ValidPlan, { memory }: Snapshot, now: number): boolean {
+  if (!due || due.at > now) return false;
+  const explained = memory.advice.get(certificate?.id ?? "")?.window?.explanation !== undefined;
+  return due.by === "revocation" || (due.by === "window" && explained);
+}
+
+/** The CA that issued a certificate. If that was not recorded, it is the one of `providers` that its order was at. */
+export function issuingCa(certificate: StoredCertificate, snapshot: Snapshot, providers: string[]): string | undefined {
+  const recorded = providerOf(certificate, snapshot);
+  const order = URL.parse(certificate.url ?? "");
+  if (recorded || order?.protocol !== "https:") return recorded;
+  const { host } = new URL(resolveProvider(order.origin));
+  return providers.find((provider) => new URL(provider).host === host);
+}
