@@ -1,0 +1,53 @@
+import { count } from "../base/text.ts";
+import { formatTime } from "../base/time.ts";
+import type { State } from "../plan/plan.ts";
+import { type Outcome, type ReconcileOptions, reconcile } from "../reconcile/reconcile.ts";
+import type { Context } from "./command.ts";
+import { errorJson, targetJson } from "./json.ts";
+import type { ReconcileJson } from "./json-schemas.ts";
+import type { Output } from "./output.ts";
+
+/** What the global flags say about a run. */
+export function reconcileOptions(context: Context): ReconcileOptions {
+  const { stateDir, hookDirs, batch, jobs, lockTimeout, hookTimeout, orderTimeout, prompter, responses } = context;
+  return { stateDir, hookDirs, batch, jobs, lockTimeout, hookTimeout, orderTimeout, prompter, responses };
+}
+
+export async function reconcileAndReport(
+  context: Context,
+  { targets, force, json }: { targets?: string[]; force?: boolean; json?: boolean },
+): Promise<Outcome> {
+  const outcome = await reconcile({ ...reconcileOptions(context), targets, force }, context.runtime);
+  reportOutcome(context, outcome, json);
+  return outcome;
+}
+
+/** Prints the JSON document if it was asked for, and a closing summary for someone who is watching. */
+export function reportOutcome({ stdout, stderr, batch }: Context, outcome: Outcome, json = false): void {
+  if (json) {
+    const { targets, changed, errors } = outcome;
+    stdout.json({ targets: targets.map(targetJson), changed, errors: errors.map(errorJson) } satisfies ReconcileJson);
+  }
+  if (!batch) summarize(stderr, outcome);
+}
+
+const SOUND: State[] = ["ok", "shadowed"];
+
+function summarize(out: Output, { targets, changed, errors }: Outcome): void {
+  if (targets.length + errors.length === 0) {
+    out.line("no targets; add one with: acmake want NAME");
+    return;
+  }
+  const unmet = targets.filter(({ state }) => !SOUND.includes(state)).length;
+  const next = targets.reduce(
+    (first, plan) => Math.min(first, (plan.state === "ok" && plan.due?.at) || first),
+    Infinity,
+  );
+  const parts = [
+    `${unmet > 0 ? `${targets.length - unmet} of ` : ""}${count(targets.length, "target")} up to date`,
+    changed.length > 0 && `${count(changed.length, "link")} changed`,
+    errors.length > 0 && count(errors.length, "error"),
+    errors.length + unmet === 0 && next < Infinity && `next renewal on ${formatTime(next).slice(0, 10)}`,
+  ];
+  out.line({ text: parts.filter(Boolean).join(", "), style: errors.length > 0 ? "red" : "bold" });
+}
