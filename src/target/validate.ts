@@ -26,7 +26,8 @@ export function validate(source: YamlFile, values: Mapping): { keys: TargetFile;
 }
 
 /** Checks a command-line flag as the key that it sets would be checked. */
-export function validateFlag<T>(flag: string, schema: Value<T>, input: string): T {
+export function validateFlag<T>(flag: string, schema: Value<T>, input: string | undefined): T | undefined {
+  if (input === undefined) return undefined;
   const result = v.safeParse(schema, input, { abortEarly: true });
   if (result.success) return result.output;
   const [cause = "", hint] = explain(result.issues[0]).split("\n");

@@ -1,0 +1,99 @@
+import { AcmakeError } from "../../base/error.ts";
+import type { Report } from "../../base/events.ts";
+import { MIB, readText } from "../../base/read.ts";
+import { planTargets } from "../../plan/plan.ts";
+import { reconcileStore } from "../../reconcile/reconcile.ts";
+import { rereadTargets, takeSnapshot } from "../../store/snapshot.ts";
+import { withStore } from "../../store/store.ts";
+import type { Preferences } from "../../store/wishes.ts";
+import { defineCommand } from "../command.ts";
+import { type Flags, type FlagValues, usageError } from "../flags.ts";
+import { providerArgument } from "../run-import.ts";
+import { reconcileOptions, reportOutcome } from "../run-reconcile.ts";
+
+const FLAGS = {
+  from: { type: "string", value: "FILE", help: "Read the names of a certificate from each line" },
+  provider: { type: "string", value: "CA", help: "A directory URL, or a name such as letsencrypt-staging" },
+  email: { type: "string", value: "ADDRESS", help: "The contact address of a new account" },
+  "agree-terms": { type: "boolean", help: "Accept the terms of service of the target's CA" },
+  "key-type": { type: "string", value: "TYPE", choices: ["rsa", "ecdsa"], help: "The type of key it must have" },
+  profile: { type: "string", value: "NAME", help: "A certificate profile that the CA offers" },
+  challenge: { type: "string", value: "TYPE", multiple: true, help: "Use only http-01, tls-alpn-01 or dns-01" },
+  label: { type: "string", value: "LABEL", help: "Link it as live/NAME:LABEL" },
+  reconcile: { type: "boolean", default: true, help: "Write the target, but order nothing now" },
+  json: { type: "boolean", help: "Print the result as JSON" },
+} as const satisfies Flags;
+
+export default defineCommand({
+  usage: "[NAME...]",
+  summary: "Get a certificate for these names, and keep it valid",
+  description:
+    "Writes a target in desired/ and reconciles it, and no other. If a target already lists all the names, the flags change that one. In a new state directory, the provider and the email also become the defaults in conf/target.",
+  flags: FLAGS,
+  examples: [
+    "acmake want example.com www.example.com --agree-terms",
+    "acmake want example.com --label rsa --key-type rsa",
+    "acmake want --from domains.txt",
+  ],
+  async run({ flags, args }, context) {
+    const errors: AcmakeError[] = [];
+    const report: Report = (event) => {
+      if (event.type === "error") errors.push(event.error);
+      context.runtime.report(event);
+    };
+    const preferences = await readPreferences(flags);
+    const nameSets = await readNameSets(args, flags.from, report);
+    const { want } = await import("../../store/wishes.ts");
+
+    const outcome = await withStore(context, context.runtime, async (store) => {
+      const snapshot = await takeSnapshot(store);
+      const files = await want(store, snapshot, nameSets, preferences, report);
+      await rereadTargets(store, snapshot, files);
+      if (flags.reconcile && files.length > 0) {
+        return reconcileStore(store, snapshot, { ...reconcileOptions(context), targets: files }, context.runtime);
+      }
+      const targets = planTargets(snapshot, { now: context.runtime.now(), only: new Set(files) });
+      return { targets, changed: [], errors: [], snapshot };
+    });
+    reportOutcome(context, { ...outcome, errors: [...errors, ...outcome.errors] }, flags.json);
+  },
+});
+
+async function readPreferences(flags: FlagValues<typeof FLAGS>): Promise<Preferences> {
+  const { challengeTypes, email, label } = await import("../../target/schema.ts");
+  const { validateFlag } = await import("../../target/validate.ts");
+  return {
+    provider: flags.provider === undefined ? undefined : providerArgument(flags.provider),
+    email: validateFlag("--email", email, flags.email),
+    agreeTerms: flags["agree-terms"],
+    keyType: flags["key-type"],
+    profile: flags.profile,
+    challengeTypes: validateFlag("--challenge", challengeTypes, flags.challenge.join(",") || undefined),
+    label: validateFlag("--label", label, flags.label),
+  };
+}
+
+async function readNameSets(args: string[], file: string | undefined, report: Report): Promise<string[][]> {
+  const { parseNameLines, parseNames } = await import("../../target/name-list.ts");
+  if (file === undefined) {
+    if (args.length > 0) return [parseNames(args)];
+    throw usageError("want needs a NAME, or --from FILE", "acmake want example.com");
+  }
+  if (args.length > 0) throw usageError("want takes names or --from, not both");
+
+  const text = readText(file, file, 16 * MIB);
+  if (text === undefined) throw new AcmakeError("bad-input", "no such file", { subject: file, hint: "check the path" });
+  const sets = parseNameLines(file, text, report).flatMap(({ origin, names }) => {
+    // A heading or a title would otherwise be ordered, and fail on every run from now on.
+    const word = names.find((name) => !/[.:]/.test(name));
+    if (!word) return [names];
+    const hint = `put # before a heading; if it is a host, run: acmake want ${word}`;
+    report({ type: "error", error: new AcmakeError("bad-input", `"${word}" has no dot`, { subject: origin, hint }) });
+    return [];
+  });
+  if (sets.length > 0) return sets;
+  throw new AcmakeError("bad-input", "no names to want", {
+    subject: file,
+    hint: "write a certificate's names on each line",
+  });
+}
