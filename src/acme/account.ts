@@ -8,7 +8,7 @@ import type { Call, Connection } from "./connection.ts";
 import { type Payload, publicJwk, sign } from "./jws.ts";
 import { type Order, type OrderRequest, orderPayload, parseOrder } from "./order.ts";
 import { isProblem } from "./problem.ts";
-import { lenient, location, parse, type Reply } from "./reply.ts";
+import { acknowledged, lenient, location, parse, type Reply } from "./reply.ts";
 
 /** RFC 8555 section 7.1.2 */
 export interface AccountDetails {
@@ -65,7 +65,7 @@ export class AcmeAccount {
   }
 
   deactivateAuthorization(url: string, signal: AbortSignal): Promise<void> {
-    return this.#post({ url, payload: { status: "deactivated" }, read: () => {} }, signal);
+    return this.#post({ url, payload: { status: "deactivated" }, read: acknowledged }, signal);
   }
 
   /** `csr` is in DER. After a refusal, read the order again: a first attempt whose reply was lost may have worked. */
@@ -93,7 +93,7 @@ export class AcmeAccount {
 
   /** This cannot be undone (RFC 8555 section 7.3.6). */
   deactivate(signal: AbortSignal): Promise<void> {
-    return this.#post({ url: this.url, payload: { status: "deactivated" }, read: () => {} }, signal);
+    return this.#post({ url: this.url, payload: { status: "deactivated" }, read: acknowledged }, signal);
   }
 
   /** Returns the account under its new key (RFC 8555 section 7.3.5). After an error, either key may be the right one. */
@@ -105,7 +105,8 @@ export class AcmeAccount {
       });
     }
     const payload = await sign({ key }, { url }, { account: this.url, oldKey: publicJwk(this.key) });
-    return this.#post({ url, payload, read: () => new AcmeAccount(this.#connection, key, this.url) }, signal);
+    await this.#post({ url, payload, read: acknowledged }, signal);
+    return new AcmeAccount(this.#connection, key, this.url);
   }
 
   #post<T>(call: Call<T> & { payload?: Payload }, signal: AbortSignal): Promise<T> {

@@ -5,7 +5,7 @@ import { REASON_CODES, type RevocationReason } from "../pki/revocation-reason.ts
 import type { Connection } from "./connection.ts";
 import type { Signer } from "./jws.ts";
 import { isProblem } from "./problem.ts";
-import { links, malformed, notFromCa, type Reply } from "./reply.ts";
+import { acknowledged, links, malformed, notFromCa, type Reply } from "./reply.ts";
 
 /** RFC 8555 section 7.4.2 */
 export interface Download {
@@ -36,7 +36,7 @@ export async function revoke(
   if (!url) throw new AcmakeError("refused", "the CA does not revoke by ACME", { hint: "ask its operator" });
   const payload = { certificate: certificate.raw.toString("base64url"), reason: reason && REASON_CODES[reason] };
   try {
-    await connection.post(signer, { url, endpoint: "revokeCert", payload, read: () => {} }, signal);
+    await connection.post(signer, { url, endpoint: "revokeCert", payload, read: acknowledged }, signal);
   } catch (error) {
     if (!isProblem(error, "alreadyRevoked")) throw error;
   }

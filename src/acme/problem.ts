@@ -4,6 +4,8 @@ import { CA_FAULT, json, lenient, links, type Reply } from "./reply.ts";
 
 const PREFIX = /^urn:(?:ietf:params:)?acme:error:/;
 
+const NOT_IMPLEMENTED = 501;
+
 const fields = {
   type: lenient(v.string()),
   detail: lenient(v.string()),
@@ -93,7 +95,8 @@ export function replyError(reply: Reply): AcmakeError {
     const error = problemError("rate-limited", `${host} is limiting requests`, problem);
     return error.with({ retryAt, details: [...error.details, ...links(reply, "help").map((help) => `see ${help}`)] });
   }
-  if (status >= 500) return problemError("unreachable", `${host} failed`, problem).with({ retryAt, hint: LATER });
+  if (status >= 500 && status !== NOT_IMPLEMENTED)
+    return problemError("unreachable", `${host} failed`, problem).with({ retryAt, hint: LATER });
   const error = problemError("refused", `${host} refused`, problem);
   if (type !== "userActionRequired") return error;
   return error.with({

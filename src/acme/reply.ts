@@ -69,6 +69,11 @@ export function parse<T>(schema: v.GenericSchema<unknown, T>, reply: Reply, what
   throw malformed(reply, what, `${v.getDotPath(issue) ?? "the reply"}: ${issue.message.slice(0, 200)}`);
 }
 
+/** For a reply whose contents do not matter, but which must not be a gateway's page with status 200. */
+export function acknowledged(reply: Reply): void {
+  if (reply.body.toString().trim() !== "" && json(reply) === undefined) throw notFromCa(reply, "JSON");
+}
+
 export function malformed({ url }: Reply, what: string, fault: string): AcmakeError {
   return new AcmakeError("bad-reply", `the CA sent an unusable ${what}`, { details: [url, fault], hint: CA_FAULT });
 }

@@ -1,7 +1,9 @@
 import type { KeyObject } from "node:crypto";
+import { readlinkSync } from "node:fs";
 import { join } from "node:path";
 import { compareText } from "../base/collections.ts";
-import { readDirectory } from "../base/read.ts";
+import { errno } from "../base/error.ts";
+import { isAbsent, readDirectory } from "../base/read.ts";
 import { resolveProvider } from "../target/providers.ts";
 import { isId, readKey, saveKey } from "./keys.ts";
 import type { Store } from "./store.ts";
@@ -42,6 +44,34 @@ export async function saveAccount(store: Store, provider: string, key: KeyObject
   const directory = directoryName(provider);
   const keyId = await saveKey(store, key, `accounts/${directory}`);
   return { id: `${directory}/${keyId}`, provider, keyId };
+}
+
+/** The IDs of the certificates whose `account` link leads to this account. */
+export function certificatesOf(root: string, id: string): string[] {
+  const leadsHere = (certificate: string): boolean => {
+    try {
+      return readlinkSync(join(root, "certs", certificate, "account")) === `../../accounts/${id}`;
+    } catch (error) {
+      if (isAbsent(error) || errno(error) === "EINVAL") return false;
+      throw error;
+    }
+  };
+  return readDirectory(join(root, "certs")).flatMap(({ name }) => (isId(name) && leadsHere(name) ? name : []));
+}
+
+/** Its certificates and orders pass to `heir` first, so that no link is ever left leading nowhere. */
+export async function removeAccount(store: Store, id: string, heir?: string): Promise<void> {
+  for (const certificate of certificatesOf(store.root, id)) {
+    const link = `certs/${certificate}/account`;
+    await (heir ? store.write(link, { link: `../../accounts/${heir}` }) : store.remove(link));
+  }
+  const orders = [...store.memory.orders.values()].filter(({ account }) => account === id);
+  if (heir && orders.length > 0) {
+    for (const order of orders) order.account = heir;
+    await store.save("orders");
+  }
+  await store.remove(`accounts/${id}`);
+  await store.forget("accounts", [id]);
 }
 
 /** https://localhost:14000/dir is localhost%3a14000%2fdir. */

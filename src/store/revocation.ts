@@ -19,7 +19,8 @@ export async function markForRevocation(
   { id }: StoredCertificate,
   reason: RevocationReason | undefined,
 ): Promise<StoredCertificate> {
-  await store.write(`certs/${id}/revoke`, reason ? `${reason}\n` : "");
+  const path = `certs/${id}/revoke`;
+  if (reason || !store.exists(path)) await store.write(path, reason ? `${reason}\n` : "");
   return admit(snapshot, store.root, id);
 }
 

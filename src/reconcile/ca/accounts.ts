@@ -6,6 +6,7 @@ import { asError } from "../../base/error.ts";
 import { type Runtime, warn } from "../../base/events.ts";
 import { listAccounts, readAccountKey, type StoredAccount } from "../../store/accounts.ts";
 import { type RegistrationOptions, register } from "./register.ts";
+import { finishRollover } from "./rollover.ts";
 
 export interface AccountsOptions extends RegistrationOptions {
   provider: string;
@@ -30,6 +31,7 @@ export class Accounts {
   readonly #keys = new Map<string, KeyObject | undefined>();
   readonly #lookups = new Map<string, Promise<Standing>>();
   #registration: Promise<Login> | undefined;
+  #renamed: Promise<Map<string | undefined, string | undefined>> | undefined;
 
   constructor(options: AccountsOptions, runtime: Runtime) {
     this.#options = options;
@@ -53,7 +55,7 @@ export class Accounts {
 
   /** Every account that works, as far as is known. The CA is asked only about those whose URL is not stored. */
   async *all(preferred?: string): AsyncGenerator<Login> {
-    for (const stored of this.#list(preferred)) {
+    for (const stored of this.#list(await this.#current(preferred))) {
       const key = this.#key(stored);
       if (!key) continue;
       const url = this.#options.store.memory.accounts.get(stored.id)?.url;
@@ -62,10 +64,31 @@ export class Accounts {
     }
   }
 
+  /** This account and no other, if the CA says that it is valid. */
+  async open(id: string): Promise<Login | undefined> {
+    const current = await this.#current(id);
+    const stored = this.#list().find((account) => account.id === current);
+    const key = stored && this.#key(stored);
+    const standing = key && (await this.#lookUp(stored.id, key));
+    return stored && typeof standing === "object" ? { id: stored.id, account: standing } : undefined;
+  }
+
   /** After a refusal: whether the CA has lost, closed or moved the account, so that `login` now gives something else. */
   async hasChanged({ id, account }: Login): Promise<boolean> {
     const standing = await this.#lookUp(id, account.key);
     return typeof standing === "string" || standing.url !== account.url;
+  }
+
+  /** What an account is called once the rollovers that were cut short are finished. */
+  async #current(id: string | undefined): Promise<string | undefined> {
+    const { lock, provider } = this.#options;
+    this.#renamed ??= lock([`rollover ${provider}`], async () => {
+      const renamed = new Map<string | undefined, string | undefined>();
+      for (const old of this.#list())
+        renamed.set(old.id, (await finishRollover(this.#options, old.id, this.#runtime))?.id);
+      return renamed;
+    });
+    return (await this.#renamed).get(id) ?? id;
   }
 
   #list(preferred?: string): StoredAccount[] {

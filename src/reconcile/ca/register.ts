@@ -5,7 +5,7 @@ import type { Runtime } from "../../base/events.ts";
 import type { Prompter } from "../../base/prompt.ts";
 import { readSecret } from "../../base/secret.ts";
 import { generateKey, keyId } from "../../pki/keys.ts";
-import { listAccounts, saveAccount } from "../../store/accounts.ts";
+import { certificatesOf, listAccounts, saveAccount } from "../../store/accounts.ts";
 import type { Store } from "../../store/store.ts";
 import type { Issuer } from "../../target/target.ts";
 import type { Login } from "./accounts.ts";
@@ -32,7 +32,7 @@ export async function register(options: Options, oldKey: KeyObject | undefined, 
   const { id } = kept ?? (await saveAccount(store, provider, key));
   const account = await client.register(key, registration, runtime.signal);
 
-  const wasUsed = oldKey !== undefined && store.memory.origins.size > 0;
+  const wasUsed = oldKey !== undefined && certificatesOf(store.root, id).length > 0;
   const message = oldKey ? "the CA did not know this account's key, so it was registered" : "registered an account";
   runtime.report({ type: wasUsed ? "notice" : "info", subject: `accounts/${id}`, message });
   return { id, account };

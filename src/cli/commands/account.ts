@@ -1,0 +1,78 @@
+import { asError } from "../../base/error.ts";
+import type { Change, Selection } from "../../reconcile/account-care.ts";
+import { readSnapshot, takeSnapshot } from "../../store/snapshot.ts";
+import { withStore } from "../../store/store.ts";
+import { resolveProvider } from "../../target/providers.ts";
+import { type Context, defineCommand } from "../command.ts";
+import { usageError } from "../flags.ts";
+
+export default defineCommand({
+  usage: "show|update|rollover|deactivate [ID]",
+  summary: "Show or change accounts at CAs",
+  description: `show asks the CAs about every account. The others act on the account ID, or else on each account at
+    --provider, by default the CA in conf/target: update changes the contact address, rollover changes the key, and
+    deactivate closes the account for good, after asking.`,
+  flags: {
+    provider: { type: "string", value: "CA", help: "A CA's name, or the URL of its directory" },
+    email: { type: "string", value: "ADDRESS", help: "For update: the new contact address; empty for none" },
+  },
+  examples: [
+    "acmake account show",
+    "acmake account update --email hostmaster@example.com",
+    "acmake account rollover --provider letsencrypt",
+  ],
+  async run({ flags: { provider, email }, args: [action, id] }, context) {
+    if ((action === "update") !== (email !== undefined)) {
+      throw usageError(action === "update" ? "update needs --email" : "--email belongs to update");
+    }
+    // An unset shell variable must not widen the choice to other accounts.
+    if (id === "") throw usageError("the account's ID is empty");
+    const selection = { id, provider: provider === undefined ? undefined : parseProvider(provider) };
+    if (action === "show") return show(selection, context);
+
+    const { changeAccounts, deactivate, setEmail } = await import("../../reconcile/account-care.ts");
+    const { rollOver } = await import("../../reconcile/ca/rollover.ts");
+    let change: Change = action === "deactivate" ? deactivate(context.prompter) : rollOver;
+    if (email !== undefined) change = setEmail(await parseEmail(email));
+    await withStore(context, context.runtime, async (store) =>
+      changeAccounts(store, await takeSnapshot(store), selection, change, context.runtime),
+    );
+  },
+});
+
+function parseProvider(text: string): string {
+  try {
+    return resolveProvider(text);
+  } catch (error) {
+    throw asError(error, "--provider").with({ code: "usage" });
+  }
+}
+
+async function parseEmail(text: string): Promise<string> {
+  const [{ safeParse }, { email }] = await Promise.all([import("valibot"), import("../../target/schema.ts")]);
+  const result = safeParse(email, text);
+  if (result.success) return result.output;
+  throw usageError(`--email ${result.issues[0].message}`);
+}
+
+async function show(selection: Selection, { stateDir, stdout, runtime }: Context): Promise<void> {
+  const { inspectAccount, selectAccounts } = await import("../../reconcile/account-care.ts");
+  const snapshot = await readSnapshot(stateDir);
+  for (const [index, account] of selectAccounts(stateDir, selection).entries()) {
+    try {
+      const { status, url, contact, thumbprint } = await inspectAccount(stateDir, snapshot, account, runtime);
+      if (index > 0) stdout.line();
+      stdout.table([
+        ["ID", account.keyId],
+        ["provider", account.provider],
+        ["status", { text: status, style: status === "valid" ? "green" : "red" }],
+        ["URL", url ?? "none"],
+        ["contact", contact.map((address) => address.replace(/^mailto:/, "")).join(", ") || "none"],
+        ["thumbprint", thumbprint],
+      ]);
+    } catch (error) {
+      runtime.signal.throwIfAborted();
+      runtime.report({ type: "error", error: asError(error, `accounts/${account.id}`) });
+    }
+  }
+}

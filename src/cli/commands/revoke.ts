@@ -1,0 +1,24 @@
+import { REVOCATION_REASONS } from "../../pki/revocation-reason.ts";
+import { takeSnapshot } from "../../store/snapshot.ts";
+import { withStore } from "../../store/store.ts";
+import { defineCommand } from "../command.ts";
+import { reconcileAndReport } from "../run-reconcile.ts";
+
+export default defineCommand({
+  usage: "ID|NAME|PATH",
+  summary: "Revoke a certificate, and replace it if it is wanted",
+  description: `Takes a certificate's ID, a name in live/, or the path of a certificate. A key's ID or path, or the reason
+    key-compromise, revokes every certificate for that key. If the CA cannot be reached, later runs try again.`,
+  flags: {
+    reason: { type: "string", value: "REASON", choices: REVOCATION_REASONS, help: "Why, as the CA will publish it" },
+  },
+  examples: ["acmake revoke example.com", "acmake revoke --reason key-compromise /etc/postfix/tls.pem"],
+  async run({ flags: { reason }, args: [word = ""] }, context) {
+    const { revoke } = await import("../../reconcile/revocation.ts");
+    const { runtime } = context;
+    const targets = await withStore(context, runtime, async (store) =>
+      revoke(store, await takeSnapshot(store), word, reason, runtime),
+    );
+    if (targets.length > 0) await reconcileAndReport(context, { targets });
+  },
+});
