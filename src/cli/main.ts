@@ -53,10 +53,11 @@ async function main(argv: string[]): Promise<void> {
       return await help.showHelp(screen.stdout, explicit ? name : undefined);
     }
     checkArguments(name, command.usage, args);
-    log = logEvents(openLog(flags, screen.stderr));
+    service = command.service ?? false;
+    // A service shows no progress, so its log tells of new certificates.
+    log = logEvents(openLog(flags, screen.stderr), service && !flags.batch ? "notice" : "info");
     for (const warning of ignoredFlags(given, name, command)) report({ type: "warning", ...warning });
 
-    service = command.service ?? false;
     if (!flags.batch && !service) progress = showProgress(screen);
     process.on("SIGINT", interrupt).on("SIGTERM", interrupt);
     // A lost terminal or ssh session must not leave challenges published. Services give SIGHUP their own meaning.

@@ -46,7 +46,7 @@ export function showProgress(screen: Screen): Progress {
   };
 
   const report: Report = (event) => {
-    if (event.type === "queued") for (const target of event.targets) open.set(target, undefined);
+    if (event.type === "queued") for (const target of event.targets) open.set(target, open.get(target));
     if (event.type === "progress" && open.has(event.target) && open.get(event.target)?.step !== event.step) {
       open.set(event.target, { step: event.step, since: performance.now() });
     }

@@ -1,10 +1,10 @@
 import type { Event, Report } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
 import { formatTime } from "../base/time.ts";
-import type { Log } from "./log.ts";
+import type { Level, Log } from "./log.ts";
 
 /** Turns each event of a run into a log message. */
-export function logEvents(log: Log): Report {
+export function logEvents(log: Log, issuedLevel: Level = "info"): Report {
   return (event: Event): void => {
     switch (event.type) {
       case "error":
@@ -18,7 +18,7 @@ export function logEvents(log: Log): Report {
         break;
       case "issued": {
         const message = `obtained a certificate for ${abridge(event.names)}, valid until ${formatTime(event.notAfter)}`;
-        log("info", { subject: event.target, message });
+        log(issuedLevel, { subject: event.target, message });
         break;
       }
       case "linked":

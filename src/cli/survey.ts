@@ -5,9 +5,12 @@ import { readSnapshot, type Snapshot } from "../store/snapshot.ts";
 import type { Context } from "./command.ts";
 
 export interface Survey {
+  stateDir: string;
   now: number;
   snapshot: Snapshot;
   plans: TargetPlan[];
+  /** No targets were named, so these are all of them. */
+  whole: boolean;
   /** The links of these targets whose change some hook has still to take. */
   owed: string[];
   /** What is wrong with the target files, each fault once. */
@@ -32,5 +35,5 @@ export async function survey(
     snapshot.defaults instanceof AcmakeError
       ? [snapshot.defaults]
       : plans.flatMap((plan) => (plan.state === "invalid" ? [plan.error] : []));
-  return { now, snapshot, plans, owed, faults };
+  return { stateDir, now, snapshot, plans, whole: !only, owed, faults };
 }

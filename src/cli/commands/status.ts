@@ -25,7 +25,7 @@ export default defineCommand({
     const quiet = flags.check && batch;
 
     if (flags.json) stdout.json(statusJson(status));
-    else if (flags.prometheus) stdout.text(formatMetrics(status.plans, status.snapshot.memory));
+    else if (flags.prometheus) stdout.text(formatMetrics(status));
     else if (!quiet) showStatus(stdout, status);
 
     if (!flags.check || attention.length === 0) return;

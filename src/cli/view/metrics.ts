@@ -1,13 +1,13 @@
 import { printable } from "../../base/text.ts";
 import { SECOND } from "../../base/time.ts";
 import { STATES, type TargetPlan } from "../../plan/plan.ts";
-import type { Memory } from "../../store/memory.ts";
 import { currentCertificate } from "../json.ts";
+import type { Survey } from "../survey.ts";
 
 type Sample = [labels: Record<string, string>, value: number | undefined];
 
 /** In Prometheus's text format. */
-export function formatMetrics(plans: TargetPlan[], memory: Memory): string {
+export function formatMetrics({ plans, snapshot: { memory } }: Survey): string {
   const seconds = (time: number | undefined): number | undefined =>
     time === undefined ? undefined : Math.floor(time / SECOND);
   const each = (value: (plan: TargetPlan) => number | undefined): Sample[] =>
@@ -44,7 +44,9 @@ export function formatMetrics(plans: TargetPlan[], memory: Memory): string {
     ),
     gauge("notifications_owed", "Changed links that some hook has still to take.", [[{}, memory.notifications.size]]),
     gauge("last_run_timestamp_seconds", "When reconcile last ran; 0 for never.", [[{}, seconds(lastRun?.at) ?? 0]]),
-    gauge("last_run_success", "1 if nothing failed in that run, else 0.", [[{}, lastRun && Number(lastRun.ok)]]),
+    gauge("last_run_success", "1 if nothing failed in that run, else 0.", [
+      [{}, lastRun?.at ? Number(lastRun.ok) : undefined],
+    ]),
   ].join("");
 }
 

@@ -1,5 +1,7 @@
 import { abridge, count } from "../../base/text.ts";
 import type { State, TargetPlan } from "../../plan/plan.ts";
+import { staleCopies } from "../../reconcile/install.ts";
+import { awaitingRevocation } from "../../store/revocation.ts";
 import { targetJson } from "../json.ts";
 import type { Action, PlanJson } from "../json-schemas.ts";
 import type { Output, Style } from "../output.ts";
@@ -11,7 +13,7 @@ interface Step {
   detail: string;
 }
 
-function stepsOf(plan: TargetPlan): Step[] {
+function stepsOf(plan: TargetPlan, survey: Survey): Step[] {
   if (plan.state === "invalid") return [];
   const { order, relink, placeholders, claim } = plan;
   const live = (links: string[]): string => abridge(links.map((link) => `live/${link}`));
@@ -19,6 +21,8 @@ function stepsOf(plan: TargetPlan): Step[] {
   if (placeholders.length > 0)
     steps.push({ action: "placeholder", detail: `${live(placeholders)} gets a placeholder` });
   if (relink.length > 0) steps.push({ action: "link", detail: `${live(relink)} moves to a stored certificate` });
+  const copies = staleCopies(survey.snapshot, survey.stateDir, claim).stale.map(({ path }) => path);
+  if (copies.length > 0) steps.push({ action: "install", detail: `writes ${abridge(copies)}` });
   if (order) {
     const providers = order.issuers.map(({ provider }) => provider).join(", else ");
     const detail = `${abridge(claim.target.requestNames)} from ${providers}`;
@@ -27,13 +31,16 @@ function stepsOf(plan: TargetPlan): Step[] {
   return steps;
 }
 
-function revocations({ snapshot }: Survey): string[] {
-  return [...snapshot.certificates.values()].filter(({ revocation }) => revocation === "wanted").map(({ id }) => id);
+function revocations({ snapshot, now, whole }: Survey): string[] {
+  return whole ? awaitingRevocation(snapshot, now).map(({ id }) => id) : [];
 }
 
 export function planJson(survey: Survey): PlanJson {
   return {
-    targets: survey.plans.map((plan) => ({ ...targetJson(plan), actions: stepsOf(plan).map(({ action }) => action) })),
+    targets: survey.plans.map((plan) => ({
+      ...targetJson(plan),
+      actions: stepsOf(plan, survey).map(({ action }) => action),
+    })),
     revocations: revocations(survey),
     notificationsOwed: survey.owed,
   };
@@ -49,7 +56,7 @@ export function showPlan(out: Output, survey: Survey): void {
   };
   let changes = 0;
   for (const plan of survey.plans) {
-    const steps = stepsOf(plan);
+    const steps = stepsOf(plan, survey);
     const action = steps.at(-1)?.action;
     const details = [...steps.map(({ detail }) => detail), ...(plan.state === "invalid" ? [] : plan.notes)];
     const style = action ? "yellow" : STATE_STYLES[plan.state];

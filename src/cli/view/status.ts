@@ -5,6 +5,7 @@ import { abridge } from "../../base/text.ts";
 import { formatDuration, formatTime } from "../../base/time.ts";
 import { findHooks } from "../../hooks/find.ts";
 import type { TargetPlan } from "../../plan/plan.ts";
+import { staleCopies } from "../../reconcile/install.ts";
 import { listAccounts } from "../../store/accounts.ts";
 import { linkName } from "../../target/target.ts";
 import type { Context } from "../command.ts";
@@ -27,6 +28,7 @@ export function gatherStatus(survey: Survey, { stateDir, hookDirs }: Context): S
   const attention: Concern[] = [
     ...[...survey.faults, ...problems].map(({ subject = stateDir, message, hint }) => ({ subject, message, hint })),
     ...survey.plans.flatMap(concernsOf),
+    ...survey.plans.flatMap((plan) => copyConcerns(plan, survey)),
   ];
   if (survey.owed.length > 0) {
     const message = `have not yet taken the change of ${abridge(survey.owed)}`;
@@ -53,6 +55,19 @@ function concernsOf(plan: TargetPlan): Concern[] {
   return [{ subject, message: reason + failed, hint: failure?.error.hint }];
 }
 
+function copyConcerns(plan: TargetPlan, { snapshot, stateDir }: Survey): Concern[] {
+  if (plan.state === "invalid") return [];
+  const { stale, errors } = staleCopies(snapshot, stateDir, plan.claim);
+  const hint = "run: acmake reconcile";
+  return [
+    ...stale.map(({ path }) => ({ subject: plan.file, message: `install ${path}: missing or out of date`, hint })),
+    // Someone who may not read keys has to take their copies on trust.
+    ...errors.flatMap(({ message, hint, cause }) =>
+      errno(cause) === "EACCES" ? [] : { subject: plan.file, message, hint },
+    ),
+  ];
+}
+
 function readAccounts(stateDir: string, { snapshot }: Survey): Status["accounts"] {
   try {
     const urls = snapshot.memory.accounts;
@@ -70,7 +85,7 @@ export function statusJson({ plans, accounts, hooks, owed, snapshot, attention }
     accounts,
     hooks,
     notificationsOwed: owed,
-    lastRun: lastRun ? { at: timeJson(lastRun.at), ok: lastRun.ok } : null,
+    lastRun: lastRun?.at ? { at: timeJson(lastRun.at), ok: lastRun.ok } : null,
     attention: attention.map(({ subject, message }) => ({ subject, message })),
   };
 }
@@ -91,11 +106,13 @@ export function showStatus(out: Output, { plans, accounts, hooks, snapshot, atte
   else out.line("No targets. Add one with: acmake want NAME");
   section("Needs attention", attention);
   section("Notes", plans.flatMap(notesOf));
-  const described = accounts?.map(({ id, provider, url }) => `${provider} ${url ?? id.slice(id.indexOf("/") + 1)}`);
+  const described = accounts?.map(
+    ({ id, provider, url }) => url ?? `${provider}, key ${id.slice(id.indexOf("/") + 1)}`,
+  );
   section("Accounts", listed(described ?? ["not readable by this user"]));
   section("Hooks", listed(hooks));
   const lastRun = snapshot.memory.runs.get("last");
-  if (!lastRun) return;
+  if (!lastRun?.at) return;
   out.line();
   out.line({ text: "Last run:", style: "bold" }, ` ${formatTime(lastRun.at)}${lastRun.ok ? "" : ", with errors"}`);
 }
