@@ -48,7 +48,8 @@ export class AcmeClient {
     try {
       return await this.#newAccount(key, { onlyReturnExisting: true }, signal);
     } catch (error) {
-      if (isProblem(error, "accountDoesNotExist")) return undefined;
+      // A CA that demands a binding takes the key for a new one.
+      if (isProblem(error, "accountDoesNotExist", "externalAccountRequired")) return undefined;
       throw error;
     }
   }

@@ -1,4 +1,5 @@
 // Asking CAs when to renew (RFC 9773). Whatever goes wrong here leaves a certificate to the rule of its lifetime.
+import { setImmediate } from "node:timers/promises";
 import type { RenewalInfo } from "../../acme/client.ts";
 import { groupBy } from "../../base/collections.ts";
 import { limiter } from "../../base/concurrency.ts";
@@ -84,6 +85,8 @@ async function update(run: OnlineRun, { id }: StoredCertificate, ask: Ask): Prom
     const nextCheck = clamp(next, now() + MINUTE, now() + LONGEST_ADVICE);
     store.memory.advice.set(id, { ...advice, checkedAt: now(), nextCheck });
   };
+  // Reading thousands of certificates in one go would keep signals and challenge requests waiting.
+  await setImmediate();
   if (signal.aborted) return false;
   try {
     const { chain } = readChain(store.root, id);

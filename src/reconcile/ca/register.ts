@@ -1,6 +1,6 @@
 import type { KeyObject } from "node:crypto";
-import type { AcmeClient, Registration } from "../../acme/client.ts";
-import { AcmakeError } from "../../base/error.ts";
+import { type AcmeClient, isProblem, type Registration } from "../../acme/client.ts";
+import { AcmakeError, asError } from "../../base/error.ts";
 import type { Runtime } from "../../base/events.ts";
 import type { Prompter } from "../../base/prompt.ts";
 import { readSecret } from "../../base/secret.ts";
@@ -30,7 +30,10 @@ export async function register(options: Options, oldKey: KeyObject | undefined, 
   // Stored first: binding credentials may work only once, and after a crash the key finds its account again.
   const kept = listAccounts(store.root).find((stored) => stored.provider === provider && stored.keyId === keyId(key));
   const { id } = kept ?? (await saveAccount(store, provider, key));
-  const account = await client.register(key, registration, runtime.signal);
+  const account = await client.register(key, registration, runtime.signal).catch((error) => {
+    if (!registration.externalAccount || !isProblem(error, "unauthorized", "malformed")) throw error;
+    throw asError(error).with({ hint: "check request.account.eab; some CAs take its credentials only once" });
+  });
 
   const wasUsed = oldKey !== undefined && certificatesOf(store.root, id).length > 0;
   const message = oldKey ? "the CA did not know this account's key, so it was registered" : "registered an account";
