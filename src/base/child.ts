@@ -43,6 +43,13 @@ export function searchPath(): string[] {
  * a program leaves running when it exits by itself stays. Throws only if it cannot start, or with the signal's reason.
  */
 export async function runChild(program: string, args: string[], options: ChildOptions): Promise<ChildResult> {
+  const result = await attendChild(program, args, options);
+  if (result.status === undefined) options.signal?.throwIfAborted();
+  return result;
+}
+
+/** As `runChild`, but a program that `signal` cuts off gives a result too, so that its last words are not lost. */
+export async function attendChild(program: string, args: string[], options: ChildOptions): Promise<ChildResult> {
   const { stdin = "", cwd = "/", timeout, signal = new AbortController().signal, keep = 64 * 1024 } = options;
   signal.throwIfAborted();
   const { spawn } = process.getBuiltinModule("node:child_process");
@@ -81,8 +88,7 @@ async function awaitEnd(child: ChildProcess, timeout: number, signal: AbortSigna
     await withTimeout(timeout, signal, expired, (limit) => once(child, "exit", { signal: limit }));
   } catch {
     await endGroup(child);
-    signal.throwIfAborted();
-    return { status: undefined, timedOut: true, ending: overdue };
+    return { status: undefined, timedOut: !signal.aborted, ending: signal.aborted ? "was cut off" : overdue };
   }
   const status = child.exitCode ?? undefined;
   const ending = status === undefined ? `was killed by ${child.signalCode}` : `exited with status ${status}`;

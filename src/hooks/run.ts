@@ -1,6 +1,6 @@
 import { closeSync, existsSync, openSync, readSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { type ChildResult, lastOutput, runChild, searchPath } from "../base/child.ts";
+import { attendChild, type ChildResult, lastOutput, searchPath } from "../base/child.ts";
 import { limiter } from "../base/concurrency.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
@@ -23,7 +23,7 @@ export type HookOutcome = "handled" | "ignored";
 
 export interface HookRunner {
   hooks: Hook[];
-  /** Throws a `hook` error if the hook fails, or the signal's reason. */
+  /** Throws a `hook` error if the hook fails, and an `interrupted` one if the signal aborts. */
   run(hook: Hook, call: HookCall): Promise<HookOutcome>;
 }
 
@@ -47,7 +47,7 @@ export function createHookRunner({ hooks, stateDir, timeout, report }: HookOptio
     const sudo = needsSudo(path);
     let result: ChildResult;
     try {
-      result = await (sudo ? runChild("sudo", ["-n", "--", path, ...args], options) : runChild(path, args, options));
+      result = await attendChild(sudo ? "sudo" : path, sudo ? ["-n", "--", path, ...args] : args, options);
     } catch (thrown) {
       signal?.throwIfAborted();
       const error = asError(thrown);
@@ -56,8 +56,9 @@ export function createHookRunner({ hooks, stateDir, timeout, report }: HookOptio
     if (result.status === NOT_MINE) return "ignored";
     const details = lastOutput(result, Object.values(env));
     if (result.status !== 0) {
-      const facts = { subject: path, details, hint: adviseOn(result, sudo) };
-      throw new AcmakeError("hook", `${event} hook ${result.ending}`, facts);
+      const message = `${event} hook ${result.ending}`;
+      if (signal?.aborted) throw new AcmakeError("interrupted", message, { subject: path, details });
+      throw new AcmakeError("hook", message, { subject: path, details, hint: adviseOn(result, sudo) });
     }
     if (details.length > 0) report({ type: "notice", subject: path, message: `${event} hook printed:`, details });
     return "handled";
