@@ -2,10 +2,11 @@
 import { randomBytes } from "node:crypto";
 import { groupBy, remember } from "../base/collections.ts";
 import { keyedLock } from "../base/concurrency.ts";
+import type { AcmakeError } from "../base/error.ts";
 import { type Report, warn } from "../base/events.ts";
 import { isWildcard, withoutWildcard } from "../pki/names.ts";
 import { CHALLENGE_TYPES, type ChallengeType } from "../target/target.ts";
-import { type History, type Identifier, noWay, spell, suits, typeOrder } from "./choice.ts";
+import { type Failure, type History, type Identifier, noWay, spell, suits, typeOrder } from "./choice.ts";
 import type { Published, SolverContext } from "./context.ts";
 import { explain, gather, isFailure, throwAll } from "./explain.ts";
 import { challengeHooks, isShipped, requirePinnedHooks } from "./hooks.ts";
@@ -20,6 +21,8 @@ export interface Probe {
   /** The type that an order would put before the CA. Undefined if it would stop instead. */
   type: ChallengeType | undefined;
   verdict: FinalVerdict;
+  /** Why the types before one that passed would not do. */
+  passedOver: AcmakeError[];
 }
 
 export interface Solvers {
@@ -87,7 +90,15 @@ export function createSolvers(context: SolverContext): Solvers {
     async probe(route, names, options) {
       const probes: Probe[] = [];
       await answer(route, names.map(makeUp), options, async (turn) => {
-        probes.push(...turn.map(({ name, challenge, verdict }) => ({ name, type: challenge?.type, verdict })));
+        for (const outcome of turn) {
+          const { name, challenge, verdict } = outcome;
+          probes.push({
+            name,
+            type: challenge?.type,
+            verdict,
+            passedOver: passedOver(outcome).map(({ error }) => error),
+          });
+        }
       });
       return probes.sort((a, b) => names.indexOf(a.name) - names.indexOf(b.name));
     },
@@ -118,13 +129,17 @@ function makeUp(name: string): Demand {
 function reportDoubts(report: Report, turn: Outcome[]): void {
   const [unproven, ...more] = turn.flatMap(({ verdict }) => (verdict.status === "passed" ? [] : verdict.error));
   if (unproven) warn(report, gather(unproven.with({ message: `${unproven.message}; letting the CA try` }), more));
-  for (const { name, challenge, verdict, attempts } of turn) {
-    if (verdict.status !== "passed") continue;
-    for (const failure of attempts.filter(isFailure)) {
-      const { message, details, hint } = explain(name, failure, []);
-      // dns-01 comes before another type only where it was set up or has worked, so its failure is news.
-      const type = failure.type === "dns-01" ? "warning" : "info";
-      report({ type, subject: name, message: `${message}; using ${challenge?.type} instead`, details, hint });
-    }
+  for (const { type, error } of turn.flatMap(passedOver)) {
+    const { subject, message, details, hint } = error;
+    // dns-01 comes before another type only where it was set up or has worked, so its failure is news.
+    report({ type: type === "dns-01" ? "warning" : "info", subject, message, details, hint });
   }
+}
+
+function passedOver({ name, challenge, verdict, attempts }: Outcome): Failure[] {
+  if (verdict.status !== "passed") return [];
+  return attempts.filter(isFailure).map((failure) => {
+    const error = explain(name, failure, []);
+    return { ...failure, error: error.with({ message: `${error.message}; using ${challenge?.type} instead` }) };
+  });
 }

@@ -1,5 +1,6 @@
 // What --json prints. Commands import only the types; scripts/schemas.mjs writes schema/ from JSON_SCHEMAS.
 import * as v from "valibot";
+import { checkSchema } from "./check-schema.ts";
 import { cullSchema } from "./cull-schema.ts";
 import { errorSchema, field, targetSchema, texts, time } from "./json-fields.ts";
 
@@ -43,5 +44,6 @@ export const JSON_SCHEMAS: Record<string, v.GenericSchema> = {
   plan,
   reconcile,
   want: reconcile,
+  check: checkSchema,
   cull: cullSchema,
 };

@@ -1,0 +1,93 @@
+// Whether a name's CAA records let a CA issue (RFC 8659, and RFC 8657 for the parameters).
+import type { CaaData } from "dns-packet";
+import { asError } from "../base/error.ts";
+import { type DnsClient, recordsOf, suffixes } from "../challenge/dns/query.ts";
+import { isWildcard, withoutWildcard } from "../pki/names.ts";
+import type { ChallengeType } from "../target/target.ts";
+import { type Finding, finding } from "./finding.ts";
+
+/** Who would ask for the certificate, as far as it is known. */
+export interface Applicant {
+  provider: string;
+  /** The names by which the CA says that CAA records know it. */
+  identities: string[];
+  accountUrl: string | undefined;
+  type: ChallengeType | undefined;
+}
+
+export interface CaaRecords {
+  /** Where they stand: the name, or its nearest parent that has any. */
+  owner: string;
+  records: CaaData[];
+}
+
+const KNOWN_TAGS = ["issue", "issuewild", "iodef", "issuemail", "issuevmc", "contactemail", "contactphone"];
+
+/** Undefined where no record applies. A finding is why they could not be looked up. */
+export async function findCaa(dns: DnsClient, name: string): Promise<CaaRecords | Finding | undefined> {
+  try {
+    for (const owner of suffixes(withoutWildcard(name))) {
+      const records = recordsOf((await dns.lookUp(owner, "CAA")).answers, "CAA").map(({ data }) => data);
+      if (records.length > 0) return { owner, records };
+    }
+    return undefined;
+  } catch (thrown) {
+    const { message: reason, code } = asError(thrown);
+    if (code === "interrupted") throw thrown;
+    const broken = reason.includes("SERVFAIL");
+    const hint = broken
+      ? "a CA does not issue while this lookup fails: repair the zone's name servers or its DNSSEC"
+      : "check /etc/resolv.conf, or set request.challenge.dns.resolvers";
+    const message = `cannot look up CAA records: ${reason}`;
+    return finding("caa", broken ? "failed" : "warning", { subject: name, message, hint });
+  }
+}
+
+export function judgeCaa(name: string, { owner, records }: CaaRecords, applicant: Applicant): Finding {
+  const { provider, identities } = applicant;
+  const say = (status: Finding["status"], message: string, hint?: string): Finding => {
+    const shown = records.map(({ flags = 0, tag, value }) => `${owner} CAA ${flags} ${tag} ${JSON.stringify(value)}`);
+    const details = status === "ok" ? [] : shown;
+    return finding("caa", status, { subject: name, message: `the CAA records at ${owner} ${message}`, details, hint });
+  };
+  const critical = records.find(({ tag, issuerCritical }) => issuerCritical && !KNOWN_TAGS.includes(tag.toLowerCase()));
+  if (critical)
+    return say("failed", `have the unknown critical tag ${critical.tag}`, "remove it, or set its flags to 0");
+
+  const tagged = (wanted: string): CaaData[] => records.filter(({ tag }) => tag.toLowerCase() === wanted);
+  const tag = isWildcard(name) && tagged("issuewild").length > 0 ? "issuewild" : "issue";
+  const grants = tagged(tag).map(({ value }) => parseGrant(value));
+  const ours = grants.filter(({ issuer }) => identities.some((identity) => identity.toLowerCase() === issuer));
+  const objections = ours.map((grant) => objection(grant, applicant));
+  if (grants.length === 0 || objections.includes(undefined)) return say("ok", `allow ${provider}`);
+  if (objections[0]) return say("failed", `allow ${provider} only ${objections[0]}`, "correct the record's parameters");
+
+  if (identities.length === 0 && grants.some(({ issuer }) => issuer !== "")) {
+    const message = `allow only some CAs, and ${provider} does not say what they call it`;
+    return say("warning", message, "compare them with the CA's documentation");
+  }
+  const record = `${owner}. CAA 0 ${tag} "${identities[0] ?? "THE-CA'S-DOMAIN"}"`;
+  return say("failed", `forbid ${provider}`, `add the record ${record}, or choose a CA that they allow`);
+}
+
+interface Grant {
+  issuer: string;
+  parameters: Map<string, string>;
+}
+
+function parseGrant(value: string): Grant {
+  const [issuer = "", ...parameters] = value.split(";");
+  const pairs = parameters.map((parameter): [string, string] => {
+    const [key = "", ...rest] = parameter.split("=");
+    return [key.trim().toLowerCase(), rest.join("=").trim()];
+  });
+  return { issuer: issuer.trim().toLowerCase(), parameters: new Map(pairs) };
+}
+
+function objection({ parameters }: Grant, { type, accountUrl }: Applicant): string | undefined {
+  const methods = parameters.get("validationmethods");
+  if (methods !== undefined && type && !methods.split(",").includes(type)) return `by ${methods}, not by ${type}`;
+  const account = parameters.get("accounturi");
+  if (account !== undefined && accountUrl && account !== accountUrl) return `for ${account}, not for ${accountUrl}`;
+  return undefined;
+}

@@ -1,0 +1,110 @@
+// Tries all that an order depends on, without placing one. It takes no lock and writes nothing in the state directory.
+import { setMaxListeners } from "node:events";
+import { remember } from "../base/collections.ts";
+import { limiter, settleAll } from "../base/concurrency.ts";
+import { AcmakeError } from "../base/error.ts";
+import type { Report, Runtime } from "../base/events.ts";
+import type { Journal } from "../challenge/context.ts";
+import { createSolvers, type Probe } from "../challenge/solvers.ts";
+import { findHooks } from "../hooks/find.ts";
+import { createHookRunner } from "../hooks/run.ts";
+import { openTransport } from "../net/undici.ts";
+import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
+import type { Snapshot } from "../store/snapshot.ts";
+import type { Issuer } from "../target/target.ts";
+import { type Contact, contactCa } from "./ca.ts";
+import { type Finding, finding } from "./finding.ts";
+import { checkHooks } from "./hooks.ts";
+import { type Rehearsal, rehearse } from "./rehearse.ts";
+import { checkCaa, judgeRoute, probeNames, type Surroundings } from "./route.ts";
+import { checkTimer } from "./timer.ts";
+
+export interface CheckOptions extends Omit<Rehearsal, "provider" | "hooks"> {
+  stateDir: string;
+  hookDirs: string[];
+  hookTimeout: number;
+  jobs: number;
+  /** The directory URL of a test CA to order from. */
+  rehearse?: string | undefined;
+}
+
+export interface Checkup {
+  targets: { plan: TargetPlan; findings: Finding[] }[];
+  /** About the CAs and this machine. */
+  findings: Finding[];
+}
+
+/** Without a state directory to write to, what a killed `check` had published stays. It is only a made-up token. */
+const NO_JOURNAL: Journal = { add: async () => "", remove: async () => {} };
+
+export async function check(
+  snapshot: Snapshot,
+  plans: TargetPlan[],
+  options: CheckOptions,
+  outer: Runtime,
+): Promise<Checkup> {
+  const { stateDir, hookDirs, hookTimeout: timeout, rehearse: provider } = options;
+  const { now, signal } = outer;
+  setMaxListeners(0, signal);
+  const found = findHooks(hookDirs);
+  const hookFindings = await checkHooks(found, signal);
+
+  // An order only warns of a hook that fails while another way works. Here that is what was asked about.
+  const failedHooks = new Map<string, Finding>();
+  const report: Report = (event) => {
+    const hook = event.type === "warning" && found.hooks.find(({ path }) => path === event.subject);
+    if (hook) remember(failedHooks, hook.path, () => finding("hooks", "failed", event));
+    else outer.report(event);
+  };
+  const runtime = { now, signal, report };
+  const hooks = createHookRunner({ hooks: found.hooks, stateDir, timeout, report });
+  const solvers = createSolvers({ now, report, hooks, openTransport, journal: NO_JOURNAL });
+  const contacts = new Map<string, Promise<Contact>>();
+  const contact = (issuer: Issuer): Promise<Contact> =>
+    remember(contacts, `${issuer.provider} ${issuer.caBundle}`, () => contactCa(issuer, openTransport, runtime));
+  const around: Surroundings = { stateDir, memory: snapshot.memory, solvers, signal, contact };
+
+  const active = plans.filter((plan): plan is ValidPlan => plan.state !== "invalid" && plan.state !== "shadowed");
+  const inTurn = limiter(options.jobs);
+  const examining = active.map(async (plan) => [plan.file, await inTurn(() => examine(around, plan))] as const);
+  const examined = new Map(await settleAll(examining).finally(() => solvers.close()));
+  const targets = active.map(({ claim }) => claim.target);
+  const rehearsed = provider ? await rehearse(targets, { ...options, provider, hooks }, runtime) : undefined;
+
+  const { defaults } = snapshot;
+  if (plans.length === 0 && !(defaults instanceof AcmakeError)) await settleAll(defaults.issuers.map(contact));
+  for (const { subject } of hookFindings) failedHooks.delete(subject ?? "");
+  return {
+    targets: plans.map((plan) => ({
+      plan,
+      findings: findingsOf(plan, examined.get(plan.file), rehearsed?.get(plan.file)),
+    })),
+    findings: [
+      ...(defaults instanceof AcmakeError && plans.length === 0 ? [finding("target", "failed", defaults)] : []),
+      ...(await settleAll([...contacts.values()])).flatMap(({ findings }) => findings),
+      ...hookFindings.filter(({ status }) => status !== "ok" || failedHooks.size === 0),
+      ...failedHooks.values(),
+      ...checkTimer(stateDir, plans),
+    ],
+  };
+}
+
+interface Examined {
+  /** A finding is why the names could not be tried at all. */
+  probes: Probe[] | Finding;
+  caa: Finding[];
+}
+
+async function examine(around: Surroundings, plan: ValidPlan): Promise<Examined> {
+  const probes = await probeNames(around, plan);
+  await settleAll(plan.claim.target.issuers.map(around.contact));
+  return { probes, caa: await checkCaa(around, plan, Array.isArray(probes) ? probes : []) };
+}
+
+function findingsOf(plan: TargetPlan, examined: Examined | undefined, rehearsal: Finding | undefined): Finding[] {
+  if (plan.state === "invalid") return [finding("target", "failed", plan.error)];
+  if (!examined) return [finding("target", "ok", { message: `orders nothing, as it is ${plan.reason}` })];
+  const { probes, caa } = examined;
+  const judge = (probe: Probe): Finding[] => judgeRoute(plan.claim.target, probe, rehearsal?.status === "ok");
+  return [...(Array.isArray(probes) ? probes.flatMap(judge) : [probes]), ...caa, ...(rehearsal ? [rehearsal] : [])];
+}

@@ -1,0 +1,20 @@
+import type { Message } from "../base/events.ts";
+
+export const CHECKS = ["target", "route", "caa", "ca", "clock", "hooks", "timer", "rehearsal"] as const;
+export const FINDING_STATUSES = ["ok", "warning", "failed"] as const;
+
+/** One thing that `check` looked at, and what it saw. */
+export interface Finding {
+  check: (typeof CHECKS)[number];
+  /** A warning is something that may be wrong, or that could not be looked at. */
+  status: (typeof FINDING_STATUSES)[number];
+  subject?: string | undefined;
+  message: string;
+  details: string[];
+  hint?: string | undefined;
+}
+
+export function finding(check: Finding["check"], status: Finding["status"], about: Message): Finding {
+  const { subject, message, details = [], hint } = about;
+  return { check, status, subject, message, details, hint };
+}

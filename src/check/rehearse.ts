@@ -1,0 +1,67 @@
+// Real orders from a test CA. The account is new, so no earlier authorization can stand in for a challenge.
+import { mkdtemp, rm } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { settleAll } from "../base/concurrency.ts";
+import { asError } from "../base/error.ts";
+import type { Runtime } from "../base/events.ts";
+import type { HookRunner } from "../hooks/run.ts";
+import { planTargets } from "../plan/plan.ts";
+import { goOnline } from "../reconcile/online.ts";
+import { type RunOptions, startRun } from "../reconcile/run.ts";
+import { takeSnapshot } from "../store/snapshot.ts";
+import { withStore } from "../store/store.ts";
+import type { StoredTarget } from "../store/target-reader.ts";
+import { type Finding, finding } from "./finding.ts";
+
+export interface Rehearsal extends Pick<RunOptions, "jobs" | "orderTimeout" | "prompter" | "responses"> {
+  provider: string;
+  /** Those of the real state directory. They get challenge events only, as nothing goes live. */
+  hooks: HookRunner;
+}
+
+/** A finding for each target's file. */
+export async function rehearse(
+  targets: StoredTarget[],
+  rehearsal: Rehearsal,
+  runtime: Runtime,
+): Promise<Map<string, Finding>> {
+  const { provider, hooks, ...options } = rehearsal;
+  const scratch = await mkdtemp(join(tmpdir(), "acmake-rehearsal-"));
+  try {
+    return await withStore({ stateDir: join(scratch, "state") }, runtime, async (store) => {
+      const snapshot = {
+        ...(await takeSnapshot(store)),
+        targets: targets.map((target) => understudy(target, provider)),
+      };
+      const online = goOnline({ ...startRun(store, snapshot, { ...options, hookDirs: [] }, runtime), hooks });
+      const findings = new Map<string, Finding>();
+      const orders = planTargets(snapshot, { now: runtime.now() }).map(async (plan) => {
+        if (plan.state === "invalid") return;
+        try {
+          await online.obtain(plan);
+          findings.set(plan.file, finding("rehearsal", "ok", { subject: provider, message: "issued a certificate" }));
+        } catch (error) {
+          runtime.signal.throwIfAborted();
+          findings.set(plan.file, finding("rehearsal", "failed", asError(error)));
+        }
+      });
+      await settleAll(orders).finally(() => online.close());
+      return findings;
+    });
+  } finally {
+    await rm(scratch, { recursive: true, force: true });
+  }
+}
+
+/** The same names and challenges, with a key of its own and no real CA's credentials. */
+function understudy(target: StoredTarget, provider: string): StoredTarget {
+  const { caBundle, agreeTerms, email, profile } = target.issuers[0];
+  const issuer = target.issuers.find((each) => each.provider === provider);
+  return {
+    ...target,
+    issuers: [issuer ?? { provider, caBundle, agreeTerms, email, profile }],
+    key: { ...target.key, id: undefined, reuse: false },
+    csr: undefined,
+  };
+}

@@ -1,0 +1,46 @@
+import { unique } from "../../base/collections.ts";
+import { AcmakeError, asError } from "../../base/error.ts";
+import { abridge, count } from "../../base/text.ts";
+import { isStaging, PROVIDERS, resolveProvider } from "../../target/providers.ts";
+import { defineCommand } from "../command.ts";
+import { usageError } from "../flags.ts";
+import { JSON_FLAG } from "../json.ts";
+import { survey } from "../survey.ts";
+import { checkJson, showCheck, withStatus } from "../view/check.ts";
+
+export default defineCommand({
+  usage: "[TARGET...]",
+  summary: "Test all that an order needs, without ordering",
+  description: `Publishes a made-up token or record for each name and fetches it as a CA would. It also checks CAA
+    records, that the CA answers, the clock, the hooks and the timer, and exits 1 if any of that fails. It takes no
+    lock and writes nothing in the state directory.`,
+  flags: {
+    rehearse: { type: "string", value: "PROVIDER", help: "Also order from this test CA, with a throw-away account" },
+    json: JSON_FLAG,
+  },
+  examples: ["acmake check", "acmake check shop.example.com --rehearse letsencrypt-staging"],
+  async run({ flags, args }, context) {
+    const rehearse = flags.rehearse === undefined ? undefined : testProvider(flags.rehearse);
+    const { snapshot, plans } = await survey(context, args, {});
+    const { check } = await import("../../check/check.ts");
+    const checkup = await check(snapshot, plans, { ...context, rehearse }, context.runtime);
+    if (flags.json) context.stdout.json(checkJson(checkup));
+    else showCheck(context.stdout, checkup);
+
+    const failed = withStatus(checkup, "failed");
+    if (failed.length === 0) return;
+    const subjects = abridge(unique(failed.map(({ subject, check }) => subject ?? check)));
+    throw new AcmakeError("challenge", `${count(failed.length, "check")} failed: ${subjects}`);
+  },
+});
+
+function testProvider(text: string): string {
+  let provider: string;
+  try {
+    provider = resolveProvider(text);
+  } catch (error) {
+    throw asError(error, "--rehearse").with({ code: "usage" });
+  }
+  if (isStaging(provider) || ![...PROVIDERS.values()].includes(provider)) return provider;
+  throw usageError(`--rehearse needs a test CA, and ${text} would spend real rate limits`, "use letsencrypt-staging");
+}
