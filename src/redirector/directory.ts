@@ -3,8 +3,7 @@ import { join } from "node:path";
 import { asError } from "../base/error.ts";
 import { type Report, warn } from "../base/events.ts";
 import { readText } from "../base/read.ts";
-
-export const STANDARD_CHALLENGE_DIR = "/var/run/acme/acme-challenge";
+import { STANDARD_WEBROOT } from "../challenge/http/webroot.ts";
 
 /** The first of the default webroot paths, else the standard directory, to which every run also writes. */
 export async function defaultDirectory(stateDir: string, report: Report): Promise<string> {
@@ -12,15 +11,15 @@ export async function defaultDirectory(stateDir: string, report: Report): Promis
     const target = readText(join(stateDir, "conf/target"));
     const webrootPath = readText(join(stateDir, "conf/webroot-path"));
     // The YAML parser would stay in memory for as long as the server runs.
-    if (!webrootPath && !target?.includes("webroot-paths")) return STANDARD_CHALLENGE_DIR;
+    if (!webrootPath && !target?.includes("webroot-paths")) return STANDARD_WEBROOT;
     const { parseDefaults } = await import("../target/parse.ts");
     const { settings } = await parseDefaults({ target, webrootPath });
-    return settings.challenge.webrootPaths[0] ?? STANDARD_CHALLENGE_DIR;
+    return settings.challenge.webrootPaths[0] ?? STANDARD_WEBROOT;
   } catch (error) {
     // A slip in conf/target must not take the site's redirects down.
     const fault = asError(error);
-    warn(report, fault.with({ message: `${fault.message}; serving tokens from ${STANDARD_CHALLENGE_DIR}` }));
-    return STANDARD_CHALLENGE_DIR;
+    warn(report, fault.with({ message: `${fault.message}; serving tokens from ${STANDARD_WEBROOT}` }));
+    return STANDARD_WEBROOT;
   }
 }
 

@@ -1,11 +1,10 @@
 // Finds the cron jobs, timers and services that already run acmake or acmetool.
-import { realpathSync } from "node:fs";
+import { existsSync, realpathSync } from "node:fs";
 import { basename, resolve } from "node:path";
+import { DEFAULT_STATE_DIR } from "../store/store.ts";
 import { splitCommands } from "./command-line.ts";
 import { cronEntries, type Entry } from "./cron.ts";
 import { systemdEntries } from "./systemd.ts";
-
-export const DEFAULT_STATE_DIR = "/var/lib/acme";
 
 export interface Job {
   /** The crontab, script or unit that has it. */
@@ -13,6 +12,8 @@ export interface Job {
   kind: "cron" | "timer" | "daemon";
   /** As the job spells it, such as /usr/bin/acmetool. */
   program: string;
+  /** That program, or the Node that runs it, if it does not exist. */
+  missing: string | undefined;
   /** The longest wait between two runs, without a timer's random delay. 0 for the daemon, undefined if unknown. */
   interval: number | undefined;
 }
@@ -20,6 +21,7 @@ export interface Job {
 interface Call {
   entry: Entry;
   program: string;
+  missing: string | undefined;
   command: string;
   stateDir: string;
 }
@@ -31,15 +33,18 @@ const COMMAND = /^(?:reconcile|daemon|redirector|status|plan|check|cull|revoke|(
 export function findJobs(stateDir: string): Job[] {
   return findCalls()
     .filter((call) => realPath(call.stateDir) === realPath(stateDir))
-    .flatMap(({ entry: { file, kind, interval }, program, command }): Job[] => {
-      if (command === "daemon") return [{ file, kind: "daemon", program, interval: 0 }];
-      return command === "reconcile" && kind !== "service" ? [{ file, kind, program, interval: interval() }] : [];
+    .flatMap(({ entry: { file, kind, interval }, program, missing, command }): Job[] => {
+      if (command === "daemon") return [{ file, kind: "daemon", program, missing, interval: 0 }];
+      return command === "reconcile" && kind !== "service"
+        ? [{ file, kind, program, missing, interval: interval() }]
+        : [];
     });
 }
 
-/** The file of whatever starts a redirector, if anything does. */
-export function findRedirector(): string | undefined {
-  return findCalls().find(({ command }) => command === "redirector")?.entry.file;
+/** Whatever starts a redirector, if anything does. */
+export function findRedirector(): Pick<Job, "file" | "missing"> | undefined {
+  const call = findCalls().find(({ command }) => command === "redirector");
+  return call && { file: call.entry.file, missing: call.missing };
 }
 
 /** Whether a job's program is acmetool itself, rather than acmake or a link to it. */
@@ -66,7 +71,8 @@ function toCalls(entry: Entry, words: string[]): Call[] {
   const command = args.find((arg) => COMMAND.test(arg)) ?? (at === 0 || args.includes("--batch") ? "reconcile" : "");
   const variable = [...entry.environment, ...words.slice(0, at)].findLast((word) => word.startsWith("ACME_STATE_DIR="));
   const stateDir = args.includes("--state") ? args[args.lastIndexOf("--state") + 1] : variable?.replace(/^\w+=/, "");
-  return [{ entry, program, command, stateDir: stateDir || DEFAULT_STATE_DIR }];
+  const missing = [words[0], program].find((path) => path?.startsWith("/") && !existsSync(path));
+  return [{ entry, program, missing, command, stateDir: stateDir || DEFAULT_STATE_DIR }];
 }
 
 function realPath(path: string): string {

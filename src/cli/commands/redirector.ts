@@ -2,7 +2,8 @@ import { resolve } from "node:path";
 import { AcmakeError } from "../../base/error.ts";
 import { parseAddress } from "../../base/listen.ts";
 import { findGroup } from "../../base/users.ts";
-import { defaultDirectory, STANDARD_CHALLENGE_DIR } from "../../redirector/directory.ts";
+import { STANDARD_WEBROOT } from "../../challenge/http/webroot.ts";
+import { defaultDirectory } from "../../redirector/directory.ts";
 import { defineCommand } from "../command.ts";
 
 export default defineCommand({
@@ -15,7 +16,7 @@ export default defineCommand({
     path: {
       type: "string",
       value: "DIR",
-      help: `Token directory (default: the first webroot path in conf/target, or ${STANDARD_CHALLENGE_DIR})`,
+      help: `Token directory (default: the first webroot path in conf/target, or ${STANDARD_WEBROOT})`,
     },
     "challenge-gid": { type: "string", value: "GROUP", help: "Let this group write to the token directory" },
     "status-code": { type: "integer", min: 300, max: 399, default: 308, help: "The status of redirects" },

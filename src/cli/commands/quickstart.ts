@@ -1,0 +1,38 @@
+import type { Runtime } from "../../base/events.ts";
+import type { Store } from "../../store/store.ts";
+import type { Issuer } from "../../target/target.ts";
+import { defineCommand } from "../command.ts";
+
+export default defineCommand({
+  usage: "",
+  summary: "Set up the account, challenges, hooks and renewal job",
+  description:
+    "It asks first and writes afterwards, and is safe to run again. With --batch, the response file gives the answers.",
+  flags: {
+    expert: { type: "boolean", help: "Also ask for the key type, and offer the optional hooks" },
+  },
+  examples: ["acmake quickstart", "acmake quickstart --batch --response-file answers.yaml"],
+  async run({ flags }, context) {
+    const { quickstart } = await import("../../setup/quickstart.ts");
+    const { done, advice } = await quickstart({
+      ...context,
+      expert: flags.expert ? context.prompter : context.responses,
+      login: (store, issuer) => login(context.runtime, store, issuer),
+    });
+    if (context.dialog() !== "none") context.stderr.line();
+    context.stdout.text([done.join("\n"), ...advice].join("\n\n"));
+  },
+});
+
+async function login(runtime: Runtime, store: Store, issuer: Issuer): Promise<string> {
+  const { thumbprint } = await import("../../acme/client.ts");
+  const { openTransport } = await import("../../net/undici.ts");
+  const { Authorities } = await import("../../reconcile/ca/authorities.ts");
+  const authorities = new Authorities({ store, issuers: [issuer], openTransport }, runtime);
+  try {
+    const { account } = await authorities.get(issuer).accounts.login();
+    return await thumbprint(account.key);
+  } finally {
+    await authorities.close();
+  }
+}

@@ -1,0 +1,101 @@
+import { existsSync } from "node:fs";
+import type { Prompter } from "../base/prompt.ts";
+import type { DnsSettings } from "../target/dns-schema.ts";
+import type { Changes } from "../target/edit.ts";
+import { unanswered } from "./step.ts";
+
+type Provider = NonNullable<DnsSettings["provider"]>;
+
+/** Each returns what is wrong with an answer. */
+const CHECKS = {
+  text: (answer: string) => (answer ? undefined : "this is needed"),
+  url: (answer: string) => (/^https?:\/\/\S+$/.test(answer) ? undefined : "must be an http or https URL"),
+  path: (answer: string) => (answer.startsWith("/") ? undefined : "must be an absolute path"),
+  file: (answer: string): string | undefined =>
+    CHECKS.path(answer) ?? (existsSync(answer) ? undefined : "no such file"),
+};
+
+interface Setting {
+  key: string;
+  message: string;
+  check: keyof typeof CHECKS;
+  optional?: boolean;
+}
+
+const API: Setting = { key: "url", message: "The URL of its API:", check: "url" };
+
+const PROVIDERS: { value: Provider; label: string; settings: Setting[] }[] = [
+  {
+    value: "rfc2136",
+    label: "Dynamic updates to BIND or Knot",
+    settings: [
+      { key: "server", message: "The primary name server, as HOST or HOST:PORT:", check: "text" },
+      { key: "key-file", message: "The file with the TSIG key:", check: "file" },
+    ],
+  },
+  {
+    value: "cloudflare",
+    label: "Cloudflare",
+    settings: [{ key: "token-file", message: "The file with the API token:", check: "file" }],
+  },
+  {
+    value: "powerdns",
+    label: "PowerDNS",
+    settings: [API, { key: "api-key-file", message: "The file with the API key:", check: "file" }],
+  },
+  {
+    value: "acme-dns",
+    label: "An acme-dns server",
+    settings: [API, { key: "credentials-file", message: "The file to keep its credentials in:", check: "path" }],
+  },
+  {
+    value: "httpreq",
+    label: "An endpoint for lego's httpreq",
+    settings: [
+      API,
+      { key: "username", message: "The user name (optional):", check: "text", optional: true },
+      { key: "password-file", message: "The file with the password (optional):", check: "file", optional: true },
+    ],
+  },
+  {
+    value: "lexicon",
+    label: "Another DNS service, through lexicon",
+    settings: [
+      { key: "service", message: "lexicon's name for the service:", check: "text" },
+      { key: "config-dir", message: "The directory with lexicon.yml (optional):", check: "file", optional: true },
+    ],
+  },
+  { value: "listen", label: "This host answers for a delegated _acme-challenge name", settings: [] },
+  {
+    value: "exec",
+    label: "A script written for lego",
+    settings: [{ key: "command", message: "The path of the script:", check: "file" }],
+  },
+  { value: "hooks", label: "A hook written for acmetool", settings: [] },
+  { value: "manual", label: "By hand, at every renewal", settings: [] },
+];
+
+/** How records are checked does not depend on who publishes them. */
+const SHARED = ["provider", "resolvers", "propagation", "propagation-timeout", "delay", "follow-cname"];
+
+export async function askDns(prompter: Prompter, current: DnsSettings): Promise<Changes> {
+  const id = "acmake-quickstart-dns-provider";
+  const message = "How are DNS records published?";
+  const provider =
+    (await prompter.select({ id, message, choices: PROVIDERS, initial: current.provider })) ??
+    current.provider ??
+    unanswered(id);
+
+  const known = new Map<string, unknown>(provider === current.provider ? Object.entries(current) : []);
+  const stale = provider === current.provider ? [] : Object.keys(current).filter((key) => !SHARED.includes(key));
+  const answers = new Map<string, string | undefined>(stale.map((key) => [key, undefined]));
+  answers.set("provider", provider);
+  for (const { key, message, check, optional } of PROVIDERS.find(({ value }) => value === provider)?.settings ?? []) {
+    const id = `acmake-quickstart-dns-${key}`;
+    const initial = known.get(key)?.toString();
+    const validate = (answer: string): string | undefined => (optional && !answer ? undefined : CHECKS[check](answer));
+    const answer = (await prompter.text({ id, message, initial, validate })) ?? initial;
+    answers.set(key, answer || (optional ? undefined : unanswered(id)));
+  }
+  return Object.fromEntries([...answers].map(([key, value]) => [`request.challenge.dns.${key}`, value]));
+}

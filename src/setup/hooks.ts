@@ -1,0 +1,75 @@
+// Installs the scripts of hooks/, which the build embeds.
+import { existsSync, lstatSync } from "node:fs";
+import { dirname, join } from "node:path";
+import haproxy from "../../hooks/haproxy";
+import pkcs12 from "../../hooks/pkcs12";
+import reload from "../../hooks/reload";
+import remote from "../../hooks/remote";
+import { searchPath } from "../base/child.ts";
+import { errno } from "../base/error.ts";
+import type { Report } from "../base/events.ts";
+import { isRoot } from "../base/users.ts";
+import { peek } from "./cron.ts";
+import { type Interview, installFile, type Step } from "./step.ts";
+
+const MARKER = /^##!(?:acmake|acmetool)-managed!##$/m;
+const COMBINED_FILE_DAEMONS = ["haproxy", "hitch", "lighttpd", "quassel", "quasselcore", "freeswitch"];
+
+export const isOnPath = (program: string): boolean => searchPath().some((dir) => existsSync(join(dir, program)));
+
+/** `reload` always; the others if they are wanted, or installed already. */
+export async function askHooks({ hookDirs, prompter, expert, runtime }: Interview): Promise<Step[]> {
+  const daemon = COMBINED_FILE_DAEMONS.find(isOnPath);
+  const optional = [
+    {
+      name: "haproxy",
+      text: haproxy,
+      id: "acmetool-quickstart-install-haproxy-script",
+      message: `Keep each key and its certificates in one file too, for ${daemon ?? "HAProxy"}?`,
+      initial: daemon !== undefined,
+    },
+    {
+      name: "pkcs12",
+      text: pkcs12,
+      id: "acmake-quickstart-install-pkcs12-script",
+      message: "Install the hook that writes PKCS #12 files, for Java and .NET?",
+      initial: false,
+    },
+    {
+      name: "remote",
+      text: remote,
+      id: "acmake-quickstart-install-remote-script",
+      message: "Install the hook that copies challenges and certificates to front ends over ssh?",
+      initial: false,
+    },
+  ];
+  // A new file in an earlier directory would hide the one that the administrator has.
+  const find = (name: string): string | undefined => hookDirs.map((dir) => join(dir, name)).find(existsSync);
+  const home = dirname(find("reload") ?? join(hookDirs[0] ?? "", "reload"));
+
+  const chosen = [{ name: "reload", text: reload }];
+  for (const { name, text, ...question } of optional) {
+    if (find(name) || (await (question.initial ? prompter : expert).confirm(question))) chosen.push({ name, text });
+  }
+  return chosen.map(({ name, text }) => {
+    const path = find(name) ?? join(home, name);
+    return () => installHook(path, text, runtime.report);
+  });
+}
+
+async function installHook(path: string, text: string, report: Report): Promise<string> {
+  const old = lstatSync(path, { throwIfNoEntry: false });
+  if (old && peek(path) === text) return `Kept the hook ${path}`;
+  if (old && (!old.isFile() || !MARKER.test(peek(path)))) return `Kept your own hook ${path}`;
+  try {
+    // Mode and owner say whether a hook is switched off, or run through sudo; only root can keep them.
+    if (old && !isRoot() && old.uid !== process.geteuid?.()) return `Kept the hook ${path}, which another user owns`;
+    await installFile(path, text, old ? { mode: old.mode & 0o7777, uid: old.uid, gid: old.gid } : { mode: 0o755 });
+    return `${old ? "Updated" : "Installed"} the hook ${path}`;
+  } catch (error) {
+    if (isRoot() || errno(error) !== "EACCES") throw error;
+    const hint = "run quickstart with --hooks DIR, for a directory that you can write to";
+    report({ type: "warning", subject: path, message: "this user cannot install the hook", hint });
+    return `Did not install the hook ${path}`;
+  }
+}

@@ -1,0 +1,96 @@
+// The wizard: every question first, then the account, then the files. A failure to register changes no setting.
+import { join } from "node:path";
+import { asError } from "../base/error.ts";
+import { readBytes, readText } from "../base/read.ts";
+import { decodeText } from "../base/text.ts";
+import { type Store, withStore } from "../store/store.ts";
+import { type Changes, setKeys } from "../target/edit.ts";
+import { valueAt } from "../target/inherit.ts";
+import { parseDefaults } from "../target/parse.ts";
+import type { Issuer } from "../target/target.ts";
+import { advise } from "./advice.ts";
+import { askIssuer, type IssuerAnswers } from "./ask-issuer.ts";
+import { askKey } from "./ask-key.ts";
+import { askMethod } from "./ask-method.ts";
+import { shellWord } from "./command-line.ts";
+import { askHooks } from "./hooks.ts";
+import { askRedirectorUnit } from "./redirector-unit.ts";
+import { askRenewalJob, locationFlags } from "./renewal-job.ts";
+import type { Interview } from "./step.ts";
+
+const CONF = "conf/target";
+
+export interface QuickstartOptions extends Interview {
+  lockTimeout: number;
+  /** Finds or registers an account, and gives its thumbprint. */
+  login(store: Store, issuer: Issuer): Promise<string>;
+}
+
+export interface Summary {
+  done: string[];
+  /** Paragraphs on what is left to do. */
+  advice: string[];
+}
+
+export async function quickstart(options: QuickstartOptions): Promise<Summary> {
+  const { stateDir, runtime } = options;
+  const { defaults, settings, warnings } = await parseConf(stateDir, readConf(stateDir));
+  for (const warning of warnings) runtime.report({ type: "warning", ...warning });
+
+  const hasProvider = Boolean(valueAt(defaults.values, "request.provider"));
+  const issuer = await askIssuer(options, settings.issuers[0], hasProvider);
+  const method = await askMethod(options, settings.challenge);
+  const changes = { ...issuer.changes, ...method.changes, ...(await askKey(options.expert, settings.key)) };
+  const steps = [
+    ...(await askHooks(options)),
+    ...(await askRenewalJob(options)),
+    ...(method.method === "redirector" ? [await askRedirectorUnit(options, method.holder)] : []),
+  ];
+
+  runtime.signal.throwIfAborted();
+  return withStore(options, runtime, async (store) => {
+    const { done, thumbprint } = await configure(options, store, changes, issuer.eabKey);
+    // These take a moment and do not heed the signal, so they are not left half done.
+    for (const step of steps) {
+      try {
+        done.push(await step());
+      } catch (error) {
+        runtime.report({ type: "error", error: asError(error) });
+      }
+    }
+    const want = ["acmake", ...locationFlags(options), "want", "example.com", "www.example.com"].map(shellWord);
+    return { done, advice: [...advise(method, thumbprint), "To get a certificate:", `    ${want.join(" ")}`] };
+  });
+}
+
+async function configure(
+  { login, runtime }: QuickstartOptions,
+  store: Store,
+  changes: Changes,
+  eabKey: IssuerAnswers["eabKey"],
+): Promise<{ done: string[]; thumbprint: string }> {
+  // Read again under the lock: the questions may have taken a while.
+  const original = readConf(store.root);
+  const edited = setKeys(CONF, original, changes);
+  const [issuer] = (await parseConf(store.root, edited)).settings.issuers;
+
+  if (eabKey) await store.write(eabKey.path, eabKey.text, 0o600);
+  const thumbprint = await login(store, issuer).catch(async (error) => {
+    if (eabKey) await store.remove(eabKey.path);
+    throw runtime.signal.aborted ? error : asError(error, issuer.provider);
+  });
+  if (edited !== original) await store.write(CONF, edited);
+  const conf = `${edited === original ? "Kept" : "Wrote"} ${store.path(CONF)}`;
+  return { done: [`The account at ${issuer.provider} is ready`, conf], thumbprint };
+}
+
+function readConf(stateDir: string): Uint8Array | undefined {
+  return readBytes(join(stateDir, CONF), CONF);
+}
+
+function parseConf(stateDir: string, target: Uint8Array | undefined): ReturnType<typeof parseDefaults> {
+  const [webrootPath, rsaKeySize] = ["conf/webroot-path", "conf/rsa-key-size"].map((file) =>
+    readText(join(stateDir, file), file),
+  );
+  return parseDefaults({ target: target && decodeText(target), webrootPath, rsaKeySize });
+}

@@ -1,0 +1,157 @@
+// Installs the timer or cron job that runs reconcile twice a day.
+import { randomInt } from "node:crypto";
+import { existsSync } from "node:fs";
+import { isDeepStrictEqual } from "node:util";
+import { AcmakeError } from "../base/error.ts";
+import type { Report } from "../base/events.ts";
+import { DAY, formatDuration } from "../base/time.ts";
+import { isRoot } from "../base/users.ts";
+import { DEFAULT_HOOK_DIRS } from "../hooks/find.ts";
+import { hashId } from "../pki/id.ts";
+import { DEFAULT_STATE_DIR } from "../store/store.ts";
+import { cronCommand, unitCommand } from "./command-line.ts";
+import { peek, userCrontab } from "./cron.ts";
+import { isOnPath } from "./hooks.ts";
+import { findJobs, type Job, runsAcmetool } from "./schedule.ts";
+import { ownCommand } from "./self.ts";
+import { type Interview, installFile, runTool, type Step } from "./step.ts";
+import { hasSystemd, UNIT_DIR } from "./systemd.ts";
+
+/** Settings that reaching the CA may depend on, and that a scheduler does not pass on. */
+const ENVIRONMENT = ["HTTPS_PROXY", "https_proxy", "SSL_CERT_FILE", "SSL_CERT_DIR", "NODE_EXTRA_CA_CERTS"];
+
+interface NewJob {
+  command: string[];
+  /** A comment by which a later quickstart knows the job as its own, for this state directory. */
+  marker: string;
+  /** Chosen at random, so that hosts do not all call on the CA together. */
+  hours: string;
+  minute: number;
+}
+
+/** The global flags that lead to this installation. */
+export function locationFlags({ stateDir, hookDirs }: Pick<Interview, "stateDir" | "hookDirs">): string[] {
+  return [
+    ...(stateDir === DEFAULT_STATE_DIR ? [] : ["--state", stateDir]),
+    ...(isDeepStrictEqual(hookDirs, DEFAULT_HOOK_DIRS) ? [] : hookDirs.flatMap((dir) => ["--hooks", dir])),
+  ];
+}
+
+export async function askRenewalJob(interview: Interview): Promise<Step[]> {
+  const { stateDir, prompter, runtime } = interview;
+  const marker = `# Written by acmake quickstart (${hashId(stateDir).slice(0, 8)}).`;
+  // Its own job is written again once the Node or acmake that it names has moved.
+  const isStale = ({ file, missing }: Job): boolean =>
+    missing !== undefined && (peek(file) || userCrontab() || "").includes(marker);
+  const existing = findJobs(stateDir).filter((job) => !isStale(job));
+  if (existing.length > 0) return existing.map((job) => async () => keep(job, runtime.report));
+
+  const asTimer = isRoot() && hasSystemd();
+  const wanted = await prompter.confirm({
+    id: "acmetool-quickstart-install-cronjob",
+    message: `Install a ${asTimer ? "systemd timer" : "cron job"} that renews certificates when they are due?`,
+    initial: true,
+  });
+  if (wanted === undefined) {
+    const hint = 'add "acmetool-quickstart-install-cronjob": true to the response file, or false if you schedule it';
+    runtime.report({ type: "warning", message: "no job is installed, so nothing will renew certificates", hint });
+  }
+  if (!wanted) return [];
+
+  const hour = randomInt(12);
+  const command = [...ownCommand(), "--batch", ...locationFlags(interview), "reconcile"];
+  const job = { command, marker, hours: `${hour},${hour + 12}`, minute: randomInt(60) };
+  const install = asTimer ? timer(job) : cronJob(job);
+  const unset = ENVIRONMENT.filter((name) => process.env[name]).join(" and ");
+  return [async () => `${await install()}${unset && `\nThe job runs without the ${unset} of this shell`}`];
+}
+
+function keep(job: Job, report: Report): string {
+  const caution = (message: string, hint: string): void =>
+    report({ type: "warning", subject: job.file, message, hint });
+  if (job.missing) {
+    caution(`this job runs ${job.missing}, which does not exist`, "correct it, or remove it and run quickstart again");
+  } else if (runsAcmetool(job)) {
+    const hint = `link ${job.program} to acmake, or remove the job and run quickstart again`;
+    caution("this job runs acmetool itself, which ignores the settings that only acmake has", hint);
+  }
+  if ((job.interval ?? 0) > DAY) {
+    caution(`this job waits up to ${formatDuration(job.interval ?? 0)} between runs`, "have it run twice a day");
+  }
+  return `Kept the job in ${job.file}, and added no second one`;
+}
+
+/** DIR/acmake, unless that belongs to another state directory or to the administrator. */
+function freeName(dir: string, suffixes: string[], marker: string): string {
+  const isFree = (name: string): boolean =>
+    suffixes.every(
+      (suffix) => !existsSync(`${dir}/${name}${suffix}`) || peek(`${dir}/${name}${suffix}`).includes(marker),
+    );
+  let name = "acmake";
+  for (let number = 2; !isFree(name); number++) name = `acmake-${number}`;
+  return name;
+}
+
+function timer({ command, marker, hours, minute }: NewJob): Step {
+  const name = freeName(UNIT_DIR, [".service", ".timer"], marker);
+  const service = `${marker}
+[Unit]
+Description=Obtain and renew TLS certificates
+Wants=network-online.target
+After=network-online.target
+
+[Service]
+Type=oneshot
+ExecStart=${unitCommand(command)}
+`;
+  const timer = `${marker}
+[Unit]
+Description=Obtain and renew TLS certificates twice a day
+
+[Timer]
+OnCalendar=*-*-* ${hours}:${minute}:00
+RandomizedDelaySec=30min
+Persistent=true
+
+[Install]
+WantedBy=timers.target
+`;
+  return async () => {
+    await installFile(`${UNIT_DIR}/${name}.service`, service);
+    await installFile(`${UNIT_DIR}/${name}.timer`, timer);
+    await runTool("systemctl", ["daemon-reload"]);
+    await runTool("systemctl", ["enable", "--now", `${name}.timer`]);
+    return `Installed and started ${UNIT_DIR}/${name}.timer`;
+  };
+}
+
+function cronJob({ command, marker, hours, minute }: NewJob): Step {
+  const line = (user: string): string => `${marker}\n${minute} ${hours} * * * ${user}${cronCommand(command)}\n`;
+  const unusable = (cause: string): AcmakeError =>
+    new AcmakeError("system", `cannot install a cron job: ${cause}`, {
+      hint: "correct that, or decline the job and run `acmake daemon` instead",
+    });
+  if (!isOnPath("crontab")) throw unusable("cron is not installed");
+
+  if (isRoot() && existsSync("/etc/cron.d")) {
+    const [path, text] = [`/etc/cron.d/${freeName("/etc/cron.d", [""], marker)}`, line("root ")];
+    return async () => {
+      await installFile(path, text);
+      return `Installed the cron job ${path}`;
+    };
+  }
+  const read = (): string => {
+    const crontab = userCrontab();
+    if (crontab === undefined) throw unusable("`crontab -l` fails for this user");
+    return crontab.replace(/[^\n]$/, "$&\n");
+  };
+  const text = line("");
+  read();
+  return async () => {
+    const lines = read().split("\n");
+    const isOld = (at: number): boolean =>
+      lines[at] === marker || (lines[at - 1] === marker && /--batch.* reconcile/.test(lines[at] ?? ""));
+    await runTool("crontab", ["-"], lines.filter((_, at) => !isOld(at)).join("\n") + text);
+    return "Added a job to your crontab";
+  };
+}
