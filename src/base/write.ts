@@ -1,7 +1,8 @@
 import { open, rename, rm } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
+import { errno } from "./error.ts";
 
-/** -1 leaves an owner or group as it comes. */
+/** Without `uid` or `gid`, the owner or group is left as it comes. */
 export interface Access {
   mode: number;
   uid?: number | undefined;
@@ -18,11 +19,12 @@ export const isTemporaryName = (name: string): boolean => /acmake-\d+-[a-z0-9]*\
 /** Creates a file that has its owner and mode before its first byte, and is on the disk when this returns. */
 export async function createFile(path: string, data: string | Uint8Array, access: Access): Promise<void> {
   const { mode, uid = -1, gid = -1 } = access;
+  const bytes = Buffer.from(data);
   const file = await open(path, "wx", 0o600);
   try {
     if (uid !== -1 || gid !== -1) await file.chown(uid, gid);
     await file.chmod(mode);
-    await file.writeFile(data);
+    for (let at = 0; at < bytes.length; ) at += (await file.write(bytes, at, bytes.length - at, at)).bytesWritten;
     await file.sync();
   } finally {
     await file.close();
@@ -33,6 +35,9 @@ export async function syncDirectory(path: string): Promise<void> {
   const directory = await open(path, "r");
   try {
     await directory.sync();
+  } catch (error) {
+    // Some network and shared file systems cannot sync a directory at all.
+    if (errno(error) !== "EINVAL" && errno(error) !== "ENOTSUP") throw error;
   } finally {
     await directory.close();
   }

@@ -1,7 +1,8 @@
 // Bringing live/, and the installed copies, in line with a plan.
 import { limiter, settleAll } from "../base/concurrency.ts";
+import type { Claim } from "../plan/claims.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
-import { checkReplaceable, setLive } from "../store/live.ts";
+import { checkReplaceable, leadsTo, setLive } from "../store/live.ts";
 import { sourceLink, staleCopies, writeCopy } from "./install.ts";
 import type { Run } from "./run.ts";
 
@@ -15,7 +16,7 @@ export async function deploy(run: Run, plans: TargetPlan[]): Promise<void> {
 }
 
 async function deployTarget(run: Run, plan: ValidPlan): Promise<void> {
-  const { store, snapshot, notifier } = run;
+  const { store, notifier } = run;
   const moving: string[] = [];
   for (const link of plan.certificate ? plan.relink : plan.placeholders) {
     await run.attempt(plan.file, () => {
@@ -23,28 +24,38 @@ async function deployTarget(run: Run, plan: ValidPlan): Promise<void> {
       moving.push(link);
     });
   }
-  const install = async (): Promise<void> => {
-    const { stale, errors } = staleCopies(snapshot, store.root, plan.claim);
-    for (const error of errors) run.report({ type: "error", error });
-    for (const copy of stale) {
-      const write = (): Promise<void> => writeCopy(copy, run.report);
-      await run.attempt(copy.path, () =>
-        moving.length > 0 ? write() : notifier.owing([sourceLink(plan.claim)], write),
-      );
-    }
-  };
-  if (moving.length === 0) return install();
+  if (moving.length === 0) return install(run, plan.claim, "owe");
 
-  const id = plan.certificate?.id ?? (await (await import("./placeholder.ts")).makePlaceholder(run, plan.claim.target));
-  await notifier.owing(moving, async () => {
+  const id = plan.certificate?.id ?? (await (await import("./placeholder.ts")).placeholderFor(run, plan));
+  const move = async (): Promise<void> => {
     await settleAll(moving.map((link) => moveLink(run, link, id)));
     run.report({ type: "linked", links: moving });
-    await install();
-  });
+    await install(run, plan.claim, "owed");
+  };
+  await notifier.owing(moving, move, (link) => leadsTo(store, link, id));
 }
 
-async function moveLink({ store, snapshot, changed }: Run, link: string, id: string): Promise<void> {
-  await setLive(store, link, id);
+async function moveLink({ store, snapshot, changed, report }: Run, link: string, id: string): Promise<void> {
+  const before = snapshot.live.get(link);
+  const aside = await setLive(store, link, id);
   snapshot.live.set(link, id);
   changed.add(link);
+  if (before === undefined || (before !== "" && store.exists(`certs/${before}`))) return;
+  const details = aside ? [`the file that was in its place is now ${aside}`] : [];
+  report({ type: "warning", subject: `live/${link}`, message: "did not lead into certs/, and was made anew", details });
+}
+
+/** A copy that changes owes hooks a `notification`, unless moving the target's links already does. */
+async function install(run: Run, claim: Claim, notification: "owe" | "owed"): Promise<void> {
+  const { store, snapshot, notifier, report } = run;
+  const { stale, errors } = staleCopies(snapshot, store.root, claim);
+  for (const error of errors) report({ type: "error", error });
+  for (const copy of stale) {
+    const write = (): Promise<void> => writeCopy(copy, report);
+    const written = (): boolean =>
+      !staleCopies(snapshot, store.root, claim).stale.some(({ path }) => path === copy.path);
+    await run.attempt(copy.path, () =>
+      notification === "owed" ? write() : notifier.owing([sourceLink(claim)], write, written),
+    );
+  }
 }

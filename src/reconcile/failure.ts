@@ -2,14 +2,14 @@
 import { AcmakeError, asError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
 import { printable } from "../base/text.ts";
-import { formatTime } from "../base/time.ts";
+import { DAY, formatTime } from "../base/time.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import type { Run } from "./run.ts";
 
 /** Reports what this run cannot put right: files that do not read, and targets that must wait. */
 export function reportObstacles({ snapshot, store, report, failed }: Run, plans: TargetPlan[]): void {
   for (const warning of snapshot.warnings) report({ type: "warning", ...warning });
-  if (store.permissions.error) report({ type: "error", error: store.permissions.error });
+  for (const error of store.problems) report({ type: "error", error });
   const { defaults } = snapshot;
   if (defaults instanceof AcmakeError) {
     const details = [...defaults.details, "nothing is ordered until this is corrected"];
@@ -57,8 +57,10 @@ export async function recordFailure(run: Run, { file, claim }: ValidPlan, thrown
   if (error.code === "system") return;
   const { edit } = claim.target;
   const last = store.memory.failures.get(file);
+  // A target may have been mended without an order, and what went wrong months ago is no reason to wait a day now.
+  const inARow = last?.edit === edit && run.now() - last.at < 7 * DAY;
   store.memory.failures.set(file, {
-    count: last?.edit === edit ? last.count + 1 : 1,
+    count: inARow ? last.count + 1 : 1,
     at: run.now(),
     edit,
     error: { code: error.code, message: error.message, hint: error.hint },

@@ -1,3 +1,5 @@
+import { statSync } from "node:fs";
+import { basename, dirname } from "node:path";
 import { unique } from "../base/collections.ts";
 import { coalesce } from "../base/concurrency.ts";
 import { asError } from "../base/error.ts";
@@ -32,21 +34,35 @@ export class Notifier {
     this.#allHooksFound = allHooksFound;
   }
 
-  /** Records the debt before `change` is made, so that no crash can come between the two. */
-  async owing(links: string[], change: () => Promise<void>): Promise<void> {
+  /**
+   * Records the debt before `change` is made, so that no crash can come between the two. If the change fails, the debt
+   * stands only where `tookEffect`: a lasting fault must not reload the servers on every run.
+   */
+  async owing(links: string[], change: () => Promise<void>, tookEffect: (link: string) => boolean): Promise<void> {
     const { store, hooks, now } = this.#run;
-    if (hooks.hooks.length === 0 && this.#allHooksFound) return change();
+    if (links.length === 0 || (hooks.hooks.length === 0 && this.#allHooksFound)) return change();
+    const { notifications } = store.memory;
+    const paths = hooks.hooks.map(({ path }) => path);
     const debts = links.map((link) => {
-      const debt = { since: store.memory.notifications.get(link)?.since ?? now(), taken: [] };
-      store.memory.notifications.set(link, debt);
+      const earlier = notifications.get(link);
+      const debt = { since: earlier?.since ?? now(), hooks: unique([...(earlier?.hooks ?? []), ...paths]), taken: [] };
+      notifications.set(link, debt);
       this.#unready.add(debt);
-      return debt;
+      return { link, debt, earlier };
     });
     try {
       await store.save("notifications");
       await change();
+    } catch (error) {
+      for (const { link, debt, earlier } of debts) {
+        if (notifications.get(link) !== debt || tookEffect(link)) continue;
+        if (earlier) notifications.set(link, earlier);
+        else notifications.delete(link);
+      }
+      await Promise.allSettled([store.save("notifications")]);
+      throw error;
     } finally {
-      for (const debt of debts) this.#unready.delete(debt);
+      for (const { debt } of debts) this.#unready.delete(debt);
     }
   }
 
@@ -79,11 +95,30 @@ export class Notifier {
       if (signal.aborted || share.every(([, debt]) => this.#refused.get(hook)?.has(debt))) continue;
       await attempt(hook.path, () => this.#notify(hook, new Map(share)));
     }
-    const paid = ([link, debt]: [string, Debt]): boolean =>
-      notifications.get(link) === debt && hooks.hooks.every(({ name }) => debt.taken.includes(name));
-    const closed = this.#allHooksFound ? owed.filter(paid).map(([link]) => link) : [];
-    await attempt(undefined, () => store.forget("notifications", closed));
+    await attempt(undefined, () => this.#settle(owed.filter(([link, debt]) => notifications.get(link) === debt)));
   });
+
+  /** Closes the debts that every hook has taken. */
+  async #settle(debts: [string, Debt][]): Promise<void> {
+    const { store, hooks, report } = this.#run;
+    if (!this.#allHooksFound) return;
+    const names = hooks.hooks.map(({ name }) => name);
+    // A run with other --hooks must not write off what the usual ones are owed.
+    const awaited = ({ hooks, taken }: Debt): string[] => hooks.filter((path) => !taken.includes(basename(path)));
+    const absent = unique(debts.flatMap(([, debt]) => awaited(debt))).filter(
+      (path) => !names.includes(basename(path)) && isExecutable(path),
+    );
+    for (const path of absent) {
+      const hint = `run acmake with --hooks ${dirname(path)}, or remove the hook`;
+      report({ type: "warning", subject: path, message: "is still owed a live-updated, and this run skips it", hint });
+    }
+    const isPaid = (debt: Debt): boolean =>
+      names.every((name) => debt.taken.includes(name)) && !awaited(debt).some((path) => absent.includes(path));
+    await store.forget(
+      "notifications",
+      debts.flatMap(([link, debt]) => (isPaid(debt) ? [link] : [])),
+    );
+  }
 
   async #notify(hook: Hook, debts: Map<string, Debt>): Promise<void> {
     const { store, snapshot, hooks, signal, report } = this.#run;
@@ -92,8 +127,9 @@ export class Notifier {
       await hooks.run(hook, { args: ["live-updated"], stdin: links.map((link) => `${link}\n`).join(""), signal });
     } catch (thrown) {
       this.#refused.set(hook, new Set(debts.values()));
-      const error = asError(thrown);
-      throw error.with({ details: [...error.details, "it is given the same names on each run until it succeeds"] });
+      const { details } = asError(thrown);
+      const again = "it is given the same names on each run until it succeeds";
+      return report({ type: "error", error: asError(thrown, hook.path).with({ details: [...details, again] }) });
     } finally {
       // What one hook adds to a certificate's directory has its owner and mode before the next one runs.
       const directories = unique(links.flatMap((link) => snapshot.live.get(link) || [])).map((id) => `certs/${id}`);
@@ -102,4 +138,8 @@ export class Notifier {
     for (const debt of debts.values()) debt.taken.push(hook.name);
     await store.save("notifications");
   }
+}
+
+function isExecutable(path: string): boolean {
+  return ((statSync(path, { throwIfNoEntry: false })?.mode ?? 0) & 0o111) !== 0;
 }

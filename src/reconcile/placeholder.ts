@@ -2,15 +2,20 @@ import { DAY } from "../base/time.ts";
 import { parseChain } from "../pki/certificate.ts";
 import { generateKey } from "../pki/keys.ts";
 import { selfSigned } from "../pki/self-signed.ts";
+import type { ValidPlan } from "../plan/plan.ts";
 import { saveCertificate } from "../store/certificates.ts";
 import { saveKey } from "../store/keys.ts";
 import { admit } from "../store/snapshot.ts";
-import type { Target } from "../target/target.ts";
 import { keySpecFor } from "./key-spec.ts";
 import type { Run } from "./run.ts";
 
-/** Stores a self-signed stand-in for a target's first certificate, and returns its ID. */
-export async function makePlaceholder({ store, snapshot, now, report }: Run, target: Target): Promise<string> {
+/** The ID of a self-signed stand-in for a target's first certificate. It is made unless there is one. */
+export async function placeholderFor({ store, snapshot, now, report }: Run, plan: ValidPlan): Promise<string> {
+  const { target } = plan.claim;
+  const { type } = keySpecFor(target);
+  const made = plan.covering.find(({ placeholder, hasKey, key }) => placeholder && hasKey && key?.type === type);
+  if (made) return made.id;
+
   const key = await generateKey(keySpecFor(target));
   // Most of its life is behind it, so that acmetool too would see it as due.
   const pem = await selfSigned(key, target.names, { notBefore: now() - 7 * DAY, notAfter: now() + DAY });

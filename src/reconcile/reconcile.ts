@@ -54,7 +54,7 @@ export async function reconcileStore(
   try {
     await tidy(run, online);
     const marked = scope.only ? [] : awaitingRevocation(snapshot, run.now());
-    if (marked.length > 0) await (await online()).revokeMarked(marked);
+    if (marked.length > 0) await run.attempt(undefined, async () => (await online()).revokeMarked(marked));
 
     let plans = planTargets(snapshot, { ...scope, now: run.now() });
     reportObstacles(run, plans);
@@ -97,7 +97,7 @@ async function renewDue(run: Run, online: () => Promise<Online>, plans: TargetPl
   // A server that waited for its placeholder may be the one that answers the challenges.
   if (due.some(({ placeholders }) => placeholders.length > 0)) await run.notifier.deliver();
   run.report({ type: "queued", targets: due.map(({ file }) => file) });
-  await Promise.all(due.map(async (plan) => renew(run, await online(), plan)));
+  await settleAll(due.map(async (plan) => renew(run, await online(), plan)));
 }
 
 /** Asks the CAs about the certificates that are not due, and renews those that are due after all. */
@@ -109,7 +109,7 @@ async function heedAdvice(
 ): Promise<void> {
   const certificates = inquiries(plans, run.snapshot, run.now());
   if (certificates.length === 0) return;
-  await (await online()).consult(certificates);
+  await run.attempt(undefined, async () => (await online()).consult(certificates));
   const only = new Set(plans.filter(({ state }) => state === "ok").map(({ file }) => file));
   await renewDue(run, online, planTargets(run.snapshot, { ...scope, only, now: run.now() }));
 }
@@ -122,6 +122,8 @@ async function renew(run: Run, online: Online, plan: ValidPlan): Promise<void> {
   let certificate: StoredCertificate | undefined;
   let next: ValidPlan;
   try {
+    // A disk that could not keep the certificate shows here, before the CA is troubled.
+    await run.store.save("orders");
     certificate = await online.obtain(plan);
     if (!certificate) return;
     run.report({ type: "issued", target: file, names: certificate.names, notAfter: certificate.notAfter });
@@ -132,7 +134,7 @@ async function renew(run: Run, online: Online, plan: ValidPlan): Promise<void> {
   await deploy(run, [next]);
   await run.attempt(file, () => run.store.forget("failures", [file]));
   run.notifier.deliverSoon();
-  await online.consultOnNew(certificate);
+  await run.attempt(file, () => online.consultOnNew(certificate));
   // That was an order from before the target was edited, and it may not be what is wanted now.
   if (next.order && inherited !== claim.target.edit) await renew(run, online, next);
 }

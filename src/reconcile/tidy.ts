@@ -1,20 +1,19 @@
 // Before planning: mends what can be mended on the spot, and finishes what earlier runs left undone.
-import { AcmakeError } from "../base/error.ts";
 import { DAY } from "../base/time.ts";
 import { hashId } from "../pki/id.ts";
 import { repairCertificate } from "../store/certificates.ts";
-import { conformAll } from "../store/conform.ts";
 import { isId } from "../store/keys.ts";
-import { admit } from "../store/snapshot.ts";
+import type { Ledger } from "../store/memory.ts";
+import { admit, type Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { Online } from "./online.ts";
 import type { Run } from "./run.ts";
 
 export async function tidy(run: Run, online: () => Promise<Online>): Promise<void> {
-  const { store, snapshot, report, attempt } = run;
-  for (const error of conformAll(store, snapshot.changed)) report({ type: "error", error });
+  const { store, snapshot, attempt } = run;
   await repair(run);
-  await attempt(undefined, () => prune(run));
+  await attempt(undefined, () => pruneOrders(run));
+  await attempt(undefined, () => pruneMemory(run));
   if (store.memory.challenges.size > 0) await attempt(undefined, async () => (await online()).removeLeftovers());
   if (snapshot.uncollected.size > 0) await attempt(undefined, async () => (await online()).collectOrders());
 }
@@ -26,36 +25,47 @@ async function repair({ store, snapshot, notifier, attempt }: Run): Promise<void
     // A server may have failed on the damaged file, and should read the new one.
     const links = [...snapshot.live].flatMap(([link, destination]) => (destination === id ? [link] : []));
     await attempt(`certs/${id}`, async () => {
-      await notifier.owing(links, () => repairCertificate(store, certificate));
+      const isWhole = (): boolean => !admit(snapshot, store.root, id).repairable;
+      await notifier.owing(links, () => repairCertificate(store, certificate), isWhole);
       admit(snapshot, store.root, id);
     });
   }
 }
 
-/** Forgets what was known about targets and certificates that are gone. */
-async function prune({ store, snapshot, now }: Run): Promise<void> {
-  if (snapshot.defaults instanceof AcmakeError) return;
-  const { orders, origins, advice, failures } = store.memory;
-  const files = new Set([...snapshot.targets, ...snapshot.invalid].map(({ file }) => file));
-  const stored = (id: string): boolean => snapshot.certificates.has(id) || snapshot.unreadable.has(id);
-
+/** Forgets the orders that are done, and gives up those that no target will take up again. */
+async function pruneOrders({ store, snapshot, now }: Run): Promise<void> {
+  const { orders } = store.memory;
+  if (orders.size === 0) return;
+  const files = targetFiles(snapshot);
+  const keysInUse = new Set([
+    ...[...snapshot.certificates.values()].map(({ keyId }) => keyId),
+    ...snapshot.targets.map(({ key }) => key.id),
+  ]);
   for (const [file, order] of orders) {
+    // The record may be from an old backup, and its key no longer the order's to take with it.
+    if (keysInUse.has(order.keyId)) order.newKey = false;
     const neverFinalized = order.keyId === undefined && now() - order.placedAt > DAY;
     if (snapshot.certificates.has(hashId(order.url))) await store.forget("orders", [file]);
     else if (!files.has(file) || neverFinalized) await dropOrder(store, file);
   }
-  await store.forget(
-    "origins",
-    [...origins.keys()].filter((id) => !stored(id)),
-  );
-  await store.forget(
-    "advice",
-    [...advice.keys()].filter((id) => !stored(id)),
-  );
-  await store.forget(
-    "failures",
-    [...failures.keys()].filter((file) => !files.has(file)),
-  );
+}
+
+/** Forgets what was known about targets and certificates that are gone. */
+async function pruneMemory({ store, snapshot }: Run): Promise<void> {
+  const files = targetFiles(snapshot);
+  const isStored = (id: string): boolean => snapshot.certificates.has(id) || snapshot.unreadable.has(id);
+  const keepOnly = (ledger: Ledger, keep: (key: string) => boolean): Promise<void> =>
+    store.forget(
+      ledger,
+      [...store.memory[ledger].keys()].filter((key) => !keep(key)),
+    );
+  await keepOnly("origins", isStored);
+  await keepOnly("advice", isStored);
+  await keepOnly("failures", (file) => files.has(file));
+}
+
+function targetFiles({ targets, invalid }: Snapshot): Set<string> {
+  return new Set([...targets, ...invalid].map(({ file }) => file));
 }
 
 /** Gives up a target's order, and the key that was made for it, so that failures do not fill keys/. */

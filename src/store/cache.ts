@@ -1,8 +1,9 @@
 // Saves a run with nothing due from reading and parsing every file, in the manner of git's index: a result is used
 // again only while the inode, size and change time of each file behind it are the same.
 import { createHash } from "node:crypto";
-import { readFileSync, statSync } from "node:fs";
+import { lstatSync, statSync } from "node:fs";
 import { join } from "node:path";
+import { MIB, readBytes } from "../base/read.ts";
 import { SECOND } from "../base/time.ts";
 import { BUILD } from "../base/version.ts";
 import type { Store } from "./store.ts";
@@ -44,7 +45,9 @@ export function stampOf(paths: string[]): Stamp {
   const stamp: Stamp = [];
   for (const path of paths) {
     try {
-      const { ino = 0, size = 0, ctimeMs = 0 } = statSync(path, { throwIfNoEntry: false }) ?? {};
+      // A link that leads nowhere is not the same as no file.
+      const stats = statSync(path, { throwIfNoEntry: false }) ?? lstatSync(path, { throwIfNoEntry: false });
+      const { ino = 0, size = 0, ctimeMs = 0 } = stats ?? {};
       // A second write within the file system's tick would leave the same time.
       const tick = ctimeMs % SECOND === 0 ? 2 * SECOND : 20;
       stamp.push(ino, size, Math.abs(Date.now() - ctimeMs) < tick ? Number.NaN : ctimeMs);
@@ -61,8 +64,7 @@ export type StoredShelves<Kinds> = { [K in keyof Kinds]?: [string, [Stamp, Kinds
 /** Empty unless this very build wrote the file and it is whole; so its contents need no further checks. */
 export function readCache<Kinds>(root: string): StoredShelves<Kinds> {
   try {
-    if (!statSync(join(root, PATH)).isFile()) return {};
-    const bytes = readFileSync(join(root, PATH));
+    const bytes = readBytes(join(root, PATH), PATH, 256 * MIB) ?? Buffer.of();
     const start = bytes.indexOf("\n") + 1;
     const whole = bytes.toString("utf8", 0, start) === header(bytes.subarray(start));
     return whole ? JSON.parse(bytes.toString("utf8", start)) : {};

@@ -82,10 +82,14 @@ export function readChain(root: string, id: string): { chain: Chain; damage: Mes
     }
     return [];
   };
-  const [leaf, ...issuers] = read("fullchain");
+  let [leaf, ...issuers] = read("fullchain");
   const [cert] = read("cert");
   const chain = read("chain", issuers.length === 0);
-  if (leaf && cert && !leaf.raw.equals(cert.raw)) complain("cert", "not the certificate that fullchain starts with");
+  if (leaf && cert && !leaf.raw.equals(cert.raw)) {
+    // One of them was copied from elsewhere, and the key tells which.
+    if (!keyFault(root, `certs/${id}/privkey`, cert)) [leaf, issuers] = [undefined, []];
+    complain(leaf ? "cert" : "fullchain", `not the certificate that is in ${leaf ? "fullchain" : "cert"}`);
+  }
   if (leaf && issuers.length === 0 && chain.length > 0) complain("fullchain", "lacks the chain");
 
   if (leaf) return { chain: [leaf, ...(issuers.length > 0 ? issuers : chain)], damage };
@@ -101,26 +105,34 @@ function findKey(
   keyId: string,
   linked: boolean,
 ): { found: boolean; damage: Message[] } {
-  const fault = (path: string): Message | undefined => {
-    try {
-      const pem = readText(join(root, path), path);
-      if (pem === undefined) return { subject: path, message: "missing" };
-      if (leaf.checkPrivateKey(parseKey(pem, path))) return undefined;
-      return { subject: path, message: `not the key of ${directory}` };
-    } catch (thrown) {
-      const error = asError(thrown);
-      // Someone who may not read keys has to take them on trust.
-      if (errno(error.cause) === "EACCES") return linked ? undefined : { subject: path, message: "missing" };
-      if (error.code === "system") throw error;
-      return { subject: path, message: error.message };
-    }
-  };
-  const linkFault = fault(`${directory}/privkey`);
-  if (!linkFault) return { found: true, damage: [] };
-  const keyFault = fault(`keys/${keyId}/privkey`);
-  if (!keyFault) return { found: true, damage: [linkFault] };
+  const [link, stored] = [`${directory}/privkey`, `keys/${keyId}/privkey`];
+  const linkFault = keyFault(root, link, leaf);
+  // Someone who may not read keys has to take them on trust.
+  if (!linkFault || linkFault === CLOSED) return { found: true, damage: [] };
+  const storedFault = keyFault(root, stored, leaf);
+  if (!storedFault) return { found: true, damage: [{ subject: link, message: linkFault }] };
   // With neither link nor key, the key is held elsewhere.
-  return { found: false, damage: linked ? [keyFault] : [] };
+  if (!linked) return { found: false, damage: [] };
+  const damage =
+    storedFault === CLOSED ? { subject: link, message: linkFault } : { subject: stored, message: storedFault };
+  return { found: false, damage: [damage] };
+}
+
+const CLOSED = "permission denied";
+
+/** Why the file at `path` is not the certificate's key; undefined if it is. */
+function keyFault(root: string, path: string, leaf: X509Certificate): string | undefined {
+  try {
+    const pem = readText(join(root, path), path);
+    if (pem === undefined) return "missing";
+    return leaf.checkPrivateKey(parseKey(pem, path)) ? undefined : "not the key of the certificate";
+  } catch (thrown) {
+    const error = asError(thrown);
+    if (errno(error.cause) === "EACCES") return CLOSED;
+    if (errno(error.cause) === "ELOOP") return "a link that leads in a circle";
+    if (error.code === "system") throw error;
+    return error.message;
+  }
 }
 
 function readProvenance(root: string, id: string): Provenance {

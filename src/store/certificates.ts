@@ -1,8 +1,8 @@
 // Writing the directories in certs/. certificate-reader.ts reads them.
-import { readlinkSync } from "node:fs";
+import { lstatSync } from "node:fs";
 import { type Chain, encodeChain } from "../pki/certificate.ts";
 import { hashId } from "../pki/id.ts";
-import { readChain, type StoredCertificate } from "./certificate-reader.ts";
+import { readCertificateDirectory, readChain, type StoredCertificate } from "./certificate-reader.ts";
 import type { Contents, Store } from "./store.ts";
 
 export interface NewCertificate {
@@ -25,23 +25,24 @@ export async function saveCertificate(store: Store, certificate: NewCertificate)
     ...(placeholder && { selfsigned: "" }),
     ...deployedFiles(chain, keyId),
   };
-  if (store.exists(`certs/${id}`)) await writeEach(store, id, entries);
-  else await store.writeDirectory(`certs/${id}`, entries);
+  if (!store.exists(`certs/${id}`)) await store.writeDirectory(`certs/${id}`, entries);
+  else for (const [name, contents] of Object.entries(entries)) await store.write(`certs/${id}/${name}`, contents);
   return id;
 }
 
-/** Writes a certificate's files anew from those of them that are whole. */
-export async function repairCertificate(store: Store, { id, keyId, hasKey }: StoredCertificate): Promise<void> {
-  const keyIsStored = hasKey && store.exists(`keys/${keyId}/privkey`) && !isOwnFile(store, `certs/${id}/privkey`);
-  await writeEach(store, id, deployedFiles(readChain(store.root, id).chain, keyIsStored ? keyId : undefined));
-}
-
-/** A key that someone put in place of the link is never written over. */
-function isOwnFile(store: Store, path: string): boolean {
-  try {
-    return !readlinkSync(store.path(path));
-  } catch {
-    return store.exists(path);
+/** Makes a certificate's damaged files anew from those that are whole. */
+export async function repairCertificate(store: Store, { id, keyId }: StoredCertificate): Promise<void> {
+  const found = readCertificateDirectory(store.root, id);
+  const damaged = new Set(found.status === "certificate" ? found.damage.map(({ subject }) => subject) : []);
+  const keyIsStored = found.status === "certificate" && found.certificate.hasKey;
+  const files = deployedFiles(readChain(store.root, id).chain, keyIsStored ? keyId : undefined);
+  for (const [name, contents] of Object.entries(files)) {
+    const path = `certs/${id}/${name}`;
+    if (!damaged.has(path)) continue;
+    const old = lstatSync(store.path(path), { throwIfNoEntry: false });
+    // A file in the place of the link may be the only copy of some key.
+    if (old?.isDirectory() || (name === "privkey" && old?.isFile() && old.size > 0)) await store.setAside(path);
+    await store.write(path, contents);
   }
 }
 
@@ -52,8 +53,4 @@ function deployedFiles([leaf, ...issuers]: Chain, keyId: string | undefined): Re
     chain: encodeChain(issuers),
     cert: encodeChain([leaf]),
   };
-}
-
-async function writeEach(store: Store, id: string, entries: Record<string, Contents>): Promise<void> {
-  for (const [name, contents] of Object.entries(entries)) await store.write(`certs/${id}/${name}`, contents);
 }

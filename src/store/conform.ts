@@ -1,37 +1,45 @@
 import { chmodSync, lchownSync, lstatSync, readdirSync } from "node:fs";
 import { join } from "node:path";
-import { type AcmakeError, asError } from "../base/error.ts";
+import { type AcmakeError, asError, errno } from "../base/error.ts";
 import { isAbsent } from "../base/read.ts";
 import { accessFor, ruleFor } from "./permissions.ts";
 import { DIRECTORIES, type Store } from "./store.ts";
 
 /** Gives `paths`, and all below them, their proper modes and owners. Returns what could not be changed. */
 export function conform(store: Store, paths: string[], deep = true): AcmakeError[] {
-  const { permissions } = store;
-  if (permissions.error) return [];
+  if (store.permissions.error) return [];
   const errors: AcmakeError[] = [];
   const visit = (path: string): void => {
     try {
-      const full = store.path(path);
-      const stats = lstatSync(full);
-      if (!stats.isFile() && !stats.isDirectory()) return;
-      if (deep && stats.isDirectory()) {
-        for (const name of readdirSync(full)) if (!name.startsWith(".")) visit(join(path, name));
-      }
-      const { mode } = accessFor(permissions, path, stats.isFile() ? "file" : "directory", stats);
-      const { uid = stats.uid, gid = stats.gid } = ruleFor(permissions, path);
-      if (uid !== stats.uid || gid !== stats.gid) {
-        // Narrowed first, so that the new group never has what was meant for the old one.
-        chmodSync(full, stats.mode & mode);
-        lchownSync(full, uid, gid);
-      } else if (mode === (stats.mode & 0o7777)) return;
-      chmodSync(full, mode);
+      if (!conformOne(store, path) || !deep) return;
+      for (const name of readdirSync(store.path(path))) if (!name.startsWith(".")) visit(join(path, name));
     } catch (error) {
-      if (!isAbsent(error)) errors.push(asError(error, path));
+      // On a read-only mount, such as a container's desired/, a wide mode lets nobody write.
+      if (!isAbsent(error) && errno(error) !== "EROFS") errors.push(asError(error, path));
     }
   };
   paths.forEach(visit);
   return errors;
+}
+
+/** Returns whether it is a directory. */
+function conformOne(store: Store, path: string): boolean {
+  const full = store.path(path);
+  const stats = lstatSync(full);
+  if (!stats.isFile() && !stats.isDirectory()) return false;
+  const { uid = stats.uid, gid = stats.gid, explicit } = ruleFor(store.permissions, path);
+  const ours = path === "." || DIRECTORIES.includes(path.split("/", 1)[0] ?? "");
+  if (!ours && !explicit) return stats.isDirectory();
+
+  const { mode } = accessFor(store.permissions, path, stats.isFile() ? "file" : "directory", stats);
+  const changesHands = uid !== stats.uid || gid !== stats.gid;
+  if (changesHands) {
+    // Narrowed first, so that the new group never has what was meant for the old one.
+    chmodSync(full, stats.mode & mode);
+    lchownSync(full, uid, gid);
+  }
+  if (changesHands || mode !== (stats.mode & 0o7777)) chmodSync(full, mode);
+  return stats.isDirectory();
 }
 
 /**

@@ -9,22 +9,34 @@ export function readLive(root: string): Map<string, string> {
   const directory = join(root, "live");
   const links = new Map<string, string>();
   for (const entry of readDirectory(directory)) {
+    if (entry.name.startsWith(".")) continue;
     const destination = entry.isSymbolicLink() ? readlinkSync(`${directory}/${entry.name}`) : "";
     links.set(entry.name, /^\.\.\/certs\/([a-z2-7]{52})\/?$/.exec(destination)?.[1] ?? "");
   }
   return links;
 }
 
-/** Throws if live/LINK is a directory or file that someone may want. */
+/** Throws if live/LINK is a directory, which servers may be reading from. */
 export function checkReplaceable(store: Store, link: string): void {
-  const stats = lstatSync(store.path(`live/${link}`), { throwIfNoEntry: false });
-  if (!stats || stats.isSymbolicLink() || (stats.isFile() && stats.size === 0)) return;
-  throw new AcmakeError("damaged", `a ${stats.isDirectory() ? "directory" : "file"} is in the place of this link`, {
+  if (!lstatSync(store.path(`live/${link}`), { throwIfNoEntry: false })?.isDirectory()) return;
+  throw new AcmakeError("damaged", "a directory is in the place of this link", {
     subject: `live/${link}`,
     hint: "move it away and run acmake again; a copy or restore that follows symlinks leaves this behind",
   });
 }
 
-export function setLive(store: Store, link: string, id: string): Promise<void> {
-  return store.write(`live/${link}`, { link: `../certs/${id}` });
+/** Returns where a file that was in the link's place went. */
+export async function setLive(store: Store, link: string, id: string): Promise<string | undefined> {
+  const path = `live/${link}`;
+  const old = lstatSync(store.path(path), { throwIfNoEntry: false });
+  const aside = old?.isFile() && old.size > 0 ? await store.setAside(path) : undefined;
+  await store.write(path, { link: `../certs/${id}` });
+  return aside;
+}
+
+export function leadsTo(store: Store, link: string, id: string): boolean {
+  const path = store.path(`live/${link}`);
+  return (
+    lstatSync(path, { throwIfNoEntry: false })?.isSymbolicLink() === true && readlinkSync(path) === `../certs/${id}`
+  );
 }

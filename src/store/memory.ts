@@ -1,7 +1,7 @@
 // What acmake remembers between runs: for each ledger, a JSON object in .acmake/NAME.json. SCHEMA.md describes them.
 import { join } from "node:path";
 import * as v from "valibot";
-import { AcmakeError, asError, ERROR_CODES } from "../base/error.ts";
+import { AcmakeError, asError, ERROR_CODES, errno } from "../base/error.ts";
 import { MIB, readText } from "../base/read.ts";
 import type { Published } from "../challenge/context.ts";
 import { CHALLENGE_TYPES } from "../target/target.ts";
@@ -55,8 +55,8 @@ const LEDGERS = {
   }),
   /** By key ID: keys that no certificate uses yet, but that were put there on purpose. */
   imports: v.object({ importedAt: time }),
-  /** By link name: changes that some hook has still to hear of, and the hooks that already have. */
-  notifications: v.object({ since: time, taken: texts }),
+  /** By link name: a change, the paths of the hooks that were there for it, and the names of those that took it. */
+  notifications: v.object({ since: time, hooks: v.optional(texts, []), taken: texts }),
   /** By target file. `keyId` is set just before the order is finalized. */
   orders: v.object({
     ...intent,
@@ -85,6 +85,9 @@ export interface Recollection {
   damaged: Map<Ledger, AcmakeError>;
 }
 
+/** It repeats settings from target files that may be private. Only the holder of the lock needs it. */
+export const PRIVATE_LEDGER: Ledger = "challenges";
+
 export const ledgerPath = (ledger: Ledger): string => `.acmake/${ledger}.json`;
 
 export function readMemory(root: string): Recollection {
@@ -96,6 +99,7 @@ export function readMemory(root: string): Recollection {
       const entries = v.parse(v.record(v.string(), LEDGERS[ledger]), Array.isArray(stored) ? null : stored);
       return new Map(Object.entries(entries));
     } catch (error) {
+      if (ledger === PRIVATE_LEDGER && errno(asError(error).cause) === "EACCES") return new Map();
       const cause = error instanceof AcmakeError ? error.message : "not what acmake wrote there";
       const hint = "no certificate, key or account is lost with it; the next run writes it anew";
       damaged.set(ledger, new AcmakeError("damaged", `damaged, and ignored: ${cause}`, { subject: path, hint }));

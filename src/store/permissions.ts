@@ -35,6 +35,7 @@ const defaultRule = (pattern: string, fileMode: number, directoryMode: number): 
 });
 
 const PUBLIC = defaultRule(".", 0o644, 0o755);
+const PRIVATE = defaultRule(".", 0o600, 0o700);
 const DEFAULTS = [
   PUBLIC,
   ...["desired", "live", "certs", "conf"].map((pattern) => defaultRule(pattern, 0o644, 0o755)),
@@ -42,17 +43,23 @@ const DEFAULTS = [
 ];
 
 export function readPermissions(root: string): Permissions {
-  const stats = statSync(root, { throwIfNoEntry: false });
-  const owner = stats && stats.uid !== 0 && isRoot() ? { uid: stats.uid, gid: stats.gid } : {};
+  let found: Omit<Permissions, "owner">;
   try {
-    return { rules: parseRules(readText(join(root, "conf/perm"), "conf/perm") ?? ""), owner };
+    found = { rules: parseRules(readText(join(root, "conf/perm"), "conf/perm") ?? "") };
   } catch (error) {
-    return { rules: parseRules(""), owner, error: asError(error) };
+    found = { rules: parseRules(""), error: asError(error) };
   }
+  const stats = statSync(root, { throwIfNoEntry: false });
+  const { uid = stats?.uid, gid = stats?.gid } = ruleFor(found, ".");
+  return { ...found, owner: uid && isRoot() ? { uid, gid } : {} };
 }
 
+/** No rule applies at or below a name that starts with a dot, as in acmetool. */
+const isHidden = (path: string): boolean => /(^|\/)\.[^/]/.test(path);
+
 /** The rule with the longest pattern that matches `path` or a directory above it. */
-export function ruleFor({ rules }: Permissions, path: string): Rule {
+export function ruleFor({ rules }: Pick<Permissions, "rules">, path: string): Rule {
+  if (isHidden(path)) return path.startsWith(".acmake") ? PUBLIC : PRIVATE;
   const lineage = [path];
   for (let at = path; at !== "."; at = dirname(at)) lineage.push(dirname(at));
   return rules.find(({ glob }) => lineage.some((part) => glob.test(part))) ?? PUBLIC;
@@ -60,7 +67,7 @@ export function ruleFor({ rules }: Permissions, path: string): Rule {
 
 /** What a new file or directory gets, or a replacement for one that exists. */
 export function accessFor(permissions: Permissions, path: string, kind: "file" | "directory", old?: Stats): Access {
-  const rule = path.startsWith(".") ? PUBLIC : ruleFor(permissions, path);
+  const rule = ruleFor(permissions, path);
   const mode = kind === "file" ? rule.fileMode : rule.directoryMode;
   const fallback: Owner = old && isRoot() ? old : permissions.owner;
   // Someone who narrowed a file by hand may have put a secret in it.

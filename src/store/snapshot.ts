@@ -10,6 +10,7 @@ import {
   readCertificateDirectory,
   type StoredCertificate,
 } from "./certificate-reader.ts";
+import { conformAll } from "./conform.ts";
 import { isId } from "./keys.ts";
 import { readLive } from "./live.ts";
 import { type Memory, readFormat, readMemory } from "./memory.ts";
@@ -35,7 +36,7 @@ export async function readSnapshot(stateDir: string): Promise<Snapshot> {
   try {
     readFormat(root);
     const { memory, damaged } = readMemory(root);
-    const snapshot = await read(root, memory, openCache(root));
+    const snapshot = await read(root, memory, openCache(root), "all");
     for (const { subject, message, hint } of damaged.values()) snapshot.warnings.push({ subject, message, hint });
     return snapshot;
   } catch (error) {
@@ -43,12 +44,13 @@ export async function readSnapshot(stateDir: string): Promise<Snapshot> {
   }
 }
 
-/** For the holder of the lock. It also brings the cache up to date. */
+/** For the holder of the lock. It also puts modes and owners right, and brings the cache up to date. */
 export async function takeSnapshot(store: Store): Promise<Snapshot> {
   const cache = openCache(store.root);
-  const snapshot = await read(store.root, store.memory, cache);
-  // Without a cache the next run is slower, and no more than that.
-  await Promise.allSettled([writeCache(store, cache)]);
+  const snapshot = await read(store.root, store.memory, cache, "news");
+  store.problems.push(...conformAll(store, snapshot.changed));
+  // What is in the cache is not conformed again. Without a cache the next run is slower, and no more than that.
+  if (store.problems.length === 0) await Promise.allSettled([writeCache(store, cache)]);
   return snapshot;
 }
 
@@ -57,7 +59,8 @@ function openCache(root: string): Shelves<Cached> {
   return { defaults: new Shelf(defaults), targets: new Shelf(targets), certificates: new Shelf(certificates) };
 }
 
-async function read(root: string, memory: Memory, cache: Shelves<Cached>): Promise<Snapshot> {
+/** Damage is `news` once, and after that only while a server depends on the certificate. */
+async function read(root: string, memory: Memory, cache: Shelves<Cached>, damage: "all" | "news"): Promise<Snapshot> {
   // Links first: a run in progress writes a certificate before any link to it.
   const live = readLive(root);
   const snapshot: Snapshot = {
@@ -82,8 +85,8 @@ async function read(root: string, memory: Memory, cache: Shelves<Cached>): Promi
     if (found.status === "certificate") snapshot.certificates.set(id, found.certificate);
     else if (found.status === "uncollected") snapshot.uncollected.set(id, found.order);
     else snapshot.unreadable.add(id);
-    // Damage is news once, and after that only while a server depends on it.
-    if (!known || (served.has(id) && !isUsable(found))) snapshot.warnings.push(...describeDamage(found));
+    const isNews = !known || (served.has(id) && !isUsable(found));
+    if (isNews || damage === "all") snapshot.warnings.push(...describeDamage(found));
   }
   return snapshot;
 }

@@ -1,9 +1,9 @@
-import { lstatSync, mkdirSync, statSync } from "node:fs";
-import { chmod, chown, mkdir, rename, rm, symlink } from "node:fs/promises";
-import { dirname, join, resolve } from "node:path";
+import { chmodSync, chownSync, lstatSync, mkdirSync, statSync } from "node:fs";
+import { rename, rm, symlink } from "node:fs/promises";
+import { basename, dirname, join, resolve } from "node:path";
 import { remember } from "../base/collections.ts";
 import { coalesce, settleAll } from "../base/concurrency.ts";
-import { asError } from "../base/error.ts";
+import { type AcmakeError, asError } from "../base/error.ts";
 import { type Runtime, warn } from "../base/events.ts";
 import { isAbsent, readDirectory } from "../base/read.ts";
 import { MINUTE } from "../base/time.ts";
@@ -15,6 +15,7 @@ import {
   type Ledger,
   ledgerPath,
   type Memory,
+  PRIVATE_LEDGER,
   readFormat,
   readMemory,
   VERSION_FILE,
@@ -34,19 +35,21 @@ export async function withStore<T>(
   work: (store: Store) => Promise<T>,
 ): Promise<T> {
   const root = resolve(options.stateDir);
-  let release: (() => void) | undefined;
+  const release = await claim(root, options.lockTimeout ?? 10 * MINUTE, runtime).catch((error) => {
+    throw asError(error, root);
+  });
   try {
-    readFormat(root);
-    mkdirSync(dirname(root), { recursive: true });
-    const permissions = readPermissions(root);
-    for (const path of [".", ".acmake", ...DIRECTORIES]) await ensureDirectory(root, path, permissions);
-    release = await lock(join(root, ".acmake/lock"), permissions.owner, options.lockTimeout ?? 10 * MINUTE, runtime);
     return await work(await Store.open(root, runtime));
-  } catch (error) {
-    throw release ? error : asError(error, root);
   } finally {
-    release?.();
+    release();
   }
+}
+
+async function claim(root: string, timeout: number, runtime: Runtime): Promise<() => void> {
+  readFormat(root);
+  const permissions = readPermissions(root);
+  for (const path of [".", ".acmake", ...DIRECTORIES]) await ensureDirectory(root, path, permissions);
+  return lock(join(root, ".acmake/lock"), permissions.owner, timeout, runtime);
 }
 
 /** The only writer of the state directory. Paths are relative to it, and every change is atomic and durable. */
@@ -55,12 +58,15 @@ export class Store {
   readonly permissions: Permissions;
   /** Change a ledger in place, then `save` it. */
   readonly memory: Memory;
+  /** Why some modes or owners are not what they should be. A run reports these. */
+  readonly problems: AcmakeError[];
   readonly #savers = new Map<Ledger, () => Promise<void>>();
 
   private constructor(root: string, memory: Memory) {
     this.root = root;
     this.permissions = readPermissions(root);
     this.memory = memory;
+    this.problems = this.permissions.error ? [this.permissions.error] : [];
   }
 
   /** For `withStore`, which holds the lock. Clears away what a crash left, and replaces damaged ledgers. */
@@ -69,14 +75,18 @@ export class Store {
     const { memory, damaged } = readMemory(root);
     const store = new Store(root, memory);
     for (const { name } of readDirectory(store.path("tmp"))) {
-      if (isTemporaryName(name)) await rm(store.path(`tmp/${name}`), { recursive: true, force: true });
+      if (!isTemporaryName(name)) continue;
+      await rm(store.path(`tmp/${name}`), { recursive: true }).catch((error) => warn(report, error, `tmp/${name}`));
     }
-    if (format === "damaged") report({ type: "warning", subject: VERSION_FILE, message: "damaged, and written anew" });
+    if (format === "damaged") {
+      report({ type: "warning", subject: VERSION_FILE, message: "damaged, and written anew" });
+      await store.remove(VERSION_FILE);
+    }
     if (format !== "current") await store.write(VERSION_FILE, `${FORMAT_VERSION}\n`);
     if (damaged.has("notifications")) {
       // What was owed is unknown, and a needless reload is better than a missed one.
       for (const link of readDirectory(store.path("live")).filter((entry) => entry.isSymbolicLink())) {
-        memory.notifications.set(link.name, { since: now(), taken: [] });
+        memory.notifications.set(link.name, { since: now(), hooks: [], taken: [] });
       }
     }
     for (const [ledger, error] of damaged) {
@@ -99,7 +109,7 @@ export class Store {
   /** Creates a directory that has all its entries from the moment it appears. It must not exist yet. */
   writeDirectory(path: string, entries: Record<string, Contents>): Promise<void> {
     return this.#place(path, async (temporary) => {
-      await createDirectory(temporary, path, this.permissions);
+      createDirectory(temporary, path, this.permissions);
       await settleAll(
         Object.entries(entries).map(([name, data]) => this.#create(join(temporary, name), join(path, name), data)),
       );
@@ -119,6 +129,13 @@ export class Store {
     }
   }
 
+  /** Frees a name without losing what someone may have put there. Returns where that went. */
+  async setAside(path: string): Promise<string> {
+    const aside = join(dirname(path), `.${basename(path).slice(0, 200)}.damaged-${Date.now()}`);
+    await rename(this.path(path), this.path(aside));
+    return aside;
+  }
+
   /** Whether anything has this name, even a link that leads nowhere. */
   exists(path: string): boolean {
     return lstatSync(this.path(path), { throwIfNoEntry: false }) !== undefined;
@@ -126,7 +143,8 @@ export class Store {
 
   /** Writes a ledger as it now is. Parallel orders share their writes. */
   save(ledger: Ledger): Promise<void> {
-    const write = (): Promise<void> => this.write(ledgerPath(ledger), encodeLedger(this.memory[ledger]));
+    const mode = ledger === PRIVATE_LEDGER ? 0o600 : undefined;
+    const write = (): Promise<void> => this.write(ledgerPath(ledger), encodeLedger(this.memory[ledger]), mode);
     return remember(this.#savers, ledger, () => coalesce(write))();
   }
 
@@ -157,15 +175,22 @@ async function ensureDirectory(root: string, path: string, permissions: Permissi
   const full = join(root, path);
   if (statSync(full, { throwIfNoEntry: false })) return;
   if (path !== ".") await ensureDirectory(root, dirname(path), permissions);
-  await createDirectory(full, path, permissions);
+  createDirectory(full, path, permissions);
   await syncDirectory(dirname(full));
 }
 
 /** Makes the directory `at`, with the mode and owner that are due to `path`. */
-async function createDirectory(at: string, path: string, permissions: Permissions): Promise<void> {
+function createDirectory(at: string, path: string, permissions: Permissions): void {
   const { mode, uid = -1, gid = -1 } = accessFor(permissions, path, "directory");
-  // Recursive, so that it is no error when a parallel order or a second run has just made it.
-  await mkdir(at, { mode, recursive: true });
-  if (uid !== -1 || gid !== -1) await chown(at, uid, gid);
-  await chmod(at, mode);
+  // A crash between mkdir and chmod would leave it closed to the servers for good, as no mode is ever widened.
+  const umask = process.umask(0);
+  try {
+    // Recursive, for the state directory's parents, and so that it is no error when a second run has just made it.
+    mkdirSync(at, { mode, recursive: true });
+  } finally {
+    process.umask(umask);
+  }
+  if (uid !== -1 || gid !== -1) chownSync(at, uid, gid);
+  // mkdir drops the set-group-ID bit, and a default ACL may narrow the rest.
+  chmodSync(at, mode);
 }

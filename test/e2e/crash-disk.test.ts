@@ -1,0 +1,23 @@
+import { expect, test } from "vitest";
+import { atSyscall, prepareSweeps, RENAME, WRITE } from "../lab/sweep.ts";
+
+const sweep = await prepareSweeps();
+
+/** Only the cache and the record of the last run may fail to be written without failing the run. */
+const says = (cause, hint) => (result) => {
+  expect(result.stderr).not.toContain("bug in acmake");
+  expect([0, 1]).toContain(result.status);
+  if (result.status === 1) expect(result.stderr).toMatch(new RegExp(`${cause}.*hint: ${hint}`, "s"));
+};
+const full = says("no space left on device", "free some disk space");
+const broken = says("i/o error", "check the disk");
+
+test.for([
+  ["a disk that is full from each write on", atSyscall(WRITE, "error=ENOSPC", { lasting: true }), full, 12],
+  ["an I/O error at each rename", atSyscall(RENAME, "error=EIO"), broken, 12],
+  ["an I/O error at each fsync", atSyscall("fsync", "error=EIO"), broken, 24],
+])("%s loses nothing, and the next run finishes", { timeout: 600_000 }, async ([, fault, judge, least]) => {
+  const points = await Promise.all([sweep("issuance", fault, judge), sweep("renewal", fault, judge)]);
+  console.log(points);
+  expect(Math.min(...points)).toBeGreaterThanOrEqual(least);
+});
