@@ -1,5 +1,5 @@
 // Learning that a CA without ARI has revoked a certificate.
-import type { X509Certificate } from "node:crypto";
+import { X509Certificate } from "node:crypto";
 import { groupBy } from "../../base/collections.ts";
 import { limiter } from "../../base/concurrency.ts";
 import { AcmakeError, asError } from "../../base/error.ts";
@@ -27,24 +27,17 @@ export async function checkRevocationLists(run: OnlineRun, certificates: StoredC
 }
 
 async function check(run: OnlineRun, url: string, listed: Listed[]): Promise<void> {
-  const { now, signal, report } = run;
+  const { now, signal } = run;
   const times = listed.map(([, { crlCheckedAt = 0 }]) => crlCheckedAt);
   const recent = times.find((time) => time <= now() && now() < time + LONGEST_ADVICE);
   const crlCheckedAt = recent ?? now();
-  try {
-    if (!recent) await search(run, url, listed);
-  } catch (error) {
-    if (signal.aborted) return;
-    report({ type: "info", subject: url, message: `revocation was not checked: ${asError(error).message}` });
-  }
+  if (!recent) await tolerate(run, url, () => search(run, url, listed));
+  if (signal.aborted) return;
   for (const [, advice] of listed) Object.assign(advice, { crlCheckedAt, nextCheck: crlCheckedAt + LONGEST_ADVICE });
 }
 
-async function search(
-  { store, snapshot, authorities, signal, now }: OnlineRun,
-  url: string,
-  listed: Listed[],
-): Promise<void> {
+async function search(run: OnlineRun, url: string, listed: Listed[]): Promise<void> {
+  const { store, snapshot, authorities, signal, now } = run;
   const subjects = listed.flatMap(([id, advice]) => {
     const certificate = snapshot.certificates.get(id);
     if (!certificate || certificate.notAfter <= now() || advice.revoked) return [];
@@ -57,17 +50,23 @@ async function search(
   if (status !== 200) throw new AcmakeError("bad-reply", `the server answered with status ${status}`);
 
   // A CA may keep the URL when it changes its key. The list then says nothing of what the old key signed.
-  let failure: unknown;
-  const revoked = new Set<X509Certificate>();
-  for (const group of groupBy(subjects, ({ issuer }) => issuer.fingerprint256).values()) {
-    try {
-      const leaves = group.map(({ leaf }) => leaf);
-      for (const leaf of group[0] ? findRevoked(body, group[0].issuer, leaves) : []) revoked.add(leaf);
-    } catch (error) {
-      failure = error;
-    }
+  for (const [issuer, issued] of groupBy(subjects, (subject) => subject.issuer.toString())) {
+    await tolerate(run, url, () => {
+      const leaves = issued.map(({ leaf }) => leaf);
+      const revoked = new Set(findRevoked(body, new X509Certificate(issuer), leaves));
+      for (const { leaf, advice } of issued) {
+        if (revoked.has(leaf)) Object.assign(advice, { revoked: true, checkedAt: now() });
+      }
+    });
   }
-  for (const { leaf, advice } of subjects)
-    if (revoked.has(leaf)) Object.assign(advice, { revoked: true, checkedAt: now() });
-  if (failure) throw failure;
+}
+
+/** A list that cannot be had or believed changes nothing, and is tried again the next day. */
+async function tolerate({ signal, report }: OnlineRun, url: string, work: () => unknown): Promise<void> {
+  try {
+    await work();
+  } catch (error) {
+    const message = `revocation was not checked: ${asError(error).message}`;
+    if (!signal.aborted) report({ type: "info", subject: url, message });
+  }
 }
