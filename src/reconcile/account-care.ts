@@ -43,7 +43,7 @@ export function selectAccounts(root: string, { provider, id }: Selection): Store
     details: all.slice(0, 10).map((account) => `there is ${account.keyId} at ${account.provider}`),
     hint:
       all.length > 0
-        ? "name one with: acmake account show ID, or its CA with --provider"
+        ? "give one of these IDs to acmake account, or its CA with --provider"
         : "the first order registers one",
   });
 }
@@ -126,12 +126,10 @@ function noneValid(provider: string | undefined): AcmakeError {
 /** An empty address removes the contact. */
 export function setEmail(email: string): Change {
   return async ({ id, account }, _, { signal, report }) => {
-    await account.update({ contact: email ? [`mailto:${email}`] : [] }, signal);
-    report({
-      type: "notice",
-      subject: `accounts/${id}`,
-      message: email ? `the contact is now ${email}` : "has no contact now",
-    });
+    const { contact } = await account.update({ contact: email ? [`mailto:${email}`] : [] }, signal);
+    // Not every CA keeps what it is told.
+    const message = `the CA now lists ${contact.join(", ") || "no contact"}`;
+    report({ type: "notice", subject: `accounts/${id}`, message });
   };
 }
 

@@ -1,21 +1,23 @@
 // Asking CAs when to renew (RFC 9773). Whatever goes wrong here leaves a certificate to the rule of its lifetime.
+import type { X509Certificate } from "node:crypto";
 import { setImmediate } from "node:timers/promises";
 import type { RenewalInfo } from "../../acme/client.ts";
 import { groupBy } from "../../base/collections.ts";
 import { limiter } from "../../base/concurrency.ts";
 import { AcmakeError, asError } from "../../base/error.ts";
 import { warn } from "../../base/events.ts";
+import { readText } from "../../base/read.ts";
 import { clamp, HOUR, MINUTE, SECOND, withTimeout } from "../../base/time.ts";
-import type { Chain } from "../../pki/certificate.ts";
+import { parseChain } from "../../pki/certificate.ts";
 import { crlUrl } from "../../pki/crl.ts";
 import { issuingCa, LONGEST_ADVICE } from "../../plan/inquiries.ts";
-import { readChain, type StoredCertificate } from "../../store/certificate-reader.ts";
+import type { StoredCertificate } from "../../store/certificate-reader.ts";
 import type { Entry } from "../../store/memory.ts";
 import type { OnlineRun } from "../online.ts";
 import { checkRevocationLists } from "./revocation-lists.ts";
 
 type Advice = Entry<"advice">;
-type Ask = (chain: Chain) => Promise<RenewalInfo | undefined>;
+type Ask = (certificate: X509Certificate) => Promise<RenewalInfo | undefined>;
 
 /** RFC 9773 section 4.3.3 */
 const USUAL_WAIT = 6 * HOUR;
@@ -60,7 +62,7 @@ export async function consultOnNew(run: OnlineRun, certificate: StoredCertificat
 /** Once a CA is silent or overloaded, that stands as its answer for the rest of its certificates. */
 function asking({ authorities, signal }: OnlineRun, provider: string | undefined): Ask {
   let outage: AcmakeError | undefined;
-  return async ([leaf]) => {
+  return async (leaf) => {
     if (!provider) return undefined;
     if (outage) throw outage;
     const { client } = authorities.at(provider);
@@ -89,9 +91,9 @@ async function update(run: OnlineRun, { id }: StoredCertificate, ask: Ask): Prom
   await setImmediate();
   if (signal.aborted) return false;
   try {
-    const { chain } = readChain(store.root, id);
-    const info = await ask(chain);
-    const crl = info ? undefined : crlUrl(chain[0]);
+    const [leaf] = parseChain(readText(store.path(`certs/${id}/cert`)) ?? "");
+    const info = await ask(leaf);
+    const crl = info ? undefined : crlUrl(leaf);
     if (info) note({ window: chooseMoment(info, old?.window) }, info.retryAt ?? now() + USUAL_WAIT);
     else note({ crl, crlCheckedAt: old?.crlCheckedAt }, now() + LONGEST_ADVICE);
     return crl !== undefined;
