@@ -1,20 +1,27 @@
 // acmetool records an order as a directory in certs/ with only `url`, and downloads the certificate later.
 import { asError } from "../../base/error.ts";
 import { warn } from "../../base/events.ts";
+import { SECOND } from "../../base/time.ts";
+import { unlessAborted } from "../../net/abort.ts";
 import { keyId } from "../../pki/keys.ts";
 import { listAccounts } from "../../store/accounts.ts";
 import type { Provenance } from "../../store/certificate-reader.ts";
 import { saveCertificate } from "../../store/certificates.ts";
 import { admit } from "../../store/snapshot.ts";
 import type { OnlineRun } from "../online.ts";
+import { isRefusal } from "./abandon.ts";
+import { Patience } from "./patience.ts";
+
+/** This comes before planning, so every target waits for it. */
+const LONGEST_DELAY = 15 * SECOND;
 
 export async function collectOrders(run: OnlineRun): Promise<void> {
   const collecting = [...run.snapshot.uncollected].map(async ([id, order]) => {
     try {
-      await collect(run, id, order);
+      await new Patience(run, LONGEST_DELAY).spend("answer", (signal) => collect(run, id, order, signal));
     } catch (thrown) {
       const error = asError(thrown);
-      if (error.code === "refused") return discard(run, id);
+      if (isRefusal(error)) return discard(run, id);
       if (!run.signal.aborted) warn(run.report, error.with({ subject: `certs/${id}` }));
     }
   });
@@ -25,11 +32,12 @@ async function collect(
   run: OnlineRun,
   id: string,
   { url, accountId, provider }: Provenance & { url: string },
+  signal: AbortSignal,
 ): Promise<void> {
-  const { store, snapshot, signal } = run;
+  const { store, snapshot } = run;
   const host = URL.parse(url)?.host;
   const ca = provider ?? listAccounts(store.root).find((account) => new URL(account.provider).host === host)?.provider;
-  const login = ca && (await run.authorities.at(ca).accounts.find(accountId));
+  const login = ca && (await unlessAborted(run.authorities.at(ca).accounts.find(accountId), signal));
   if (!login) return;
   const order = await login.account.order(url, signal);
   if (order.status === "processing") return;

@@ -16,6 +16,7 @@ export interface Job {
   target: StoredTarget;
   issuer: Issuer;
   authority: Authority;
+  /** What is left of --order-timeout for the order in hand. */
   patience: Patience;
   /** Starts making the key and the CSR on its first call. */
   request(): Promise<Request>;
@@ -25,9 +26,10 @@ export interface Job {
 
 export interface OpenOrder {
   login: Login;
+  /** As last read. */
   order: Order;
-  /** Its entry in the store's memory. */
+  /** Its entry in the store's memory. Once that has a `keyId`, the CA may have issued the certificate. */
   record: Entry<"orders">;
-  /** An earlier run had already asked the CA to validate one of its names. */
+  /** Before this run came to it, the CA had been asked to validate one of its names. */
   wasValidating?: boolean;
 }

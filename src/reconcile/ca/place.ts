@@ -1,52 +1,31 @@
-// Starting an order, or taking up the one that an earlier run left.
+// Starting an order, and putting it on record.
 import { type Directory, isProblem, type Order, suggestsUnknownAccount } from "../../acme/client.ts";
 import { AcmakeError, asError } from "../../base/error.ts";
-import { clamp, DAY, MINUTE } from "../../base/time.ts";
 import { unlessAborted } from "../../net/abort.ts";
 import { ariId } from "../../pki/ari-id.ts";
+import { hashId } from "../../pki/id.ts";
 import { providerOf } from "../../plan/choice.ts";
 import { readChain } from "../../store/certificate-reader.ts";
 import type { Entry } from "../../store/memory.ts";
+import { dropOrder } from "../tidy.ts";
 import type { Login } from "./accounts.ts";
 import type { Job, OpenOrder } from "./job.ts";
 
 export async function placeOrder(job: Job): Promise<OpenOrder> {
-  const { run, plan, target, issuer, authority, patience } = job;
+  const { run, target, authority, patience } = job;
+  run.solvers.preflight(target, target.requestNames);
   const directory = await patience.spend("answer", (signal) => authority.client.directory(signal));
   checkProfile(job, directory);
-  const preferred = (plan.certificate ?? plan.served)?.accountId;
-  // Not timed, as it may wait for the user to read the terms.
-  const logIn = (): Promise<Login> => authority.accounts.login(preferred);
-  // The key is made while the CA is busy. If that fails, it does so again where the key is needed.
-  const [first] = await Promise.all([logIn(), void job.request().catch(() => {})]);
+  // The key is made while the CA is busy. A failure comes out where the key is needed.
+  job.request().catch(() => {});
 
-  let login = first;
-  let order: Order;
-  try {
-    order = await newOrder(job, login, directory);
-  } catch (error) {
-    const doubt = suggestsUnknownAccount(error) || isProblem(error, "unauthorized", "malformed");
-    const changed = (signal: AbortSignal): Promise<boolean> =>
-      unlessAborted(authority.accounts.hasChanged(login), signal);
-    if (!doubt || !(await patience.spend("answer", changed).catch(() => false))) throw error;
-    login = await logIn();
-    order = await newOrder(job, login, directory);
-  }
-
-  const record: Entry<"orders"> = {
-    url: order.url,
-    provider: issuer.provider,
-    account: login.id,
-    names: target.requestNames,
-    profile: issuer.profile,
-    placedAt: run.now(),
-    edit: target.edit,
-    replaces: plan.order?.replaces ?? [],
-    hasty: plan.order?.hasty ?? 0,
-  };
-  run.store.memory.orders.set(target.file, record);
-  await run.store.save("orders");
-  return { login, order, record };
+  let login = await logIn(job);
+  const order = await newOrder(job, login, directory).catch(async (error) => {
+    if (!(await isAccountLost(job, login, asError(error)))) throw error;
+    login = await logIn(job);
+    return newOrder(job, login, directory);
+  });
+  return { login, order, record: await recordOrder(job, login, order) };
 }
 
 function checkProfile({ issuer: { profile, provider } }: Job, { meta }: Directory): void {
@@ -56,6 +35,25 @@ function checkProfile({ issuer: { profile, provider } }: Job, { meta }: Director
     details: offered.map(([name, description]) => `${name}: ${description}`),
     hint: offered.length > 0 ? "choose one of these, or remove the key" : "this CA has no profiles; remove the key",
   });
+}
+
+async function logIn({ run, plan, issuer, authority: { accounts }, patience }: Job): Promise<Login> {
+  const preferred = (plan.certificate ?? plan.served)?.accountId;
+  const found = await patience.spend("answer", (signal) => unlessAborted(accounts.find(preferred), signal));
+  if (found) return found;
+  // Someone who is asked to read the terms may take as long as they like.
+  if (!run.options.batch && !issuer.agreeTerms) return accounts.login(preferred);
+  return patience.spend("register an account", (signal) => unlessAborted(accounts.login(preferred), signal));
+}
+
+/** Whether `error` came of an account that the CA has lost, closed or moved. A passing 500 never counts. */
+export async function isAccountLost({ authority, patience }: Job, login: Login, error: AcmakeError): Promise<boolean> {
+  if (!suggestsUnknownAccount(error) && !isProblem(error, "unauthorized", "malformed")) return false;
+  const lookUp = patience.spend("answer", (signal) => unlessAborted(authority.accounts.hasChanged(login), signal));
+  if (!isProblem(error, "accountDoesNotExist")) return lookUp.catch(() => false);
+  // Even if it seems unchanged: another order may have registered the key again, and been given the very same URL.
+  await lookUp;
+  return true;
 }
 
 async function newOrder(job: Job, { account }: Login, { renewalInfo }: Directory): Promise<Order> {
@@ -88,33 +86,34 @@ function predecessorId({ run, plan, issuer }: Job): string | undefined {
   return sameCa ? ariId(readChain(run.store.root, old.id).chain[0]) : undefined;
 }
 
-/** Undefined if there is none, or it is no longer of use. */
-export async function resumeOrder(job: Job): Promise<OpenOrder | undefined> {
-  const { run, target, issuer, authority, patience } = job;
-  const record = run.store.memory.orders.get(target.file);
-  if (record?.provider !== issuer.provider) return undefined;
-  const sameRequest =
-    record.profile === issuer.profile && `${record.names.toSorted()}` === `${target.requestNames.toSorted()}`;
-  if (!sameRequest) return undefined;
-  try {
-    return await patience.spend("answer", async (signal) => {
-      const login = await unlessAborted(authority.accounts.find(record.account), signal);
-      if (!login) return undefined;
-      const order = await login.account.order(record.url, signal);
-      if (order.status === "invalid" || (order.status !== "valid" && isStale(job, record))) return undefined;
-      run.report({ type: "info", subject: target.file, message: `taking up the order ${record.url}` });
-      return { login, order, record };
-    });
-  } catch (error) {
-    const { code, problem } = asError(error);
-    const gone = code === "refused" || code === "bad-reply" || (problem?.status === 500 && isStale(job, record));
-    if (gone) return undefined;
-    throw error;
-  }
+async function recordOrder({ run, plan, target, issuer }: Job, login: Login, order: Order): Promise<Entry<"orders">> {
+  const { store, snapshot } = run;
+  // The URL names the directory in certs/. A CA that was reset may use it twice, and must not overwrite a live one.
+  const url = snapshot.certificates.has(hashId(order.url)) ? `${order.url}#${run.now()}` : order.url;
+  // A CA may answer with the order that it already has for these names, which then keeps its key.
+  const earlier = store.memory.orders.get(target.file);
+  const { keyId, newKey } = earlier?.url === url ? earlier : {};
+  if (!keyId) await dropOrder(store, target.file);
+
+  const record: Entry<"orders"> = {
+    url,
+    provider: issuer.provider,
+    account: login.id,
+    names: target.requestNames,
+    profile: issuer.profile,
+    placedAt: run.now(),
+    edit: target.edit,
+    replaces: plan.order?.replaces ?? [],
+    hasty: plan.order?.hasty ?? 0,
+    keyId,
+    newKey,
+  };
+  store.memory.orders.set(target.file, record);
+  await store.save("orders");
+  return record;
 }
 
-/** An order that is stuck gets a day, or less if the certificate in use cannot wait that long. */
-export function isStale({ run, plan }: Job, { placedAt }: Entry<"orders">): boolean {
-  const lifeLeft = (plan.certificate?.notAfter ?? Number.POSITIVE_INFINITY) - placedAt;
-  return Math.abs(run.now() - placedAt) > clamp(lifeLeft / 4, 10 * MINUTE, DAY);
+/** The URL as the CA gave it. */
+export function orderUrl({ url }: Entry<"orders">): string {
+  return url.replace(/#\d+$/, "");
 }

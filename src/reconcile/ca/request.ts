@@ -1,11 +1,14 @@
 // The key and the CSR of a new certificate.
 import type { KeyObject } from "node:crypto";
-import { AcmakeError } from "../../base/error.ts";
+import { AcmakeError, asError } from "../../base/error.ts";
 import { readBytes } from "../../base/read.ts";
 import { generateKey, keyId, keySpec } from "../../pki/keys.ts";
 import { keyFits } from "../../plan/explain.ts";
 import type { ValidPlan } from "../../plan/plan.ts";
-import { readKey } from "../../store/keys.ts";
+import { isId, readKey } from "../../store/keys.ts";
+import type { Entry } from "../../store/memory.ts";
+import { isCompromised } from "../../store/revocation.ts";
+import type { StoredTarget } from "../../store/target-reader.ts";
 import type { Target } from "../../target/target.ts";
 import { keySpecFor } from "../key-spec.ts";
 import type { Run } from "../run.ts";
@@ -22,6 +25,7 @@ export interface Request {
 export function prepareRequest(run: Run, plan: ValidPlan): () => Promise<Request> {
   const { target } = plan.claim;
   const old = [plan.certificate, plan.served].find((certificate) => certificate && !certificate.placeholder);
+  refuseCompromised(run, target);
   const kept = target.key.id ? pinnedKey(run, target, target.key.id) : reusedKey(run, plan);
   let request: Promise<Request> | undefined;
 
@@ -36,6 +40,39 @@ export function prepareRequest(run: Run, plan: ValidPlan): () => Promise<Request
     return { csr, keyId: keyId(key), newKey: kept ? undefined : key };
   }
   return () => (request ??= make());
+}
+
+/** The CSR for the key that an earlier run made for this order, unless the settings have changed since. */
+export async function repeatRequest(
+  run: Run,
+  target: StoredTarget,
+  { keyId, newKey, edit }: Entry<"orders">,
+): Promise<Uint8Array | undefined> {
+  const key = keyId && newKey && edit === target.edit ? storedKey(run, keyId) : undefined;
+  return key && (await import("../../pki/csr.ts")).createCsr(key, target.requestNames, target);
+}
+
+/** Whether a certificate for this key could serve the target. */
+export function holdsKey(run: Run, { csr }: Target, id: string): boolean {
+  return csr ? csr.keyId === id : storedKey(run, id) !== undefined;
+}
+
+/** Undefined if it is absent or damaged. */
+function storedKey({ store }: Run, id: string): KeyObject | undefined {
+  try {
+    return isId(id) ? readKey(store.root, id) : undefined;
+  } catch (error) {
+    if (asError(error).code === "damaged") return undefined;
+    throw error;
+  }
+}
+
+function refuseCompromised({ store, snapshot }: Run, { csr, key }: Target): void {
+  const id = csr?.keyId ?? key.id;
+  if (!id || !isCompromised(store.root, snapshot, id)) return;
+  throw new AcmakeError("bad-input", `the key in ${csr?.path ?? `keys/${id}`} was revoked as compromised`, {
+    hint: csr ? "make a new key, and a new request.csr for it" : "remove request.key.id, or name another key",
+  });
 }
 
 function pinnedKey({ store }: Run, { requiredKeyType }: Target, id: string): KeyObject {
