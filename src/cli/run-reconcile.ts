@@ -3,6 +3,7 @@ import { formatTime } from "../base/time.ts";
 import type { State } from "../plan/plan.ts";
 import { type Outcome, type ReconcileOptions, reconcile } from "../reconcile/reconcile.ts";
 import type { Context } from "./command.ts";
+import { usageError } from "./flags.ts";
 import { errorJson, targetJson } from "./json.ts";
 import type { ReconcileJson } from "./json-schemas.ts";
 import type { Output } from "./output.ts";
@@ -11,6 +12,11 @@ import type { Output } from "./output.ts";
 export function reconcileOptions(context: Context): ReconcileOptions {
   const { stateDir, hookDirs, batch, jobs, lockTimeout, hookTimeout, orderTimeout, prompter, responses } = context;
   return { stateDir, hookDirs, batch, jobs, lockTimeout, hookTimeout, orderTimeout, prompter, responses };
+}
+
+/** Renewing everything at once is never what was meant. Say so before waiting for the lock. */
+export function checkForce(force: boolean, targets: string[]): void {
+  if (force && targets.length === 0) throw usageError("--force needs the targets to renew");
 }
 
 export async function reconcileAndReport(

@@ -1,6 +1,6 @@
 import { defineCommand } from "../command.ts";
-import { usageError } from "../flags.ts";
 import { JSON_FLAG } from "../json.ts";
+import { checkForce } from "../run-reconcile.ts";
 import { survey } from "../survey.ts";
 import { planJson, showPlan } from "../view/plan.ts";
 
@@ -12,7 +12,7 @@ export default defineCommand({
   flags: { force: { type: "boolean", help: "Plan as for reconcile --force" }, json: JSON_FLAG },
   examples: ["acmake plan", "acmake plan --batch  # what the next unattended run would do"],
   async run({ flags: { force, json }, args }, context) {
-    if (force && args.length === 0) throw usageError("--force needs the targets to renew");
+    checkForce(force, args);
     const result = await survey(context, args, { force, patient: context.batch && args.length === 0 });
     if (json) context.stdout.json(planJson(result));
     else showPlan(context.stdout, result);

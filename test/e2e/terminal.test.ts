@@ -1,0 +1,105 @@
+import { expect, test } from "vitest";
+import { ACMAKE, before, createSite, run, type Site, startDns, startPebble, startShim, write } from "../lab/index.ts";
+import { openShell } from "../lab/shell.ts";
+
+await startDns();
+const pebble = await startPebble({ blocklist: ["blocked.test"] });
+
+const shellAt = (site: Site, command?: string, env = {}) =>
+  openShell(command, { cwd: site.root, env: { ACME_STATE_DIR: site.state, ACME_HOOKS_DIR: site.hooks, ...env } });
+
+test("progress shows what open orders are doing, and leaves only results and a summary behind", async () => {
+  const shim = await startShim(pebble);
+  let release = (): void => {};
+  const held = new Promise<void>((resolve) => (release = resolve));
+  shim.on(
+    "finalize",
+    before(() => held),
+  );
+  const site = createSite(shim);
+  const names = Array.from({ length: 12 }, (_, number) => `a-rather-long-name-for-site-number-${number}.test`);
+  for (const name of [...names, "blocked.test"]) site.target(name);
+
+  const shell = await shellAt(site);
+  await shell.type('acmake; echo "exit $?"\n');
+  const during = await shell.shows(/1 of 13 done, 12 under way, 1 failed(\n {2}\S+… {2}\S.*){8}$/);
+  expect(during.match(/under way/g)).toHaveLength(1);
+  release();
+
+  const after = await shell.shows(/^exit 1$/m);
+  expect(after).not.toMatch(/under way|…/);
+  expect(after).toContain("acmake: desired/blocked.test: ");
+  expect(after.match(/^issued .*, valid until/gm)).toHaveLength(12);
+  expect(after).toContain("\n12 of 13 targets up to date, 12 links changed, 1 error\n");
+});
+
+test("a prompt asks once for parallel orders, and Ctrl-C at it agrees to nothing", async () => {
+  const site = createSite(pebble, { account: {} });
+  for (const name of ["a.test", "b.test"]) site.target(name);
+  const shell = await shellAt(site);
+  await shell.type('acmake; echo "exit $?"\n');
+  await shell.shows("Yes");
+  await shell.press("C-c");
+  await shell.shows("acmake: interrupted\nexit 1");
+  expect(site.list("accounts")).toEqual([]);
+
+  await shell.type('clear; acmake; echo "second exit $?"\n');
+  await shell.shows(/Yes.*No\n.*$/);
+  await shell.type("y");
+  await shell.shows(/mail/i);
+  await shell.type("me@example.test\r");
+  expect(await shell.shows(/^second exit \d/m)).toMatch(/2 targets up to date.*\nsecond exit 0/);
+});
+
+test("status fits 80 columns, with colour only on a terminal without NO_COLOR", async () => {
+  const site = createSite(pebble);
+  await site.seed([[`${"long-".repeat(11)}name.example.test`, "b.test", "c.test"]], {
+    notBefore: "-80d",
+    notAfter: "9d",
+  });
+  await site.seed([["shop.test", "www.shop.test", "static.shop.test", "checkout.shop.test"]]);
+  const shell = await shellAt(site);
+  await shell.type('NO_COLOR=1 acmake status; acmake status | cat; echo "exit $?"\n');
+  const screen = await shell.shows(/^exit 0/m);
+  expect(screen).toMatch(/^long-\S+… \+2 +needs-renewing +9 days +\S+ +Seed Root\nshop.test www.shop.test \+2 +ok /m);
+  expect(await shell.read(true)).not.toContain("\x1b[");
+
+  await shell.type('acmake status; echo "second exit $?"\n');
+  await shell.shows(/^second exit 0/m);
+  expect(await shell.read(true)).toContain("\x1b[33mneeds-renewing");
+});
+
+test.each([
+  ["bash", "bash --norc", "source ./_acmake"],
+  ["zsh", "zsh -f", "autoload compinit; compinit -uD; source ./_acmake"],
+  ["zsh", "zsh -f", "fpath=($PWD $fpath); autoload compinit; compinit -uD"],
+])("%s (%s; %s) completes commands, flags, values, paths and targets", async (name, command, setUp) => {
+  const site = createSite();
+  await site.seed(["shop.test"]);
+  site.target("odd $(touch ran)", ["odd.test"]);
+  write(`${site.root}/other/desired/elsewhere.test`, "");
+  write(`${site.root}/_acmake`, (await run([ACMAKE, "completion", name])).stdout);
+  const shell = await shellAt(site, command);
+  await shell.type(`${setUp}; echo ready $?\n`);
+  await shell.shows("ready 0");
+
+  for (const [typed, completed] of [
+    ["reco", "reconcile"],
+    ["--batch --jobs 4 sta", "--batch --jobs 4 status"],
+    ["status --prom", "status --prometheus"],
+    ["status --xlog.fac", "status --xlog.facility"],
+    ["want --no-re", "want --no-reconcile"],
+    ["want --key-type ec", "want --key-type ecdsa"],
+    ["want --key-type=r", "want --key-type=rsa"],
+    ["import deh", "import dehydrated"],
+    ["import certbot oth", "import certbot other/"],
+    ["--state oth", "--state other/"],
+    ["--state other plan else", "--state other plan elsewhere.test"],
+    ["plan shop.test od", "plan shop.test odd\\ \\$\\(touch\\ ran\\)"],
+    ["unwant sh", "unwant shop.test"],
+  ]) {
+    await shell.type(`\x15acmake ${typed}\t`);
+    await shell.shows(`acmake ${completed}`);
+  }
+  expect(site.exists("../ran")).toBe(false);
+});
