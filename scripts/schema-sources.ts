@@ -1,6 +1,6 @@
 // Prints every JSON Schema by name. They come from the definitions that the product itself uses.
 import { toJsonSchema } from "@valibot/to-json-schema";
-import { JSON_SCHEMAS } from "../src/cli/json-schemas.ts";
+import { JSON_SCHEMAS } from "../src/report/json-schemas.ts";
 import { targetSchema } from "../src/target/schema.ts";
 
 const target = toJsonSchema(targetSchema, {

@@ -62,3 +62,6 @@ export const SERVICE_FLAGS = {
 } as const satisfies Flags;
 
 export const GLOBAL_FLAGS = { ...MAIN_FLAGS, ...LOG_FLAGS, ...SERVICE_FLAGS };
+
+/** For the commands that have a schema in schema/. */
+export const JSON_FLAG = { type: "boolean", help: "Print the result as one JSON document" } as const;

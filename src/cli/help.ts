@@ -33,7 +33,7 @@ function showOverview(out: Output, commands: Map<string, Command>): void {
   out.line({ text: "Usage:", style: "bold" }, " acmake [FLAG...] [COMMAND] [ARGUMENT...]");
   paragraph(out, `acmake is ${TAGLINE}. ${ABOUT}`);
   for (const [group, names] of Object.entries(COMMAND_GROUPS)) {
-    const members = [...commands].filter(([name]) => names.includes(name));
+    const members = [...commands].filter(([name]) => name in names);
     definitions(
       out,
       group,

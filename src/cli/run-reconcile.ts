@@ -2,10 +2,9 @@ import { count } from "../base/text.ts";
 import { formatTime } from "../base/time.ts";
 import type { State } from "../plan/plan.ts";
 import { type Outcome, type ReconcileOptions, reconcile } from "../reconcile/reconcile.ts";
+import { reconcileJson } from "../report/json.ts";
 import type { Context } from "./command.ts";
 import { usageError } from "./flags.ts";
-import { errorJson, targetJson } from "./json.ts";
-import type { ReconcileJson } from "./json-schemas.ts";
 import type { Output } from "./output.ts";
 
 /** What the global flags say about a run. */
@@ -30,10 +29,7 @@ export async function reconcileAndReport(
 
 /** Prints the JSON document if it was asked for, and a closing summary for someone who is watching. */
 export function reportOutcome({ stdout, stderr, batch }: Context, outcome: Outcome, json = false): void {
-  if (json) {
-    const { targets, changed, errors } = outcome;
-    stdout.json({ targets: targets.map(targetJson), changed, errors: errors.map(errorJson) } satisfies ReconcileJson);
-  }
+  if (json) stdout.json(reconcileJson(outcome));
   if (!batch) summarize(stderr, outcome);
 }
 

@@ -1,11 +1,11 @@
 import { unique } from "../../base/collections.ts";
 import { AcmakeError, asError } from "../../base/error.ts";
 import { abridge, count } from "../../base/text.ts";
+import { survey } from "../../report/survey.ts";
 import { isStaging, PROVIDERS, resolveProvider } from "../../target/providers.ts";
 import { defineCommand } from "../command.ts";
 import { usageError } from "../flags.ts";
-import { JSON_FLAG } from "../json.ts";
-import { survey } from "../survey.ts";
+import { JSON_FLAG } from "../global-flags.ts";
 import { checkJson, showCheck, withStatus } from "../view/check.ts";
 
 export default defineCommand({

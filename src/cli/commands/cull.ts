@@ -1,10 +1,11 @@
 import { planTargets } from "../../plan/plan.ts";
 import { cull, findSpent } from "../../reconcile/cull.ts";
+import type { CullJson } from "../../report/cull-schema.ts";
+import { targetJson } from "../../report/json.ts";
 import { readSnapshot, type Snapshot, takeSnapshot } from "../../store/snapshot.ts";
 import { type Store, withStore } from "../../store/store.ts";
 import { defineCommand } from "../command.ts";
-import type { CullJson } from "../cull-schema.ts";
-import { JSON_FLAG, targetJson } from "../json.ts";
+import { JSON_FLAG } from "../global-flags.ts";
 
 export default defineCommand({
   usage: "",

@@ -2,11 +2,11 @@ import type { AcmakeError } from "../../base/error.ts";
 import { toAddress } from "../../base/listen.ts";
 import { createAlarm } from "../../daemon/alarm.ts";
 import { runDaemon } from "../../daemon/daemon.ts";
+import { formatMetrics } from "../../report/metrics.ts";
+import { survey } from "../../report/survey.ts";
 import { type Context, defineCommand } from "../command.ts";
 import { usageError } from "../flags.ts";
 import { reconcileOptions } from "../run-reconcile.ts";
-import { survey } from "../survey.ts";
-import { formatMetrics } from "../view/metrics.ts";
 
 export default defineCommand({
   usage: "",

@@ -1,6 +1,4 @@
 import { defineCommand } from "../command.ts";
-import { COMMAND_NAMES } from "../command-table.ts";
-import { didYouMean, usageError } from "../flags.ts";
 import { showHelp } from "../help.ts";
 
 export default defineCommand({
@@ -9,9 +7,6 @@ export default defineCommand({
   flags: {},
   examples: ["acmake help want"],
   async run({ args: [name] }, { stdout }) {
-    if (name !== undefined && !COMMAND_NAMES.includes(name)) {
-      throw usageError(`unknown command "${name}"`, didYouMean(name, COMMAND_NAMES));
-    }
     await showHelp(stdout, name);
   },
 });

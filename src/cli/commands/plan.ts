@@ -1,8 +1,9 @@
+import { planJson } from "../../report/plan.ts";
+import { survey } from "../../report/survey.ts";
 import { defineCommand } from "../command.ts";
-import { JSON_FLAG } from "../json.ts";
+import { JSON_FLAG } from "../global-flags.ts";
 import { checkForce } from "../run-reconcile.ts";
-import { survey } from "../survey.ts";
-import { planJson, showPlan } from "../view/plan.ts";
+import { showPlan } from "../view/plan.ts";
 
 export default defineCommand({
   usage: "[TARGET...]",

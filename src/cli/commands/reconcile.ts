@@ -1,5 +1,5 @@
 import { defineCommand } from "../command.ts";
-import { JSON_FLAG } from "../json.ts";
+import { JSON_FLAG } from "../global-flags.ts";
 import { checkForce, reconcileAndReport } from "../run-reconcile.ts";
 
 export default defineCommand({

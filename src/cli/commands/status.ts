@@ -1,11 +1,12 @@
 import { AcmakeError } from "../../base/error.ts";
 import { count } from "../../base/text.ts";
+import { formatMetrics } from "../../report/metrics.ts";
+import { gatherStatus, statusJson } from "../../report/status.ts";
+import { survey } from "../../report/survey.ts";
 import { defineCommand } from "../command.ts";
 import { usageError } from "../flags.ts";
-import { JSON_FLAG } from "../json.ts";
-import { survey } from "../survey.ts";
-import { formatMetrics } from "../view/metrics.ts";
-import { gatherStatus, showStatus, statusJson } from "../view/status.ts";
+import { JSON_FLAG } from "../global-flags.ts";
+import { showStatus } from "../view/status.ts";
 
 export default defineCommand({
   usage: "[TARGET...]",
@@ -20,7 +21,7 @@ export default defineCommand({
   async run({ flags, args }, context) {
     if (flags.json && flags.prometheus) throw usageError("--json and --prometheus cannot be combined");
     const { stdout, batch } = context;
-    const status = gatherStatus(await survey(context, args, { patient: true }), context);
+    const status = gatherStatus(await survey(context, args, { patient: true }), context.hookDirs);
     const { attention } = status;
     const quiet = flags.check && batch;
 

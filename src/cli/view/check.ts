@@ -1,8 +1,8 @@
 import { count } from "../../base/text.ts";
 import type { Checkup } from "../../check/check.ts";
 import type { Finding } from "../../check/finding.ts";
-import type { CheckJson } from "../check-schema.ts";
-import { targetJson } from "../json.ts";
+import type { CheckJson } from "../../report/check-schema.ts";
+import { targetJson } from "../../report/json.ts";
 import type { Output, Style } from "../output.ts";
 import { hanging } from "./state.ts";
 

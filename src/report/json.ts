@@ -1,9 +1,13 @@
 import type { AcmakeError } from "../base/error.ts";
 import type { TargetPlan } from "../plan/plan.ts";
+import type { Outcome } from "../reconcile/reconcile.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { ErrorJson, TargetJson } from "./json-fields.ts";
+import type { ReconcileJson } from "./json-schemas.ts";
 
-export const JSON_FLAG = { type: "boolean", help: "Print the result as one JSON document" } as const;
+export function reconcileJson({ targets, changed, errors }: Outcome): ReconcileJson {
+  return { targets: targets.map(targetJson), changed, errors: errors.map(errorJson) };
+}
 
 export function timeJson(time: number): string {
   return new Date(time).toISOString().replace(/\.\d+/, "");

@@ -1,8 +1,8 @@
 import { AcmakeError } from "../base/error.ts";
+import type { Runtime } from "../base/events.ts";
 import { type PlanOptions, planTargets, type TargetPlan } from "../plan/plan.ts";
 import { selectTargets } from "../plan/select.ts";
 import { readSnapshot, type Snapshot } from "../store/snapshot.ts";
-import type { Context } from "./command.ts";
 
 export interface Survey {
   stateDir: string;
@@ -19,7 +19,7 @@ export interface Survey {
 
 /** Plans for the targets that `words` name, or else for all. Takes no lock and writes nothing. */
 export async function survey(
-  { stateDir, runtime }: Pick<Context, "stateDir" | "runtime">,
+  { stateDir, runtime }: { stateDir: string; runtime: Runtime },
   words: string[],
   options: Pick<PlanOptions, "force" | "patient">,
 ): Promise<Survey> {
