@@ -122,6 +122,8 @@ function readReply(request: Buffer, bytes: Buffer): Reply | undefined {
   try {
     const asked = decode(request);
     const { id, flags = 0, flag_qr, flag_aa, questions = [], ...sections } = decode(bytes);
+    // dns-packet reads a last record that is cut short without complaint.
+    if (decode.bytes > bytes.length) return undefined;
     const rcode = RCODES[flags & 0xf] ?? `error ${flags & 0xf}`;
     const spell = (list: Question[] = []): string => list.map(({ name, type }) => `${foldCase(name)} ${type}`).join();
     // A server that turns a request away need not repeat it.
