@@ -1,18 +1,8 @@
 import type { KeyObject } from "node:crypto";
-import { asError } from "../base/error.ts";
 import { abridge } from "../base/text.ts";
 import { withStore } from "../store/store.ts";
-import { resolveProvider } from "../target/providers.ts";
 import type { Context } from "./command.ts";
-
-/** A provider that was named on the command line. */
-export function providerArgument(nameOrUrl: string): string {
-  try {
-    return resolveProvider(nameOrUrl);
-  } catch (error) {
-    throw asError(error).with({ code: "usage" });
-  }
-}
+import { providerArgument } from "./editing.ts";
 
 export async function importClient(
   context: Context,

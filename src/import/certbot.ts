@@ -136,7 +136,7 @@ function marginOf({ path, options }: Renewal, report: Report): number | undefine
   if (!written) return undefined;
   const length = parseDuration(written.replace(/^\d+$/, "$&d").replace(/ *(?:(d)ay|(h)our)s?/g, "$1$2"));
   if (length === undefined) omit(report, path, "renew_before_expiry", "set satisfy.margin, in days");
-  return length && length / DAY;
+  return length && Math.ceil(length / DAY);
 }
 
 function challengeOf({ path, options, webroots }: Renewal, report: Report): Changes {

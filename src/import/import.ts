@@ -2,8 +2,8 @@
 import { createHash, type KeyObject } from "node:crypto";
 import { statSync } from "node:fs";
 import { homedir } from "node:os";
-import { join, resolve } from "node:path";
-import { groupBy, unique } from "../base/collections.ts";
+import { basename, join, resolve } from "node:path";
+import { groupBy, remember, unique } from "../base/collections.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report, Runtime } from "../base/events.ts";
 import { hashId } from "../pki/id.ts";
@@ -57,23 +57,22 @@ export async function importFound(store: Store, { accounts, lineages }: Found, r
   const [provider, ...others] = unique([...lineages, ...accounts].map((each) => each.provider));
   if (others.length === 0) await adoptDefaults(desired, { "request.provider": provider });
 
-  const imported: Imported[] = [];
-  for (const account of accounts) imported.push(await importAccount(store, account));
+  const imported = new Map<string, Imported>();
+  const note = (item: Imported): Imported => remember(imported, item.path, () => item);
+  for (const account of accounts) note(await importAccount(store, account));
   for (const lineage of withLabels(lineages)) {
     try {
       // The certificate first: a target without it would be ordered anew.
-      if (lineage.issued) imported.push(await importCertificate(store, lineage, lineage.issued));
-      imported.push(await importTarget(desired, lineage));
+      const certificate = lineage.issued && note(await importCertificate(store, lineage, lineage.issued));
+      const target = note(await importTarget(desired, lineage, report));
+      if (certificate) await recordProfile(store, lineage, basename(certificate.path), target.path);
     } catch (thrown) {
-      const hint = "correct that, and import again";
       const error = asError(thrown, lineage.origin);
-      report({
-        type: "error",
-        error: error.code === "bad-input" ? error.with({ subject: lineage.origin, hint }) : error,
-      });
+      const facts = { subject: lineage.origin, hint: "correct that, and import again" };
+      report({ type: "error", error: error.code === "bad-input" ? error.with(facts) : error });
     }
   }
-  return imported.filter(({ path }, at) => imported.findIndex((other) => other.path === path) === at);
+  return [...imported.values()];
 }
 
 export async function importAccount(store: Store, { provider, key }: FoundAccount): Promise<Imported> {
@@ -100,11 +99,32 @@ async function importCertificate(store: Store, lineage: Lineage, { chain, key }:
   return { path, about: names, added: true };
 }
 
-async function importTarget(desired: Desired, { names, provider, issued, keys }: Lineage): Promise<Imported> {
+/** A certificate does not show its profile, and one that is not known to have its target's is replaced. */
+async function recordProfile(
+  store: Store,
+  { provider, issued, keys }: Lineage,
+  id: string,
+  target: string,
+): Promise<void> {
+  const profile = keys["request.profile"];
+  if (!issued || typeof profile !== "string" || store.memory.origins.has(id)) return;
+  const obtainedAt = Date.parse(issued.chain[0].validFrom);
+  store.memory.origins.set(id, { provider, profile, target, obtainedAt, replaces: [], hasty: 0 });
+  await store.save("origins");
+}
+
+async function importTarget(desired: Desired, lineage: Lineage, report: Report): Promise<Imported> {
+  const { names, provider, issued, keys } = lineage;
   const known = findTarget(desired, names, String(keys.label ?? desired.settings.label));
-  const target =
-    known ?? (await addTarget(desired, names, { "request.provider": provider, ...keyOf(issued), ...keys }));
-  return { path: target.file, about: target.names, added: !known };
+  if (known) return { path: known.file, about: known.names, added: false };
+
+  const { file } = await addTarget(desired, names, { "request.provider": provider, ...keyOf(issued), ...keys });
+  const script = keys["request.challenge.dns.command"];
+  if (script) {
+    const hint = "make sure that no other user can change the script";
+    report({ type: "notice", subject: file, message: `acmake will run ${script} to publish DNS records`, hint });
+  }
+  return { path: file, about: names, added: true };
 }
 
 function keyOf(issued: Pair | undefined): Changes {

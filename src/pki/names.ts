@@ -38,6 +38,7 @@ export function parseName(input: string): string {
 function adviseOn(input: string): string {
   const host = toName(input.replace(/^[a-z]+:\/\//i, "").replace(/(:\d+)?([/?#].*)?$/, ""));
   if (host) return `give the name alone, without scheme, port or path: ${host}`;
+  if (input.includes("\ufffd")) return "it is in an old character set; save or type it as UTF-8";
   if (input.includes("*")) return "a wildcard stands for the whole first label, as in *.example.com";
   return "use letters, digits and hyphens: at most 63 between dots, and 253 in all";
 }

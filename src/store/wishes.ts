@@ -5,6 +5,7 @@ import type { Report } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
 import type { KeyType } from "../pki/keys.ts";
 import type { Changes } from "../target/edit.ts";
+import { isStaging } from "../target/providers.ts";
 import type { ChallengeType, Issuer } from "../target/target.ts";
 import { addTarget, adoptDefaults, changeTarget, findTarget, narrowTarget, openDesired } from "./desired.ts";
 import type { Store } from "./store.ts";
@@ -42,6 +43,10 @@ export async function want(
       const target = await (old ? changeTarget(desired, old, changes) : addTarget(desired, names, changes));
       const message = target === old ? `already lists ${abridge(names)}` : old ? "updated" : `wants ${abridge(names)}`;
       report({ type: "info", subject: target.file, message });
+      if (!provider && isStaging(target.issuers[0].provider)) {
+        const hint = "for a certificate that browsers trust, add: --provider letsencrypt";
+        report({ type: "info", subject: target.file, message: "its CA is a staging one", hint });
+      }
       files.push(target.file);
     } catch (error) {
       report({ type: "error", error: asError(error, names[0]) });

@@ -1,5 +1,6 @@
 import { defineCommand } from "../command.ts";
-import { importAccountKey, providerArgument } from "../run-import.ts";
+import { providerArgument } from "../editing.ts";
+import { importAccountKey } from "../run-import.ts";
 
 export default defineCommand({
   usage: "PROVIDER FILE",

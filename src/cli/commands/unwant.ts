@@ -1,6 +1,7 @@
 import { takeSnapshot } from "../../store/snapshot.ts";
 import { withStore } from "../../store/store.ts";
 import { defineCommand } from "../command.ts";
+import { editReport } from "../editing.ts";
 
 export default defineCommand({
   usage: "NAME...",
@@ -10,10 +11,11 @@ export default defineCommand({
   flags: {},
   examples: ["acmake unwant old.example.com"],
   async run({ args }, context) {
-    const { runtime } = context;
     const { parseNames } = await import("../../target/name-list.ts");
     const { unwant } = await import("../../store/wishes.ts");
     const names = parseNames(args);
-    await withStore(context, runtime, async (store) => unwant(store, await takeSnapshot(store), names, runtime.report));
+    await withStore(context, context.runtime, async (store) =>
+      unwant(store, await takeSnapshot(store), names, editReport(context)),
+    );
   },
 });

@@ -1,15 +1,20 @@
-import { AcmakeError } from "../../base/error.ts";
+import { createReadStream } from "node:fs";
+import { buffer } from "node:stream/consumers";
+import { AcmakeError, asError } from "../../base/error.ts";
 import type { Report } from "../../base/events.ts";
-import { MIB, readText } from "../../base/read.ts";
+import { isAbsent, MIB } from "../../base/read.ts";
+import { decodeText } from "../../base/text.ts";
 import { planTargets } from "../../plan/plan.ts";
 import { reconcileStore } from "../../reconcile/reconcile.ts";
 import { rereadTargets, takeSnapshot } from "../../store/snapshot.ts";
 import { withStore } from "../../store/store.ts";
 import type { Preferences } from "../../store/wishes.ts";
 import { defineCommand } from "../command.ts";
+import { editReport, providerArgument } from "../editing.ts";
 import { type Flags, type FlagValues, usageError } from "../flags.ts";
-import { providerArgument } from "../run-import.ts";
 import { reconcileOptions, reportOutcome } from "../run-reconcile.ts";
+
+const LONGEST_LIST = 4 * MIB;
 
 const FLAGS = {
   from: { type: "string", value: "FILE", help: "Read the names of a certificate from each line" },
@@ -39,7 +44,7 @@ export default defineCommand({
     const errors: AcmakeError[] = [];
     const report: Report = (event) => {
       if (event.type === "error") errors.push(event.error);
-      context.runtime.report(event);
+      editReport(context)(event);
     };
     const preferences = await readPreferences(flags);
     const nameSets = await readNameSets(args, flags.from, report);
@@ -81,9 +86,7 @@ async function readNameSets(args: string[], file: string | undefined, report: Re
   }
   if (args.length > 0) throw usageError("want takes names or --from, not both");
 
-  const text = readText(file, file, 16 * MIB);
-  if (text === undefined) throw new AcmakeError("bad-input", "no such file", { subject: file, hint: "check the path" });
-  const sets = parseNameLines(file, text, report).flatMap(({ origin, names }) => {
+  const sets = parseNameLines(file, await readList(file), report).flatMap(({ origin, names }) => {
     // A heading or a title would otherwise be ordered, and fail on every run from now on.
     const word = names.find((name) => !/[.:]/.test(name));
     if (!word) return [names];
@@ -96,4 +99,14 @@ async function readNameSets(args: string[], file: string | undefined, report: Re
     subject: file,
     hint: "write a certificate's names on each line",
   });
+}
+
+/** As a stream, since it may be a pipe. */
+async function readList(file: string): Promise<string> {
+  const bytes = await buffer(createReadStream(file, { end: LONGEST_LIST })).catch((error: unknown) => {
+    if (!isAbsent(error)) throw asError(error, file);
+    throw new AcmakeError("bad-input", "no such file", { subject: file, hint: "check the path" });
+  });
+  if (bytes.length <= LONGEST_LIST) return decodeText(bytes);
+  throw new AcmakeError("limit", "larger than the limit of 4 MiB", { subject: file, hint: "split it" });
 }
