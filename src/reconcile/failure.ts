@@ -53,8 +53,8 @@ export async function recordFailure(run: Run, { file, claim }: ValidPlan, thrown
   report({ type: "error", error });
   report({ type: "failed", target: file });
 
-  // A full or failing disk costs the CA nothing, so once it is mended there is no reason to wait.
-  if (error.code === "system") return;
+  // A failing disk or unanswered terms cost the CA nothing, so once that is mended there is no reason to wait.
+  if (error.code === "system" || error.code === "terms") return;
   const { edit } = claim.target;
   const last = store.memory.failures.get(file);
   // A target may have been mended without an order, and what went wrong months ago is no reason to wait a day now.

@@ -44,7 +44,8 @@ async function pruneOrders({ store, snapshot, now }: Run): Promise<void> {
   for (const [file, order] of orders) {
     // The record may be from an old backup, and its key no longer the order's to take with it.
     if (keysInUse.has(order.keyId)) order.newKey = false;
-    const neverFinalized = order.keyId === undefined && now() - order.placedAt > DAY;
+    // Until then a target in back-off may return to it, and use or release its authorizations.
+    const neverFinalized = order.keyId === undefined && now() - order.placedAt > 30 * DAY;
     if (snapshot.certificates.has(hashId(order.url))) await store.forget("orders", [file]);
     else if (!files.has(file) || neverFinalized) await dropOrder(store, file);
   }
