@@ -58,7 +58,12 @@ describe("which certificate is preferred", () => {
   });
 
   test("a replaced one serves again while its expired replacement is renewed", () => {
-    const snapshot = world([target("a", A)], [long, certificate("short", A, -7, -1)], { "a.test": "short" }, { origins });
+    const snapshot = world(
+      [target("a", A)],
+      [long, certificate("short", A, -7, -1)],
+      { "a.test": "short" },
+      { origins },
+    );
     expect(planOne(snapshot)).toMatchObject({ state: "needs-renewing", certificate: { id: "long" }, relink: A });
   });
 

@@ -1,0 +1,87 @@
+import { chmodSync, lstatSync, mkdirSync, readFileSync, rmSync, statSync, symlinkSync } from "node:fs";
+import { expect, test } from "vitest";
+import { createSite, fingerprint, NOBODY, run, startDns, startPebble, write } from "../lab/index.ts";
+
+await startDns();
+const pebble = await startPebble();
+const QUIET = { status: 0, stdout: "", stderr: "" };
+const read = (path) => readFileSync(path, "utf8");
+const access = (path) => ({ mode: statSync(path).mode & 0o777, uid: statSync(path).uid, gid: statSync(path).gid });
+const installing = (site, name, ...install) => site.write(`desired/${name}`, { satisfy: { names: [name] }, install });
+
+test("one daemon gets one key, in place before the hooks hear of it", async () => {
+  const site = createSite(pebble);
+  const [pem, chain] = [`${site.root}/mail/tls.pem`, `${site.root}/mail/chain.pem`];
+  const secret = { path: pem, contents: ["privkey", "fullchain"], owner: "root", group: "nogroup", mode: "0640" };
+  installing(site, "mail.test", secret, { path: chain, contents: ["chain"], owner: "nobody" });
+  site.target("other.test");
+  site.hook("copy", `[ "$1" = live-updated ] || exit 42; cp ${pem} ${site.root}/seen`);
+  const trace = `${site.root}/trace`;
+
+  for (const args of ["--batch", "reconcile --batch --force mail.test"]) {
+    const wrapper = `strace -f -y -o ${trace} -e trace=openat,fchown,fchmod,write`;
+    expect(await site.acmake(args, { wrapper })).toMatchObject(QUIET);
+    expect(read(pem)).toBe(site.read("live/mail.test/privkey") + site.read("live/mail.test/fullchain"));
+    expect(read(`${site.root}/seen`)).toBe(read(pem));
+    const calls = read(trace)
+      .split("\n")
+      .filter((line) => /^\d+ +\w+\(.*\/\.tls\.pem\./.test(line));
+    expect(calls.map((line) => /(\w+)\(/.exec(line)[1])).toEqual(["openat", "fchown", "fchmod", "write"]);
+    expect(calls[0]).toMatch(/O_EXCL.*0600/);
+  }
+  expect(access(pem)).toEqual({ mode: 0o640, uid: 0, gid: NOBODY });
+  expect(access(chain)).toEqual({ mode: 0o644, uid: NOBODY, gid: 0 });
+  expect(await run(["cat", pem], { uid: NOBODY })).toMatchObject({ status: 0 });
+  expect(await run(["cat", site.path("live/other.test/privkey")], { uid: NOBODY })).toMatchObject({ status: 1 });
+});
+
+test("a copy that is missing or stale is restored and announced; a current one is left alone", async () => {
+  const site = createSite(pebble);
+  await site.seed(["a.test"]);
+  const path = `${site.root}/key.pem`;
+  installing(site, "a.test", { path, contents: ["privkey"] });
+  const hook = site.recordingHook();
+
+  const harms = [
+    () => {},
+    () => rmSync(path),
+    () => write(path, read(path).replace("KEY", "key")),
+    () => chmodSync(path, 0o644),
+  ];
+  for (const harm of harms) {
+    harm();
+    expect(JSON.parse((await site.acmake("plan --json")).stdout).targets[0].actions).toEqual(["install"]);
+    expect(await site.acmake("--batch")).toMatchObject(QUIET);
+    expect(read(path)).toBe(site.read("live/a.test/privkey"));
+    expect(access(path).mode).toBe(0o600);
+  }
+  const before = fingerprint(path);
+  expect(await site.acmake("--batch")).toMatchObject(QUIET);
+  expect(fingerprint(path)).toEqual(before);
+  expect(hook.calls().map(({ stdin }) => stdin)).toEqual(harms.map(() => "a.test\n"));
+});
+
+test("nothing is written through a symlink, and a bad entry stops no other", async () => {
+  const site = createSite(pebble);
+  await site.seed(["a.test", "b.test"]);
+  const at = (name) => `${site.root}/${name}`;
+  write(at("victim"), "untouched");
+  mkdirSync(at("elsewhere"));
+  symlinkSync(at("victim"), at("link.pem"));
+  symlinkSync(at("elsewhere"), at("linked"));
+  const key = (name, more) => ({ path: at(name), contents: ["privkey"], ...more });
+  installing(site, "a.test", key("linked/new/key.pem"), key("lost.pem", { owner: "no-such-user" }), key("link.pem"));
+  installing(site, "b.test", key("link.pem"), key("elsewhere"), key("b.pem"));
+
+  const { status, stderr } = await site.acmake("--batch");
+  expect(status).toBe(1);
+  expect(stderr).toContain(`leads through a symlink to ${at("elsewhere")}`);
+  expect(stderr).toContain('there is no user "no-such-user"');
+  expect(stderr).toContain("desired/a.test has taken this path");
+  expect(stderr).toContain(`${at("elsewhere")}: not a regular file`);
+  expect(read(at("victim"))).toBe("untouched");
+  expect(site.list(at("elsewhere"))).toEqual([]);
+  expect(lstatSync(at("link.pem")).isFile()).toBe(true);
+  expect(read(at("link.pem"))).toBe(site.read("live/a.test/privkey"));
+  expect(read(at("b.pem"))).toBe(site.read("live/b.test/privkey"));
+});
