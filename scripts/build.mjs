@@ -1,29 +1,12 @@
-// Builds dist/: a small launcher, acmake's own code in one chunk, and a chunk for each library, so that a run
-// parses only the libraries it uses. src/cli/launcher.ts loads the chunks, each with V8's code cache.
+// Builds dist/. The command is a small launcher, acmake's own code in one chunk, and a chunk for each package, so
+// that a run parses only those it uses. src/cli/launcher.ts loads the chunks, each with V8's code cache.
 import { execFileSync } from "node:child_process";
-import { createHash } from "node:crypto";
-import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { copyFileSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { isBuiltin } from "node:module";
-import { join, resolve } from "node:path";
+import { join } from "node:path";
 import { setFlagsFromString } from "node:v8";
 import { Script } from "node:vm";
-import { build } from "esbuild";
-
-process.chdir(resolve(import.meta.dirname, ".."));
-
-const COMMON = {
-  absWorkingDir: process.cwd(),
-  bundle: true,
-  platform: "node",
-  target: "node20.19",
-  format: "cjs",
-  // A script compiled through node:vm cannot call import().
-  supported: { "dynamic-import": false },
-  legalComments: "none",
-  logLevel: "warning",
-  metafile: true,
-  write: false,
-};
+import { bundle } from "./bundle.mjs";
 
 /** Libraries by chunk name, filled while the main chunk is bundled. */
 const libraries = new Map();
@@ -40,24 +23,6 @@ const librariesApart = {
     });
   },
 };
-
-const hooksAsText = {
-  name: "hooks-as-text",
-  setup(bundler) {
-    bundler.onLoad({ filter: /\/hooks\/[^/]+$/ }, ({ path }) =>
-      path.startsWith(`${resolve("hooks")}/`) ? { contents: readFileSync(path), loader: "text" } : undefined,
-    );
-  },
-};
-
-function sourceHash() {
-  const sources = readdirSync("src", { recursive: true }).filter((path) => path.endsWith(".ts"));
-  const hash = createHash("sha256");
-  for (const path of ["package.json", ...sources.sort().map((path) => join("src", path))]) {
-    hash.update(`${path}\0`).update(readFileSync(path));
-  }
-  return hash.digest("hex").slice(0, 16);
-}
 
 /** Writes a chunk as one function expression, and beside it the cache in the form that the launcher expects. */
 function writeChunk(name, { outputFiles }) {
@@ -82,23 +47,25 @@ function licenceNotices(bundles) {
   return `${["acmake includes these libraries.", ...notices.sort()].join(`\n\n${"-".repeat(80)}\n\n`)}\n`;
 }
 
-const launcher = await build({ ...COMMON, entryPoints: ["src/cli/launcher.ts"] });
-const main = await build({
-  ...COMMON,
-  entryPoints: ["src/cli/main.ts"],
-  define: { ACMAKE_BUILD: JSON.stringify(sourceHash()) },
-  plugins: [librariesApart, hooksAsText],
-});
-const bundled = await Promise.all(
+const launcher = await bundle({ entryPoints: ["src/cli/launcher.ts"] });
+const main = await bundle({ entryPoints: ["src/cli/main.ts"], plugins: [librariesApart] });
+const packages = await Promise.all(
   [...libraries].map(async ([chunk, path]) => {
     const stdin = { contents: `module.exports = require(${JSON.stringify(path)})`, resolveDir: "." };
-    return [chunk, await build({ ...COMMON, stdin, minifyWhitespace: true, minifySyntax: true })];
+    return [chunk, await bundle({ stdin, minifyWhitespace: true, minifySyntax: true })];
   }),
 );
+const library = await bundle({
+  entryPoints: ["src/library/index.ts"],
+  format: "esm",
+  banner: { js: 'const require = process.getBuiltinModule("node:module").createRequire(import.meta.url);' },
+});
 
 rmSync("dist", { recursive: true, force: true });
 mkdirSync("dist/chunks", { recursive: true });
 writeFileSync("dist/acmake.cjs", launcher.outputFiles[0].text, { mode: 0o755 });
-for (const [chunk, bundle] of [["main", main], ...bundled]) writeChunk(chunk, bundle);
-writeFileSync("dist/THIRD-PARTY-NOTICES.txt", licenceNotices([main, ...bundled.map(([, bundle]) => bundle)]));
+for (const [chunk, result] of [["main", main], ...packages]) writeChunk(chunk, result);
+writeFileSync("dist/index.js", library.outputFiles[0].text);
+copyFileSync("src/library/public.d.ts", "dist/index.d.ts");
+writeFileSync("dist/THIRD-PARTY-NOTICES.txt", licenceNotices([main, ...packages.map(([, result]) => result)]));
 writeFileSync("dist/acmake.1", execFileSync(process.execPath, ["dist/acmake.cjs", "help", "--help-man"]));

@@ -9,5 +9,9 @@ const stale = Object.entries(read("package-lock.json").packages).some(
 );
 if (stale) {
   console.log("Installing npm packages into node_modules");
-  execFileSync("npm", ["ci", "--include=dev", "--no-audit", "--no-fund"], { stdio: "inherit" });
+  // During `npm install --global` from a git URL, the environment tells every npm to install globally.
+  const here = ["--global=false", "--prefix=."];
+  execFileSync("npm", ["ci", ...here, "--include=dev", "--ignore-scripts", "--no-audit", "--no-fund"], {
+    stdio: "inherit",
+  });
 }

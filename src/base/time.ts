@@ -1,3 +1,5 @@
+import { setMaxListeners } from "node:events";
+
 export const SECOND = 1000;
 export const MINUTE = 60 * SECOND;
 export const HOUR = 60 * MINUTE;
@@ -60,6 +62,8 @@ export async function withTimeout<T>(
 ): Promise<T> {
   parent.throwIfAborted();
   const controller = new AbortController();
+  // All the requests of a large order listen at once.
+  setMaxListeners(0, controller.signal);
   const follow = (): void => controller.abort(parent.reason);
   const timer = setTimeout(() => controller.abort(expired()), Math.min(duration, LONGEST_TIMER));
   parent.addEventListener("abort", follow, { once: true });

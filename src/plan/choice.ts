@@ -1,5 +1,5 @@
 // Which certificates will do for a target, and which of them is best.
-import { compareText } from "../base/collections.ts";
+import { compareText, unique } from "../base/collections.ts";
 import { abridge } from "../base/text.ts";
 import { MINUTE } from "../base/time.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
@@ -37,7 +37,11 @@ export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Sn
 
   const preferred = best(candidates, [usable, current]);
   const newest = best(candidates, [unexpired, current]);
-  const rivals = candidates.filter((certificate) => unexpired(certificate) || certificate === newest);
+  // What is served counts even if it no longer fits: it may fit again after the next edit, and must not come back.
+  const rivals = unique([
+    ...candidates.filter((certificate) => unexpired(certificate) || certificate === newest),
+    ...[...served].flatMap((id) => snapshot.certificates.get(id ?? "") ?? []),
+  ]);
   return { preferred, newest, superseded: newest !== undefined && !current(newest), rivals };
 }
 

@@ -36,7 +36,7 @@ export function dueTime(certificate: Dates, { now, margin, superseded, advice, o
     const pause = history?.hasty ? history.obtainedAt + DAY * 4 ** (history.hasty - 1) : theirs.at;
     if (pause < ours.at) due = pause > theirs.at ? { at: pause, by: "hold" } : theirs;
   }
-  if (!history || due.at < ours.at) return due;
+  if (!history || (due.at < ours.at && ours.at > history.obtainedAt)) return due;
 
   // A certificate that is due as it arrives points to a wrong clock or an odd CA, and another would be no better.
   const life = certificate.notAfter - history.obtainedAt;

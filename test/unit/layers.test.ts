@@ -20,7 +20,9 @@ const MAY_USE = {
   setup: ["pki", "target", "store", "hooks"],
   reconcile: ["pki", "net", "acme", "target", "store", "plan", "hooks", "challenge"],
   check: ["pki", "net", "acme", "target", "store", "plan", "hooks", "challenge", "reconcile", "setup"],
-  daemon: ["target", "store", "plan", "reconcile"],
+  report: ["pki", "target", "store", "plan", "hooks", "reconcile"],
+  daemon: ["target", "store", "plan", "reconcile", "report"],
+  library: ["net", "acme", "reconcile", "report"],
 };
 
 const files = readdirSync(SRC, { recursive: true })

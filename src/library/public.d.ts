@@ -1,0 +1,156 @@
+// All that `import … from "acmake"` gives. It is shipped as it stands, and index.ts is checked against it.
+import type { KeyObject, X509Certificate } from "node:crypto";
+
+/** Does what `acmake reconcile` does. It rejects only if it cannot begin or is aborted; other failures are `errors`. */
+export function reconcile(options?: ReconcileOptions): Promise<ReconcileResult>;
+
+/** Says what `reconcile` would do with the same options. It takes no lock, writes nothing and uses no network. */
+export function plan(options?: PlanOptions): Promise<PlanResult>;
+
+export interface PlanOptions {
+  /** /var/lib/acme unless given. */
+  stateDir?: string;
+  /** Files or hostnames. With none, every target. */
+  targets?: string[];
+  /** Renew `targets` now. */
+  force?: boolean;
+  /** Unless targets are named, those that failed wait out their back-off. */
+  batch?: boolean;
+  signal?: AbortSignal;
+  onEvent?(event: Event): void;
+}
+
+export interface ReconcileOptions extends PlanOptions {
+  /** The standard three unless given. */
+  hookDirs?: string[];
+  jobs?: number;
+  /** In milliseconds, as are the next two. */
+  lockTimeout?: number;
+  hookTimeout?: number;
+  orderTimeout?: number;
+}
+
+/** Later releases may add types. `target` is a file such as desired/shop. */
+export type Event =
+  | {
+      type: "debug" | "info" | "notice" | "warning";
+      subject?: string;
+      message: string;
+      details?: string[];
+      hint?: string;
+    }
+  | { type: "error"; error: AcmakeError }
+  | { type: "queued"; targets: string[] }
+  | { type: "progress"; target: string; step: string }
+  | { type: "issued"; target: string; names: string[]; notAfter: number }
+  | { type: "failed"; target: string }
+  | { type: "linked"; links: string[] };
+
+/** The document of `reconcile --json`. */
+export interface ReconcileResult {
+  targets: TargetReport[];
+  /** The entries of live/ that moved. */
+  changed: string[];
+  errors: ErrorReport[];
+}
+
+/** The document of `plan --json`. */
+export interface PlanResult {
+  targets: (TargetReport & { actions: ("order" | "collect" | "link" | "placeholder" | "install")[] })[];
+}
+
+/** Times are in RFC 3339 form. */
+export interface TargetReport {
+  file: string;
+  names: string[];
+  state: "ok" | "needs-renewing" | "missing" | "expired" | "waiting" | "shadowed" | "invalid";
+  reason: string;
+  links: string[];
+  certificate: { id: string; names: string[]; issuer: string; notBefore: string; notAfter: string } | null;
+  renewAt: string | null;
+  error: ErrorReport | null;
+}
+
+export interface ErrorReport {
+  code: string;
+  subject: string | null;
+  message: string;
+  hint: string | null;
+}
+
+/** What the library rejects with, apart from an aborted signal's reason. */
+export interface AcmakeError extends Error {
+  readonly name: "AcmakeError";
+  readonly code: string;
+  readonly subject: string | undefined;
+  readonly hint: string | undefined;
+  /** The CA asked not to be tried again before this time, in milliseconds since 1970. */
+  readonly retryAt: number | undefined;
+  readonly problem: Problem | undefined;
+}
+
+/** RFC 8555 section 6.7 */
+export interface Problem {
+  type?: string;
+  detail?: string;
+  subproblems?: Problem[];
+}
+
+/** An RFC 8555 client for one CA. It retries passing faults, stores nothing, and leaves polling to its caller. */
+export const AcmeClient: new (options: { directoryUrl: string; caBundle?: string }) => AcmeClient;
+
+export interface AcmeClient {
+  directory(signal: AbortSignal): Promise<{ meta: { termsOfService?: string; profiles?: Record<string, string> } }>;
+  /** Makes an account for the private key, or returns the one it has. */
+  register(key: KeyObject, registration: Registration, signal: AbortSignal): Promise<AcmeAccount>;
+  findAccount(key: KeyObject, signal: AbortSignal): Promise<AcmeAccount | undefined>;
+  /** The answer to a challenge (RFC 8555 section 8.1). */
+  keyAuthorization(key: KeyObject, token: string): Promise<string>;
+  /** Closes its connections. */
+  close(): Promise<void>;
+}
+
+export interface Registration {
+  contact?: string[];
+  termsOfServiceAgreed?: boolean;
+  /** `key` is in base64url. */
+  externalAccount?: { kid: string; key: string };
+}
+
+export interface AcmeAccount {
+  readonly url: string;
+  newOrder(request: { names: string[]; profile?: string }, signal: AbortSignal): Promise<Order>;
+  order(url: string, signal: AbortSignal): Promise<Order>;
+  authorization(url: string, signal: AbortSignal): Promise<Authorization>;
+  answerChallenge(url: string, signal: AbortSignal): Promise<Challenge>;
+  /** `csr` is in DER. */
+  finalize(order: Order, csr: Uint8Array, signal: AbortSignal): Promise<Order>;
+  download(url: string, signal: AbortSignal): Promise<{ chain: X509Certificate[] }>;
+}
+
+export interface Order {
+  url: string;
+  status: "pending" | "ready" | "processing" | "valid" | "invalid";
+  authorizations: string[];
+  finalize: string;
+  certificate?: string;
+  error?: Problem;
+  /** When the CA would like to be asked again, in milliseconds since 1970. */
+  retryAt?: number;
+}
+
+export interface Authorization {
+  status: "pending" | "valid" | "invalid" | "deactivated" | "expired" | "revoked";
+  /** Without "*.". */
+  name: string;
+  wildcard: boolean;
+  challenges: Challenge[];
+}
+
+export interface Challenge {
+  url: string;
+  type: string;
+  status: "pending" | "processing" | "valid" | "invalid";
+  token?: string;
+  error?: Problem;
+}

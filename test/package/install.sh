@@ -1,0 +1,22 @@
+#!/bin/sh
+# Usage: install.sh CHECKOUT
+# Installs acmake into the current directory in each way that the README gives, from the files as they are now.
+set -eu
+here=$PWD
+export npm_config_audit=false npm_config_fund=false npm_config_prefer_offline=true
+
+mkdir source
+git -C "$1" -c safe.directory="$1" ls-files -z --cached --others --exclude-standard |
+  tar -C "$1" --null --ignore-failed-read -T - -c | tar -C source --no-same-owner -x
+cd source
+git init -q
+git add -A
+git -c user.name=test -c user.email=test@example.test commit -qm "The working tree"
+npm install --global --install-links --prefix "$here/from-git" "git+file://$PWD"
+
+npm pack --pack-destination "$here"
+npm run build:executable -- "$here/executable/acmake"
+cd "$here"
+rm -rf source
+npm install --global --prefix "$here/from-tarball" ./acmake-*.tgz
+npm install --prefix "$here/program" ./acmake-*.tgz
