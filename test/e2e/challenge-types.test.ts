@@ -85,7 +85,7 @@ test.each(["http-01", "tls-alpn-01"])("hostnames and IPv4 and IPv6 addresses by 
   expect(recorder.calls("challenge-http-start")).toHaveLength(type === "http-01" ? 3 : 0);
 });
 
-test("tls-alpn-01 behind HAProxy, which passes the protocol to one of tls-alpn-ports", async () => {
+test("behind HAProxy, which passes acme-tls/1 to one of tls-alpn-ports, and http-01 to port 402", async () => {
   await startNginx(`server { listen 127.0.0.1:8444 ssl; ${TLS} }`);
   const config = write(
     `${scratch()}/haproxy.cfg`,
@@ -103,6 +103,13 @@ test("tls-alpn-01 behind HAProxy, which passes the protocol to one of tls-alpn-p
     backend acmake
       mode tcp
       server acmake 127.0.0.1:8443
+    frontend http
+      bind :80
+      mode http
+      use_backend acmake-http if { path_beg /.well-known/acme-challenge/ }
+    backend acmake-http
+      mode http
+      server acmake 127.0.0.1:402
     backend web
       mode tcp
       server web 127.0.0.1:8444\n`,
@@ -111,11 +118,12 @@ test("tls-alpn-01 behind HAProxy, which passes the protocol to one of tls-alpn-p
   const site = createSite(pebble, { challenge: { types: ["tls-alpn-01"], "tls-alpn-ports": [8443] } });
   site.target("passed.test");
   site.target("kept.test");
+  site.target("proxied.test", ["proxied.test"], types("http-01"));
   site.target("portless.test", ["portless.test"], { challenge: { "tls-alpn-ports": [] } });
 
   const { status, stderr } = await site.acmake("--batch");
   expect(status).toBe(1);
-  expect(site.list("live")).toEqual(["passed.test"]);
+  expect(site.list("live")).toEqual(["passed.test", "proxied.test"]);
   expect(stderr).toMatch(/kept\.test: tls-alpn-01 self-test was refused the handshake by 127\.0\.0\.1:443/);
   expect(stderr).toMatch(/portless\.test: tls-alpn-01: cannot listen on :443: the port is in use/);
 });

@@ -1,0 +1,56 @@
+import { expect, test } from "vitest";
+import { toAddress } from "../../src/base/listen.ts";
+import { choose, decisive, typeOrder } from "../../src/challenge/choice.ts";
+import { serverName } from "../../src/challenge/tls-alpn/certificate.ts";
+
+const [HTTP, ALPN, DNS] = ["http-01", "tls-alpn-01", "dns-01"];
+const route = (challenge = {}) => ({ file: "desired/a", challenge: { dns: {}, ...challenge } });
+const attempts = (statuses) => Object.entries(statuses).map(([type, status]) => ({ type, status }));
+
+test.each([
+  [{}, false, {}, [HTTP, ALPN]],
+  [{}, true, {}, [HTTP, ALPN, DNS]],
+  [{}, true, { lastType: DNS }, [DNS, HTTP, ALPN]],
+  [{}, false, { lastType: DNS }, [HTTP, ALPN]],
+  [{}, true, { avoid: [HTTP] }, [ALPN, DNS]],
+  [{ dns: { provider: "rfc2136" } }, false, {}, [DNS, HTTP, ALPN]],
+  [{ dns: { provider: "rfc2136" } }, false, { lastType: ALPN }, [ALPN, DNS, HTTP]],
+  [{ types: [ALPN, HTTP] }, true, { lastType: HTTP }, [ALPN, HTTP]],
+  [{ hooks: ["mine"] }, true, { lastType: ALPN }, [HTTP, DNS]],
+])("settings %j, DNS hook %s and history %j give the order %j", (settings, dnsHook, history, expected) => {
+  expect(typeOrder(route(settings), dnsHook, history)).toEqual(expected);
+});
+
+test.each([
+  [{ [HTTP]: "unproven", [ALPN]: "passed" }, {}, ALPN],
+  [{ [HTTP]: "unproven", [ALPN]: "wrong" }, {}, HTTP],
+  [{ [HTTP]: "wrong", [ALPN]: "unproven" }, {}, undefined],
+  [{ [HTTP]: "wrong", [ALPN]: "unproven", [DNS]: "unproven" }, {}, DNS],
+  [{ [DNS]: "unavailable", [HTTP]: "unproven" }, {}, HTTP],
+  [{ [ALPN]: "unproven" }, { avoid: [HTTP], lastType: ALPN }, undefined],
+])("after %j with history %j, the CA gets %s", (statuses, history, expected) => {
+  expect(choose(attempts(statuses), history)?.type).toBe(expected);
+});
+
+test("only the type that worked last time goes to the CA unproven without the others being tried", () => {
+  const unproven = attempts({ [HTTP]: "unproven" });
+  expect(decisive(unproven, { lastType: HTTP })?.type).toBe(HTTP);
+  expect(decisive(unproven, {})).toBeUndefined();
+});
+
+test.each([
+  ["192.0.2.1", "1.2.0.192.in-addr.arpa"],
+  // RFC 3596 section 2.5.
+  ["4321:0:1:2:3:4:567:89ab", "b.a.9.8.7.6.5.0.4.0.0.0.3.0.0.0.2.0.0.0.1.0.0.0.0.0.0.0.1.2.3.4.ip6.arpa"],
+  ["2001:db8::a:1", `1.0.0.0.a.0.0.0.${"0.".repeat(16)}8.b.d.0.1.0.0.2.ip6.arpa`],
+  ["2001:db8::", `${"0.".repeat(24)}8.b.d.0.1.0.0.2.ip6.arpa`],
+])("the SNI name of %s", (address, expected) => {
+  expect(serverName(address)).toBe(expected);
+});
+
+test("addresses to listen on", () => {
+  expect(["80", ":80", "localhost:80", "[::1]:80"].map(toAddress)).toEqual(
+    [undefined, undefined, "localhost", "::1"].map((host) => ({ host, port: 80 })),
+  );
+  for (const text of ["", "0", "65536", "::1:80", "localhost", "http://a:80"]) expect(toAddress(text)).toBeUndefined();
+});
