@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { atSyscall, prepareSweeps, RENAME, WRITE } from "../lab/sweep.ts";
+import { atSyscall, DIRECTORY_SYNCS, prepareSweeps, RENAMES, WRITES } from "../lab/sweep.ts";
 
 const sweep = await prepareSweeps();
 
@@ -13,9 +13,9 @@ const full = says("no space left on device", "free some disk space");
 const broken = says("i/o error", "check the disk");
 
 test.for([
-  ["a disk that is full from each write on", atSyscall(WRITE, "error=ENOSPC", { lasting: true }), full, 12],
-  ["an I/O error at each rename", atSyscall(RENAME, "error=EIO"), broken, 12],
-  ["an I/O error at each fsync", atSyscall("fsync", "error=EIO"), broken, 24],
+  ["a disk that is full from each write on", atSyscall(WRITES, "error=ENOSPC", { lasting: true }), full, 12],
+  ["an I/O error at each rename", atSyscall(RENAMES, "error=EIO"), broken, 12],
+  ["an I/O error after each rename", atSyscall(DIRECTORY_SYNCS, "error=EIO"), broken, 12],
 ])("%s loses nothing, and the next run finishes", { timeout: 600_000 }, async ([, fault, judge, least]) => {
   const points = await Promise.all([sweep("issuance", fault, judge), sweep("renewal", fault, judge)]);
   console.log(points);

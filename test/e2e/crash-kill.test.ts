@@ -1,12 +1,12 @@
 import { expect, test } from "vitest";
-import { atRequest, atSyscall, prepareSweeps, RENAME, WRITE } from "../lab/sweep.ts";
+import { atRequest, atSyscall, prepareSweeps, RENAMES, WRITES } from "../lab/sweep.ts";
 
 const sweep = await prepareSweeps();
 const wasKilled = ({ signal }) => expect(signal).toBe("SIGKILL");
 
 test.for([
-  ["before each write", atSyscall(WRITE, "signal=KILL"), 12],
-  ["before each rename", atSyscall(RENAME, "signal=KILL"), 12],
+  ["at each write", atSyscall(WRITES, "signal=KILL"), 12],
+  ["at each rename", atSyscall(RENAMES, "signal=KILL"), 12],
   ["before each request reaches the CA", atRequest("before"), 7],
   ["after the CA has acted on each request", atRequest("after"), 7],
 ])("killed %s, a run loses nothing and the next one finishes", { timeout: 600_000 }, async ([, fault, least]) => {

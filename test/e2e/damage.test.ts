@@ -1,0 +1,292 @@
+import { cpSync, mkdirSync, readlinkSync, rmSync, statfsSync, symlinkSync, truncateSync } from "node:fs";
+import { expect, test } from "vitest";
+import {
+  cleanUp,
+  createKey,
+  createSite,
+  flood,
+  keyPem,
+  killAfter,
+  NOBODY,
+  naming,
+  problem,
+  run,
+  startDns,
+  startPebble,
+  startShim,
+} from "../lab/index.ts";
+
+await startDns();
+const pebble = await startPebble();
+
+const QUIET = { status: 0, stdout: "", stderr: "" };
+const heard = (hook) => hook.calls("live-updated").flatMap(({ stdin }) => stdin.trim().split("\n"));
+
+function replace(site, path, make) {
+  rmSync(site.path(path), { recursive: true });
+  make(site.path(path));
+}
+
+/** Seeds a target for each kind of damage, does the damage, and expects one run to name and mend all of it. */
+async function mend(kinds) {
+  const site = createSite(pebble);
+  const names = Object.keys(kinds).map((kind) => `${kind}.test`);
+  await site.seed([...names, "sound.test"]);
+  const old = Object.fromEntries(names.map((name) => [name, site.live(name)]));
+  const sound = site.fingerprint("live/sound.test", `certs/${site.live("sound.test").id}`);
+  const hook = site.recordingHook();
+  const paths = Object.values(kinds).map((damage, at) => {
+    const { id, keyId } = old[names[at]];
+    return damage({ site, cert: `certs/${id}`, key: `keys/${keyId}/privkey`, link: `live/${names[at]}` });
+  });
+
+  const { status, stderr } = await site.acmake("--batch");
+  expect(status).toBe(0);
+  for (const path of paths) expect(stderr).toContain(`${path}: `);
+  expect(heard(hook).sort()).toEqual(names.toSorted());
+  expect(await site.acmake("--batch")).toMatchObject(QUIET);
+  expect(heard(hook)).toHaveLength(names.length);
+  expect(site.fingerprint("live/sound.test", `certs/${site.live("sound.test").id}`)).toEqual(sound);
+  return { site, old, reissued: names.filter((name) => site.live(name).serial !== old[name].serial) };
+}
+
+/** Each of these does its damage and gives the path that the report must name. */
+const overwrite = (where, contents) => (target) => {
+  const path = where(target);
+  target.site.write(path, typeof contents === "function" ? contents(target.site.read(path), target.site) : contents);
+  return path;
+};
+const swap = (where, make) => (target) => {
+  replace(target.site, where(target), (path) => make(path, target.site));
+  return where(target);
+};
+const file =
+  (name) =>
+  ({ cert }) =>
+    `${cert}/${name}`;
+const key = (target) => target.key;
+const link = (target) => target.link;
+const nothing = () => {};
+const pointAt = (destination) => (path) => symlinkSync(destination, path);
+
+test("what can be made again from the files beside it is, without an order", async () => {
+  const strayKey = keyPem(createKey());
+  const { site, reissued } = await mend({
+    "empty-cert": overwrite(file("cert"), ""),
+    "zeroed-chain": overwrite(file("chain"), Buffer.alloc(900)),
+    "cut-fullchain": overwrite(file("fullchain"), (text) => text.slice(0, -200)),
+    "leaf-only": overwrite(file("fullchain"), (text) => text.slice(0, text.lastIndexOf("-----BEGIN"))),
+    "foreign-fullchain": overwrite(file("fullchain"), (_, site) => site.read("live/sound.test/fullchain")),
+    "foreign-cert": overwrite(file("cert"), (_, site) => site.read("live/sound.test/cert")),
+    "no-fullchain": swap(file("fullchain"), nothing),
+    "directory-chain": swap(file("chain"), (path) => mkdirSync(path)),
+    "no-key-link": swap(file("privkey"), nothing),
+    "dangling-key-link": swap(file("privkey"), pointAt("nowhere")),
+    "circular-key-link": swap(file("privkey"), pointAt("privkey")),
+    "stray-key": swap(file("privkey"), (path, site) => site.write(path, strayKey, 0o600)),
+    "dangling-link": swap(link, pointAt(`../certs/${"a".repeat(52)}`)),
+    "absolute-link": swap(link, pointAt("/nowhere")),
+    "empty-link": swap(link, (path, site) => site.write(path, "")),
+    "file-link": swap(link, (path, site) => site.write(path, "someone's notes")),
+  });
+  expect(reissued).toEqual([]);
+  const setAside = (directory) =>
+    site
+      .list(directory)
+      .filter((name) => name.startsWith("."))
+      .map((name) => site.read(`${directory}/${name}`));
+  expect(setAside("live/stray-key.test")).toEqual([strayKey]);
+  expect(setAside("live")).toEqual(["someone's notes"]);
+  expect(await site.acmetool("status")).toMatchObject({ status: 0 });
+});
+
+test("what cannot is reissued, and no key is deleted for failing to parse", async () => {
+  const { site, old, reissued } = await mend({
+    "empty-key": overwrite(key, ""),
+    "cut-key": overwrite(key, (text) => text.slice(0, 100)),
+    "wrong-key": overwrite(key, keyPem(createKey())),
+    "no-key": swap(key, nothing),
+    "all-empty": (target) => ["cert", "chain", "fullchain"].map((name) => overwrite(file(name), "")(target))[2],
+    "file-directory": swap(
+      ({ cert }) => cert,
+      (path, site) => site.write(path, ""),
+    ),
+    "no-directory": (target) => swap(({ cert }) => cert, nothing)(target) && target.link,
+  });
+  expect(reissued).toEqual(Object.keys(old));
+  await site.acmake("cull");
+  for (const name of ["empty-key", "cut-key", "wrong-key", "all-empty"]) {
+    expect(site.exists(`keys/${old[`${name}.test`].keyId}/privkey`), name).toBe(true);
+  }
+  expect((await site.acmake("status")).stderr).toContain(`keys/${old["cut-key.test"].keyId}/privkey: damaged`);
+});
+
+test("files that are not acmake's are left alone, even a directory in the place of a link", async () => {
+  const site = createSite(pebble);
+  const [id] = await site.seed(["a.test"]);
+  site.write("conf/perm", "keys 0600 0700\n");
+  const foreign = [
+    ...["certs/README", "keys/old.pem", "accounts/notes", "tmp/upload", `certs/${id}/ocsp`, ".acmake/notes"].map(
+      (path) => site.write(path, "mine", 0o600),
+    ),
+    site.write("live/b.test/fullchain", "mine"),
+    site.write("backup/shared", "mine", 0o664),
+  ];
+  const untouched = site.fingerprint(...foreign);
+  for (const name of ["b.test", "c.test"]) site.target(name);
+
+  const orders = pebble.orders();
+  for (const _ of ["first", "second"]) {
+    const { status, stderr } = await site.acmake("--batch");
+    expect(status).toBe(1);
+    expect(stderr).toMatch(/live\/b\.test: a directory is in the place of this link.*hint/s);
+  }
+  await site.acmake("cull --retired");
+  expect(site.live("c.test").names).toEqual(["c.test"]);
+  expect(pebble.orders() - orders).toBe(2);
+  expect(site.fingerprint(...foreign)).toEqual(untouched);
+});
+
+test("damage to an account and to every file in .acmake/ is named and worked around", async () => {
+  const site = createSite(pebble);
+  const hook = site.recordingHook();
+  await site.acmake("want a.test");
+  const { id } = site.live("a.test");
+  const account = `${readlinkSync(site.path("live/a.test/account")).slice("../../".length)}/privkey`;
+  const damage = {
+    [account]: "",
+    ".acmake/version": "\0\0",
+    ".acmake/accounts.json": "",
+    ".acmake/advice.json": "[]",
+    ".acmake/challenges.json": '{"x": {"route": 1}}',
+    ".acmake/failures.json": '{"desired/a.test": {"count": "many"}}',
+    ".acmake/imports.json": "null",
+    ".acmake/notifications.json": '{"a.test": {"sin',
+    ".acmake/origins.json": Buffer.alloc(500, 0xff),
+    ".acmake/runs.json": '{"last": {"at": 1e300, "ok": true, "clockOffset": 0}}',
+  };
+  for (const [path, contents] of Object.entries(damage)) site.write(path, contents);
+  replace(site, ".acmake/orders.json", (path) => mkdirSync(path));
+  site.write(".acmake/cache", site.read(".acmake/cache").replaceAll("localhost", "127.0.0.9"));
+  site.target("b.test");
+
+  const { status, stderr } = await site.acmake("--batch");
+  expect(status).toBe(0);
+  for (const path of [...Object.keys(damage), ".acmake/orders.json"]) expect(stderr).toContain(`${path}: `);
+  expect([site.live("a.test").id, site.live("b.test").names]).toEqual([id, ["b.test"]]);
+  expect(site.exists(account)).toBe(true);
+  // What was owed is unknown, so a.test is announced again.
+  expect(heard(hook)).toEqual(["a.test", "a.test", "b.test"]);
+  expect(await site.acmake("--batch")).toMatchObject(QUIET);
+});
+
+test("failed attempts grow nothing, whether they fail before the key is made or after", async () => {
+  const shim = await startShim(pebble);
+  shim.on("finalize", problem(400, "badCSR"));
+  shim.on("newOrder", problem(400, "rejectedIdentifier"), { when: naming("refused.test") });
+  const site = createSite(shim, { placeholder: true });
+  for (const name of ["refused.test", "late.test"]) site.target(name);
+  site.target("unproved.test", ["unproved.test"], { challenge: { types: ["dns-01"] } });
+
+  const sizes = [];
+  for (const _ of ["first", "second", "third"]) {
+    expect(await site.acmake("reconcile")).toMatchObject({ status: 1 });
+    sizes.push(Object.keys(site.fingerprint(".")).length);
+  }
+  expect(shim.requests("finalize")).toHaveLength(3);
+  expect(new Set(sizes).size).toBe(1);
+  expect(site.list("keys")).toEqual(
+    site
+      .list("live")
+      .map((name) => site.live(name).keyId)
+      .sort(),
+  );
+});
+
+test("an order's record from an old backup does not take a key that is in use", async () => {
+  const shim = await startShim(pebble);
+  const site = createSite(shim, { key: { reuse: true } });
+  shim.on(
+    "finalize",
+    killAfter(() => killed),
+    { times: 1 },
+  );
+  const killed = site.start("want a.test");
+  await killed.done;
+  cpSync(site.path(".acmake"), `${site.root}/backup`, { recursive: true });
+  await site.acmake("--batch");
+  const first = site.live("a.test");
+  await site.acmake("reconcile a.test --force");
+  rmSync(site.path(`certs/${first.id}`), { recursive: true });
+
+  cpSync(`${site.root}/backup`, site.path(".acmake"), { recursive: true });
+  rmSync(site.path(`desired/${site.list("desired")[0]}`));
+  expect(await site.acmake("--batch")).toMatchObject(QUIET);
+  expect(site.live("a.test").keyId).toBe(first.keyId);
+});
+
+test("a disk that is full, read-only or closed fails the run before any order, and the next run renews", async () => {
+  const site = createSite();
+  await run(`mount -t tmpfs -o size=1m,mode=755 tmpfs ${site.state}`);
+  cleanUp(() => run(`umount ${site.state}`));
+  site.configure({ provider: pebble.directory });
+  await site.acmake("want other.test");
+  const [id] = await site.seed(["a.test"], { provider: pebble.directory, notBefore: "-80d", notAfter: "10d" });
+  const [untouched, orders] = [site.fingerprint(), pebble.orders()];
+  const expectFailure = async (message, options) => {
+    expect(await site.acmake("--batch", options)).toMatchObject({ status: 1, stderr: expect.stringMatching(message) });
+    expect([site.fingerprint(), site.list("tmp"), pebble.orders()]).toEqual([untouched, [], orders]);
+  };
+
+  const { bavail, bsize } = statfsSync(site.state);
+  const ballast = site.write("ballast", Buffer.alloc(bavail * bsize));
+  await expectFailure(/desired\/a\.test: .*no space left on device.*hint: free some disk space/s);
+  rmSync(ballast);
+  await run(`mount -o remount,ro ${site.state}`);
+  await expectFailure(/read-only file system.*hint: mount the file system read-write/s);
+  expect((await site.acmake("plan")).stdout).toContain("a.test");
+  await run(`mount -o remount,rw ${site.state}`);
+  await expectFailure(/permission denied.*hint: check its owner and mode/s, { uid: NOBODY });
+  expect(await site.acmake("status", { uid: NOBODY })).toMatchObject({ status: 0, stderr: "" });
+
+  expect(await site.acmake("--batch")).toMatchObject(QUIET);
+  expect(site.live("a.test").id).not.toBe(id);
+});
+
+test("under a memory cap, each limit is refused by name and the other targets get their certificates", async () => {
+  const shim = await startShim(pebble);
+  shim.on("newOrder", flood, { when: naming("flooded.test") });
+  const site = createSite(shim);
+  const [id] = await site.seed(["seeded.test"]);
+  for (const path of ["desired/huge", `certs/${id}/chain`, ".acmake/origins.json", ".acmake/cache"]) {
+    truncateSync(site.write(path, ""), 2 ** 33);
+  }
+  symlinkSync("/dev/zero", site.path("desired/endless"));
+  await run(["mkfifo", site.path("desired/pipe")]);
+  site.target(
+    "many",
+    Array.from({ length: 1001 }, (_, n) => `n${n}.test`),
+  );
+  const levels = Array.from({ length: 30 }, (_, n) => `a${n + 1}: &a${n + 1} [${Array(9).fill(`*a${n}`)}]`);
+  site.write("desired/bomb", ["a0: &a0 [x]", ...levels, "satisfy: {names: *a30}"].join("\n"));
+  for (const name of ["flooded.test", "good.test"]) site.target(name);
+  site.hook("noisy", '[ "$1" = live-updated ] || exit 42\nhead -c 400M /dev/zero; echo; echo "last words"; exit 1');
+
+  const cap = { wrapper: `prlimit --data=${300 * 2 ** 20}`, env: { NODE_OPTIONS: "--max-old-space-size=100" } };
+  const { status, stderr } = await site.acmake("--batch", cap);
+  expect(status).toBe(1);
+  for (const refusal of [
+    /desired\/huge: .*1 MiB/,
+    /desired\/endless: not a regular file/,
+    /desired\/pipe: not a regular file/,
+    /desired\/many.*1,?000/,
+    /desired\/bomb.*alias/,
+    /desired\/flooded\.test: .*4 MiB/,
+    /\.acmake\/origins\.json: .*256 MiB/,
+    new RegExp(`certs/${id}/chain: damaged`),
+    /noisy: live-updated hook exited.*last words/s,
+  ]) {
+    expect(stderr).toMatch(refusal);
+  }
+  for (const name of ["good.test", "seeded.test"]) expect(site.live(name).names).toEqual([name]);
+});
