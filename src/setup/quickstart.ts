@@ -1,6 +1,7 @@
 // The wizard: every question first, then the account, then the files. A failure to register changes no setting.
-import { join } from "node:path";
-import { asError } from "../base/error.ts";
+import { accessSync, constants, existsSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { AcmakeError, asError } from "../base/error.ts";
 import { readBytes, readText } from "../base/read.ts";
 import { decodeText } from "../base/text.ts";
 import { type Store, withStore } from "../store/store.ts";
@@ -34,6 +35,7 @@ export interface Summary {
 
 export async function quickstart(options: QuickstartOptions): Promise<Summary> {
   const { stateDir, runtime } = options;
+  requireWritable(stateDir);
   const { defaults, settings, warnings } = await parseConf(stateDir, readConf(stateDir));
   for (const warning of warnings) runtime.report({ type: "warning", ...warning });
 
@@ -82,6 +84,22 @@ async function configure(
   if (edited !== original) await store.write(CONF, edited);
   const conf = `${edited === original ? "Kept" : "Wrote"} ${store.path(CONF)}`;
   return { done: [`The account at ${issuer.provider} is ready`, conf], thumbprint };
+}
+
+/** So that nobody answers every question only to learn this. */
+function requireWritable(stateDir: string): void {
+  let nearest = stateDir;
+  while (!existsSync(nearest)) nearest = dirname(nearest);
+  try {
+    accessSync(nearest, constants.W_OK | constants.X_OK);
+  } catch (cause) {
+    const hint = "run as root, or give --state a directory that you can write to";
+    throw new AcmakeError("system", "this user cannot write to the state directory", {
+      subject: stateDir,
+      hint,
+      cause,
+    });
+  }
 }
 
 function readConf(stateDir: string): Uint8Array | undefined {

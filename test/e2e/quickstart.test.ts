@@ -1,0 +1,215 @@
+import { chmodSync, readFileSync, statSync } from "node:fs";
+import { expect, test } from "vitest";
+import { parse } from "yaml";
+import {
+  ACMAKE,
+  CHECKOUT,
+  createSite,
+  isListening,
+  NOBODY,
+  NODE,
+  PEBBLE_TERMS,
+  start,
+  startDns,
+  startNginx,
+  startPebble,
+  startShim,
+  write,
+} from "../lab/index.ts";
+import { forgetJobs, quickstart } from "../lab/quickstart.ts";
+import { inTerminal } from "../lab/wizard.ts";
+
+const dns = await startDns();
+const pebble = await startPebble();
+
+const request = (site) => parse(site.read("conf/target")).request;
+const shipped = (name) => readFileSync(`${CHECKOUT}/hooks/${name}`, "utf8");
+const linesFor = (server, { stdout }) => new RegExp(`For ${server},.*\\n\\n((?: {4}.*\\n)+)`).exec(stdout)[1];
+const wizard = (site) => inTerminal(`${NODE} ${ACMAKE} --state ${site.state} --hooks ${site.hooks} quickstart`);
+
+async function answerUpToTheJob(terminal) {
+  await terminal.answer("Which certificate authority?", "Up", "Enter");
+  await terminal.answer("The URL of its directory", pebble.directory, "Enter");
+  await terminal.answer("terms of service", "y");
+  await terminal.answer("Email address", "nonsense", "Enter");
+  await terminal.answer("must be one email address", "@a.test", "Enter");
+  await terminal.answer("Port 80 is held by nginx", "Enter");
+  await terminal.answer("Which directory", "Enter");
+  await terminal.answer("in one file too", "n");
+}
+
+test("in a terminal, Ctrl-C at the last question changes nothing, and a second try sets everything up", async () => {
+  forgetJobs();
+  const site = createSite();
+  await startNginx("server { listen 80; }");
+
+  const abandoned = await wizard(site);
+  await answerUpToTheJob(abandoned);
+  await abandoned.answer("Install a cron job", "C-c");
+  expect(await abandoned.status()).toBe(1);
+  expect([site.state, site.hooks, "/etc/cron.d"].flatMap(site.list)).toEqual([]);
+
+  const terminal = await wizard(site);
+  await answerUpToTheJob(terminal);
+  await terminal.answer("Install a cron job", "Enter");
+  expect(await terminal.status()).toBe(0);
+  expect(await terminal.screen()).toMatch(/For nginx.*alias "\/var\/run\/acme\/acme-challenge\/";/s);
+  expect(await terminal.screen()).not.toContain("Apache");
+  expect(request(site)).toEqual({
+    provider: pebble.directory,
+    account: { "agree-terms": true, email: "nonsense@a.test" },
+    challenge: { "webroot-paths": ["/var/run/acme/acme-challenge"] },
+  });
+  expect([site.hooks, "/etc/cron.d"].flatMap(site.list)).toEqual(["reload", "acmake"]);
+  expect(site.list("accounts")).toHaveLength(1);
+});
+
+test("--stdio --expert asks line by line, and a second run keeps every answer", async () => {
+  const site = createSite();
+  const input = ["url", pebble.directory, "y", "", "", "rsa", "1024", "3072", "n", "y", "y", "n", ""].join("\n");
+  const first = await site.acmake("quickstart --stdio --expert", { input });
+
+  expect(first.status).toBe(0);
+  expect(first.stderr).toMatch(/Port 80 is free.*Number \[5]/s);
+  expect(request(site).key).toEqual({ type: "rsa", "rsa-size": 3072 });
+  expect(site.list(site.hooks)).toEqual(["pkcs12", "reload", "remote"]);
+  for (const name of site.list(site.hooks)) expect(site.read(`${site.hooks}/${name}`)).toBe(shipped(name));
+
+  const before = site.fingerprint("conf", "accounts", site.hooks);
+  const second = await site.acmake("quickstart --stdio --expert", { input: "\n\n\n\nn\nn\n" });
+  expect(second.status).toBe(0);
+  expect(second.stderr).not.toContain("terms");
+  expect(site.fingerprint("conf", "accounts", site.hooks)).toEqual(before);
+});
+
+test("the printed lines for nginx and HAProxy get a certificate, by each method", async () => {
+  for (const method of ["webroot", "proxy", "stateless"]) {
+    const site = createSite();
+    const result = await quickstart(site, pebble, { "choose-method": method, "webroot-path": `${site.root}/my root/` });
+    expect(result).toMatchObject({ status: 0, stderr: "" });
+    expect(linesFor("Apache", result)).toContain("acme-challenge");
+
+    const nginx = await startNginx(`server { listen 80; ${linesFor("nginx", result)} }`);
+    expect(await site.acmake(`want --batch nginx.${method}.test`), method).toMatchObject({ status: 0, stderr: "" });
+    await nginx.kill();
+
+    const config = `defaults\n mode http\nfrontend web\n bind :80\n${linesFor("HAProxy", result)}`;
+    const haproxy = start(["haproxy", "-f", write(`${site.root}/haproxy.cfg`, config)]);
+    await haproxy.until(() => isListening(80));
+    expect(await site.acmake(`want --batch haproxy.${method}.test`), method).toMatchObject({ status: 0, stderr: "" });
+    if (method === "proxy") {
+      expect((await site.acmake("quickstart --stdio", { input: "\n\nn\nn\n" })).stderr).toMatch(
+        /held by haproxy.*2\) Proxy.*Number \[2]/s,
+      );
+    }
+    await haproxy.kill();
+  }
+});
+
+test("after acmetool's quickstart it keeps the account, settings, comments and edited hooks", async () => {
+  const site = createSite();
+  const answers = {
+    "acme-enter-email": "",
+    [`acme-agreement:${PEBBLE_TERMS}`]: true,
+    "acmetool-quickstart-choose-server": pebble.directory,
+    "acmetool-quickstart-choose-method": "webroot",
+    "acmetool-quickstart-webroot-path": `${site.root}/.well-known/acme-challenge`,
+    "acmetool-quickstart-key-type": "ecdsa",
+    "acmetool-quickstart-rsa-key-size": 4096,
+    "acmetool-quickstart-ecdsa-curve": "nistp384",
+    "acmetool-quickstart-install-cronjob": false,
+    "acmetool-quickstart-install-haproxy-script": true,
+    "acmetool-quickstart-install-redirector-systemd": true,
+    "acmetool-quickstart-complete": true,
+  };
+  const flags = `quickstart --expert --batch --response-file=${write(`${site.root}/answers`, answers)}`;
+  const acmetool = () => start(`acmetool --state=${site.state} --hooks=${site.hooks} ${flags}`).done;
+  expect(await acmetool()).toMatchObject({ status: 0 });
+  const conf = `# Ask Ops first.\n${site.read("conf/target")}priority: 3 # why not\n`;
+  site.write("conf/target", conf);
+  site.hook("haproxy", "exit 42");
+  chmodSync(`${site.hooks}/reload`, 0o4750);
+  const accounts = site.fingerprint("accounts");
+
+  // A new file in the first directory would hide the hooks in the second.
+  const result = await site.acmake(`--hooks=${site.root}/first --hooks=${site.hooks} ${flags}`);
+  expect(result).toMatchObject({ status: 0, stderr: "" });
+  expect(site.read("conf/target")).toBe(conf);
+  expect(site.fingerprint("accounts")).toEqual(accounts);
+  expect(site.exists(`${site.root}/first`)).toBe(false);
+  expect(site.read(`${site.hooks}/haproxy`)).toContain("exit 42\n");
+  expect(statSync(`${site.hooks}/reload`).mode & 0o7777).toBe(0o4750);
+
+  expect(await quickstart(site, pebble, { "choose-method": "webroot", "webroot-path": "/srv/new" })).toMatchObject({
+    status: 0,
+  });
+  expect(site.read("conf/target")).toMatch(/^# Ask Ops first.*\/srv\/new.*\.well-known.*priority: 3 # why not\n$/s);
+
+  expect(await acmetool()).toMatchObject({ status: 0 });
+  expect(site.read(`${site.hooks}/reload`)).toBe(shipped("reload"));
+});
+
+test("asks for external account binding, again after a wrong key, and keeps the key private", async () => {
+  const key = Buffer.from("a MAC key of thirty-two bytes...").toString("base64url");
+  const ca = await startPebble({ eab: { kid1: key } });
+  const site = createSite();
+  const binding = (key) => ({ "acmake-quickstart-eab-kid": "kid1", "acmake-quickstart-eab-key": key });
+
+  expect((await quickstart(site, ca)).stderr).toContain("acmake-quickstart-eab-kid");
+  expect(await quickstart(site, ca, binding("d3Jvbmc"))).toMatchObject({ status: 1 });
+  expect(["conf", site.hooks].flatMap(site.list)).toEqual([]);
+
+  site.write("conf/perm", "conf 0644 0755\nconf/* 0644 0755\n");
+  const result = await quickstart(site, ca, binding(key), { flags: ["--xlog.severity=debug"] });
+  expect(result.status).toBe(0);
+  expect(result.stdout + result.stderr + site.read("conf/target")).not.toContain(key);
+  expect(await site.acmake("want --batch a.test")).toMatchObject({ status: 0, stderr: "" });
+  expect(await site.acmetool()).toMatchObject({ status: 0 });
+  expect(statSync(request(site).account.eab["key-file"]).mode & 0o777).toBe(0o600);
+
+  expect(await quickstart(site, pebble)).toMatchObject({ status: 0 });
+  expect(request(site).account).toEqual({ "agree-terms": true });
+});
+
+test("DNS as the method gets a wildcard, and can be changed again", async () => {
+  const site = createSite(pebble, { challenge: { dns: { provider: "listen", bind: ":5353", propagation: "none" } } });
+  const hook = site.dnsHook(dns, `${site.root}/dns-hook`).path;
+  const body = `[ "$1" = present ] || exit 0\nname=\${2#_acme-challenge.}\n${hook} challenge-dns-start "\${name%.}" - "$3"`;
+  const command = site.hook(`${site.root}/lego-script`, body);
+  const answers = { "choose-method": "dns", "acmake-quickstart-dns-provider": "exec" };
+
+  expect((await quickstart(site, pebble, answers)).stderr).toContain("acmake-quickstart-dns-command");
+  expect(await quickstart(site, pebble, { ...answers, "acmake-quickstart-dns-command": command })).toMatchObject({
+    status: 0,
+  });
+  expect(request(site).challenge).toEqual({ dns: { provider: "exec", command, propagation: "none" } });
+  expect(await site.acmake("want --batch *.a.test")).toMatchObject({ status: 0, stderr: "" });
+
+  await quickstart(site, pebble, { "choose-method": "listen" });
+  expect(request(site).challenge.types).toEqual(["http-01", "dns-01"]);
+});
+
+test("a missing or bad answer, refused terms or a broken conf/target is explained, and changes nothing", async () => {
+  const shim = await startShim(pebble);
+  const site = createSite();
+  for (const [answers, text] of [
+    [{ "choose-server": undefined }, "acmetool-quickstart-choose-server"],
+    [{ "choose-server": "url" }, "acmetool-quickstart-enter-directory-url"],
+    [{ "choose-server": "letsencrpyt" }, "did you mean letsencrypt?"],
+    [{ [`acme-agreement:${PEBBLE_TERMS}`]: undefined }, `"acme-agreement:${PEBBLE_TERMS}": true`],
+    [{ [`acme-agreement:${PEBBLE_TERMS}`]: false }, "were not accepted"],
+    [{ "choose-method": "magic" }, "must be one of webroot"],
+    [{ "choose-method": "webroot", "webroot-path": "www" }, "must be an absolute path"],
+  ]) {
+    expect(await quickstart(site, shim, answers)).toMatchObject({ status: 1, stderr: expect.stringContaining(text) });
+  }
+  expect([site.state, site.hooks].flatMap(site.list)).toEqual([]);
+
+  const closed = await quickstart(site, shim, {}, { uid: NOBODY });
+  expect(closed).toMatchObject({ status: 1, stderr: expect.stringContaining("cannot write to the state directory") });
+
+  site.write("conf/target", "request: [");
+  expect(await quickstart(site, shim)).toMatchObject({ status: 1, stderr: expect.stringContaining("conf/target:1") });
+  expect(site.read("conf/target")).toBe("request: [");
+  expect(shim.requests("newAccount")).toEqual([]);
+});
