@@ -1,13 +1,18 @@
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
 import fc from "fast-check";
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test } from "vitest";
 import { stringify } from "yaml";
 import { AcmakeError } from "../../src/base/error.ts";
 import { DAY } from "../../src/base/time.ts";
+import { createCsr } from "../../src/pki/csr.ts";
+import { generateKey, keyId } from "../../src/pki/keys.ts";
 import { toName } from "../../src/pki/names.ts";
 import { isTargetFile } from "../../src/target/files.ts";
 import { namesIn, parseDefaults, parseTarget } from "../../src/target/parse.ts";
 import { DEFAULT_PROVIDER, isStaging, resolveProvider } from "../../src/target/providers.ts";
 import { linkName } from "../../src/target/target.ts";
+import { KNOWN_KEYS } from "../../src/target/validate.ts";
 
 const yaml = (contents) => (typeof contents === "string" ? contents : stringify(contents));
 
@@ -292,4 +297,45 @@ test("leftovers are not targets, and names under like-sounding domains are", () 
   const leftovers = ".a.swp a~ #a# a.bak a.orig a.save.1 a.dpkg-old a.ucf-dist a.rpmnew a.pacsave 4913".split(" ");
   const targets = "a.new a.swiss old.test a.bak.test *.a.test a.test.yaml".split(" ");
   expect([...leftovers, ...targets].filter(isTargetFile)).toEqual(targets);
+});
+
+test("a certificate request settles the names and the key", async () => {
+  const directory = mkdtempSync(`${tmpdir()}/acmake-csr-`);
+  onTestFinished(() => rmSync(directory, { recursive: true }));
+  const key = await generateKey({ type: "ecdsa", curve: "nistp256" });
+  const csr = `${directory}/request.der`;
+  writeFileSync(csr, await createCsr(key, ["b.test", "c.test"]));
+
+  expect(await parse({ request: { csr } }, { satisfy: { key: { type: "rsa" } } })).toMatchObject({
+    names: ["b.test", "c.test"],
+    csr: { path: csr, keyId: keyId(key) },
+    requiredKeyType: undefined,
+  });
+  const narrowed = await parse({ names: ["c.test"], request: { csr } });
+  expect(narrowed).toMatchObject({ names: ["c.test"], requestNames: ["b.test", "c.test"] });
+  expect(await refusal({ names: ["d.test"], request: { csr } })).toMatch(/lacks d.test/);
+  expect(await refusal({ request: { csr }, install: { path: "/a", contents: "privkey" } })).toMatch(/held elsewhere/);
+});
+
+test("no text makes the parser throw anything but a clear error", async () => {
+  const key = fc.constantFrom(...KNOWN_KEYS.map((dotted) => dotted.split(".")), ["__proto__"], ["request", "toString"]);
+  const nested = fc.tuple(key, fc.jsonValue({ maxDepth: 2 })).map(([path, value]) => {
+    return JSON.stringify(path.reduceRight((inner, step) => ({ [step]: inner }), value));
+  });
+  const soup = fc.array(
+    fc.constantFrom(..."names|label|: |\n|  |- |[|]|{|}|&a |*a|<<|?|!!map |'|,|a.test|~".split("|")),
+  );
+  const clear = fc.asyncProperty(
+    fc.oneof(
+      nested,
+      soup.map((pieces) => pieces.join("")),
+    ),
+    async (text) => {
+      await parse(text).catch((error) => {
+        expect(error).toBeInstanceOf(AcmakeError);
+        expect(`${error.message} ${error.hint}`).not.toMatch(/Invalid|undefined|\[object/);
+      });
+    },
+  );
+  await fc.assert(clear, { seed: 1, numRuns: 3000 });
 });
