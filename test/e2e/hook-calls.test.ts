@@ -25,13 +25,18 @@ test("hooks get the same calls as from acmetool", async () => {
     expect(await site[client]()).toMatchObject({ status: 0 });
     expect(await site[client]("test-notify plain.test other.test")).toMatchObject({ status: 0 });
     // The order of the authorizations, and of the names on stdin, is not fixed.
-    const shape = (lines) => lines.map((line) => line.replaceAll(site.state, "STATE").replace(/[\w-]{43}/g, "TOKEN")).sort();
-    const calls = recorder.calls().map((call) => JSON.stringify({ ...call, stdin: call.stdin.split(/(?<=\n)/).sort() }));
+    const shape = (lines) =>
+      lines.map((line) => line.replaceAll(site.state, "STATE").replace(/[\w-]{43}/g, "TOKEN")).sort();
+    const calls = recorder
+      .calls()
+      .map((call) => JSON.stringify({ ...call, stdin: call.stdin.split(/(?<=\n)/).sort() }));
     return { calls: shape(calls), environment: shape(site.read(log).split("\n")) };
   }
   const [theirs, ours] = [await callsFrom("acmetool"), await callsFrom("acmake")];
   // acmetool has an argument for "wildcard", but 0.2.2 always leaves it empty.
-  const calls = theirs.calls.map((call) => call.replace('"wild.test","shop","TOKEN",""', '"wild.test","shop","TOKEN","wildcard"'));
+  const calls = theirs.calls.map((call) =>
+    call.replace('"wild.test","shop","TOKEN",""', '"wild.test","shop","TOKEN","wildcard"'),
+  );
   expect(ours).toEqual({ ...theirs, calls });
   expect(ours.calls).toHaveLength(6);
 });
