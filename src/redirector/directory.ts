@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { asError } from "../base/error.ts";
 import { type Report, warn } from "../base/events.ts";
 import { readText } from "../base/read.ts";
-import { STANDARD_WEBROOT } from "../challenge/http/webroot.ts";
+import { STANDARD_WEBROOT } from "../target/target.ts";
 
 /** The first of the default webroot paths, else the standard directory, to which every run also writes. */
 export async function defaultDirectory(stateDir: string, report: Report): Promise<string> {

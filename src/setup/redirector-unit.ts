@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { isRoot } from "../base/users.ts";
-import { STANDARD_WEBROOT } from "../challenge/http/webroot.ts";
+import { STANDARD_WEBROOT } from "../target/target.ts";
 import { shellWord, unitCommand } from "./command-line.ts";
 import { peek } from "./cron.ts";
 import { findRedirector } from "./schedule.ts";

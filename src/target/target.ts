@@ -5,6 +5,9 @@ import type { DnsSettings } from "./dns-schema.ts";
 export const CHALLENGE_TYPES = ["http-01", "tls-alpn-01", "dns-01"] as const;
 export type ChallengeType = (typeof CHALLENGE_TYPES)[number];
 
+/** Tokens are written here as well as to a target's own webroots. The redirector looks here unless told otherwise. */
+export const STANDARD_WEBROOT = "/var/run/acme/acme-challenge";
+
 export interface Target extends Settings {
   /** Its path in the state directory, such as desired/shop. */
   file: string;

@@ -17,12 +17,12 @@ const MAY_USE = {
   plan: ["pki", "target"],
   challenge: ["pki", "net", "target", "hooks"],
   import: ["pki", "target", "store"],
-  setup: ["pki", "target", "store", "hooks"],
+  setup: ["pki", "net", "acme", "target", "store", "hooks"],
   reconcile: ["pki", "net", "acme", "target", "store", "plan", "hooks", "challenge"],
   check: ["pki", "net", "acme", "target", "store", "plan", "hooks", "challenge", "reconcile", "setup"],
-  report: ["pki", "target", "store", "plan", "hooks", "reconcile"],
+  report: ["pki", "target", "store", "plan", "hooks", "reconcile", "check"],
   daemon: ["target", "store", "plan", "reconcile", "report"],
-  library: ["net", "acme", "reconcile", "report"],
+  library: ["net", "acme", "store", "reconcile", "report"],
 };
 
 const files = readdirSync(SRC, { recursive: true })

@@ -4,6 +4,7 @@ import { unique } from "../../base/collections.ts";
 import { limiter, settleAll } from "../../base/concurrency.ts";
 import { AcmakeError, asError, errno } from "../../base/error.ts";
 import { warn } from "../../base/events.ts";
+import { STANDARD_WEBROOT } from "../../target/target.ts";
 import type { SolverContext } from "../context.ts";
 import { summarize, throwAll } from "../explain.ts";
 import { callChallengeHooks, type HookAnswers, isPinnedToHooks } from "../hooks.ts";
@@ -11,7 +12,7 @@ import { Listeners } from "../listeners.ts";
 import { PARALLEL_TESTS } from "../reach.ts";
 import type { Challenge, Route, Solver, Verdict } from "../solver.ts";
 import { CHALLENGE_PATH, selfTest } from "./self-test.ts";
-import { removeTokens, STANDARD_WEBROOT, writeTokens } from "./webroot.ts";
+import { removeTokens, writeTokens } from "./webroot.ts";
 
 /** Where web servers that were set up for acmetool forward the challenges. */
 const PROXY_PORTS = ["402", "4402"];

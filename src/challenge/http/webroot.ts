@@ -16,9 +16,6 @@ import { AcmakeError, errno } from "../../base/error.ts";
 import { isAbsent } from "../../base/read.ts";
 import type { Challenge } from "../solver.ts";
 
-/** Where the redirector looks unless it is told otherwise. */
-export const STANDARD_WEBROOT = "/var/run/acme/acme-challenge";
-
 /** Writes a file for each token that the web server can read, whatever the umask. */
 export function writeTokens(directory: string, challenges: Challenge[]): void {
   enter(directory, true);

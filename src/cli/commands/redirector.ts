@@ -2,8 +2,8 @@ import { resolve } from "node:path";
 import { AcmakeError } from "../../base/error.ts";
 import { parseAddress } from "../../base/listen.ts";
 import { findGroup } from "../../base/users.ts";
-import { STANDARD_WEBROOT } from "../../challenge/http/webroot.ts";
 import { defaultDirectory } from "../../redirector/directory.ts";
+import { STANDARD_WEBROOT } from "../../target/target.ts";
 import { defineCommand } from "../command.ts";
 
 export default defineCommand({
