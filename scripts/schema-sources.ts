@@ -6,7 +6,7 @@ import { targetSchema } from "../src/target/schema.ts";
 const target = toJsonSchema(targetSchema, {
   // What a value is after tidying: the plain way to write it.
   typeMode: "output",
-  ignoreActions: ["transform", "raw_transform", "check"],
+  ignoreActions: ["transform", "raw_transform", "check", "trim", "to_lower_case"],
   // acmake only warns of an unknown key, but an editor should underline it.
   overrideSchema: ({ valibotSchema, jsonSchema }) =>
     valibotSchema.type === "object" ? { ...jsonSchema, additionalProperties: false } : undefined,

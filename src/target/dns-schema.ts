@@ -6,6 +6,7 @@ import {
   duration,
   flag,
   httpUrl,
+  KEYS_EXPECTED,
   mustBeOneOf,
   oneOf,
   parsed,
@@ -132,7 +133,7 @@ const NAMES = PROVIDERS.map(
 
 /** request.challenge.dns. Without a provider, hooks publish the records. */
 export const dnsSchema = v.variant("provider", PROVIDERS, ({ input, path }) =>
-  path ? mustBeOneOf(NAMES, input) : "must be a set of keys, such as provider: rfc2136",
+  path ? mustBeOneOf(NAMES, input) : KEYS_EXPECTED,
 );
 
 export type DnsSettings = v.InferOutput<typeof dnsSchema>;

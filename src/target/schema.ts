@@ -10,6 +10,7 @@ import { CHALLENGE_TYPES } from "./target.ts";
 import {
   flag,
   integer,
+  KEYS_EXPECTED,
   many,
   oneOf,
   parsed,
@@ -23,8 +24,6 @@ import {
   words,
 } from "./values.ts";
 import { isMapping } from "./yaml.ts";
-
-const KEYS_EXPECTED = 'must hold keys\nwrite each on an indented line of its own, as "key: value"';
 
 /** Valibot would take a list for an object, and find no fault with it. */
 const notList = (input: unknown): unknown => (Array.isArray(input) ? "a list" : input);

@@ -3,7 +3,7 @@ import { AcmakeError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { nearest } from "../base/text.ts";
 import { type TargetFile, targetSchema } from "./schema.ts";
-import { mustBeOneOf, type Value } from "./values.ts";
+import { KEYS_EXPECTED, mustBeOneOf, type Value } from "./values.ts";
 import { isMapping, type KeyPath, type Mapping, type Yaml, type YamlFile } from "./yaml.ts";
 
 const MAX_WARNINGS = 10;
@@ -42,9 +42,7 @@ function explain({ type, input, expected, message, path }: v.BaseIssue<unknown>)
   if (type === "variant" && path?.at(-1)?.key === "provider")
     return mustBeOneOf(expected?.match(/[\w-]+(?=")/g) ?? [], input);
   if (!message.startsWith("Invalid ")) return message;
-  return expected === "Object"
-    ? 'must hold keys\nwrite each on an indented line, as "key: value"'
-    : "not a valid value";
+  return expected === "Object" ? KEYS_EXPECTED : "not a valid value";
 }
 
 /** Validation drops the keys that it does not know. */

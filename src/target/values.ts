@@ -7,6 +7,8 @@ import { parseDuration } from "../base/time.ts";
 
 export const MAX_WORDS = 1000;
 
+export const KEYS_EXPECTED = 'must hold keys\nwrite each on an indented line of its own, as "key: value"';
+
 export type Value<T> = v.GenericSchema<unknown, T>;
 
 /** Applies `schema` to what `tidy` makes of the input. */
