@@ -85,6 +85,7 @@ export function notFromCa({ url }: Reply, expected: string): AcmakeError {
 
 /** The URL of what the request made or found. */
 export function location(reply: Reply, what: string): string {
+  acknowledged(reply);
   const url = absolute(reply.headers.location, reply.url);
   if (!url) throw malformed(reply, what, "the reply has no Location header");
   return url;

@@ -19,6 +19,9 @@ export interface Choice {
   rivals: StoredCertificate[];
 }
 
+/** A clock that is no further than this from a CA's counts as right. */
+export const TOLERATED_SKEW = 2 * MINUTE;
+
 /** `covering` are the certificates that have all the target's names. */
 export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Snapshot, now: number): Choice {
   const { memory, live } = snapshot;
@@ -29,17 +32,20 @@ export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Sn
   const candidates = fitting.filter(({ revocation }) => !revocation);
 
   // A slow clock must not hold back a new certificate, nor take back one that is being served.
-  const latestNow = now + Math.max(0, memory.runs.get("last")?.clockOffset ?? 0) + MINUTE;
+  const latestNow = now + Math.max(0, memory.runs.get("last")?.clockOffset ?? 0) + TOLERATED_SKEW;
   const started = ({ id, notBefore }: StoredCertificate): boolean => notBefore <= latestNow || served.has(id);
   const unexpired = ({ notAfter }: StoredCertificate): boolean => now < notAfter;
+  // One that seemed expired as it arrived shows a fast clock. Passing it over would order another on every run.
+  const recent = (certificate: StoredCertificate): boolean =>
+    unexpired(certificate) || certificate.notAfter <= (memory.origins.get(certificate.id)?.obtainedAt ?? 0);
   const current = ({ id }: StoredCertificate): boolean => !replaced.has(id);
   const usable = (certificate: StoredCertificate): boolean => started(certificate) && unexpired(certificate);
 
   const preferred = best(candidates, [usable, current]);
-  const newest = best(candidates, [unexpired, current]);
+  const newest = best(candidates, [recent, current]);
   // What is served counts even if it no longer fits: it may fit again after the next edit, and must not come back.
   const rivals = unique([
-    ...candidates.filter((certificate) => unexpired(certificate) || certificate === newest),
+    ...candidates.filter((certificate) => recent(certificate) || certificate === newest),
     ...[...served].flatMap((id) => snapshot.certificates.get(id ?? "") ?? []),
   ]);
   return { preferred, newest, superseded: newest !== undefined && !current(newest), rivals };

@@ -90,7 +90,7 @@ test("in a year of twice-daily runs nothing lapses while the CA is up, and no li
   }
 
   const counts = Object.values(seen.issued).map((times) => times.length);
-  expect(counts.slice(1)).toEqual([12, 6, 1]);
+  expect(counts.slice(1)).toEqual([12, 7, 1]);
   expect(counts[0]).toBeGreaterThan(365 / 4.5);
   expect(counts[0]).toBeLessThan(365 / 3.3);
   expect(seen.failures.length).toBeGreaterThan(5);

@@ -2,8 +2,9 @@ import { AcmeClient } from "../../acme/client.ts";
 import { remember, unique } from "../../base/collections.ts";
 import { keyedLock, type Limiter, limiter } from "../../base/concurrency.ts";
 import type { Runtime } from "../../base/events.ts";
-import { formatDuration, MINUTE } from "../../base/time.ts";
+import { formatDuration } from "../../base/time.ts";
 import type { OpenTransport, Transport } from "../../net/transport.ts";
+import { TOLERATED_SKEW } from "../../plan/choice.ts";
 import { listAccounts } from "../../store/accounts.ts";
 import type { Targets } from "../../store/target-reader.ts";
 import type { Issuer } from "../../target/target.ts";
@@ -32,8 +33,6 @@ export function issuerAt(provider: string, issuers: Issuer[]): Pick<Issuer, "pro
 export function allIssuers({ targets, defaults }: Targets): Issuer[] {
   return [...targets, ...("issuers" in defaults ? [defaults] : [])].flatMap(({ issuers }) => issuers);
 }
-
-const TOLERATED_SKEW = 2 * MINUTE;
 
 /** Keeps one client, connection pool and set of accounts for each CA. */
 export class Authorities {
