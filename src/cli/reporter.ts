@@ -24,11 +24,8 @@ export function logEvents(log: Log, issuedLevel: Level = "info"): Report {
       case "linked":
         log("info", { message: `updated ${abridge(event.links.map((link) => `live/${link}`))}` });
         break;
-      case "queued":
-      case "failed":
-        break;
       default:
-        log(event.type, event);
+        if ("message" in event) log(event.type, event);
     }
   };
 }

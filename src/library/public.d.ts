@@ -44,6 +44,7 @@ export type Event =
   | { type: "progress"; target: string; step: string }
   | { type: "issued"; target: string; names: string[]; notAfter: number }
   | { type: "failed"; target: string }
+  | { type: "done"; target: string }
   | { type: "linked"; links: string[] };
 
 /** The document of `reconcile --json`. */

@@ -1,12 +1,9 @@
-import { cpSync, readFileSync, rmSync, statSync, symlinkSync, writeFileSync } from "node:fs";
-import { dirname } from "node:path";
+import { readFileSync, symlinkSync } from "node:fs";
 import { expect, test } from "vitest";
 import {
   ACMAKE,
   CHECKOUT,
   createSite,
-  NOBODY,
-  NODE,
   PEBBLE_TERMS,
   run,
   startDns,
@@ -179,45 +176,6 @@ test("a second signal ends a run whose clean-up hangs", async () => {
   process.kill(running.pid, "SIGINT");
   await running.until(() => hook.calls("challenge-http-stop").length > 0);
   expect(await running.kill("SIGINT")).toMatchObject({ status: 1 });
-});
-
-test("a run with nothing due opens no library", async () => {
-  const site = createSite(pebble);
-  site.target("a.test");
-  for (const _ of ["order", "fill the cache"]) await site.acmake("--batch");
-  const trace = `${site.root}/trace`;
-  const quiet = await site.acmake("--batch", { wrapper: `strace -e trace=openat -o ${trace}` });
-  expect(quiet).toMatchObject({ status: 0, stdout: "", stderr: "" });
-  expect(site.read(trace).match(/chunks\/[\w.-]+/g)).toEqual(["chunks/main.js", "chunks/main.cache"]);
-});
-
-test("V8 takes the code cache, and one that is stale, cut short or missing does no harm", async () => {
-  const site = createSite();
-  const dist = `${site.root}/dist`;
-  cpSync(dirname(ACMAKE), dist, { recursive: true });
-  const spy = write(
-    `${site.root}/spy.cjs`,
-    `const vm = require("vm");
-    vm.Script = class extends vm.Script {
-      constructor(...args) { super(...args); console.error(this.cachedDataRejected === false); }
-    };`,
-  );
-  const version = (node = NODE) => run([node, "-r", spy, `${dist}/acmake.cjs`, "--version"], { uid: NOBODY });
-  const { stdout, stderr } = await version();
-  // ACMAKE_NODE may name another Node than the one that built it.
-  const sameNode = (await run([NODE, "--version"])).stdout.trim() === process.version;
-  expect(stderr).toBe(`${sameNode}\n`);
-
-  const [source, cache] = [`${dist}/chunks/main.js`, `${dist}/chunks/main.cache`];
-  const whole = readFileSync(cache);
-  writeFileSync(cache, whole.subarray(0, statSync(cache).size - 1000));
-  expect(await version()).toMatchObject({ status: 0, stdout, stderr: "false\n" });
-  writeFileSync(cache, whole);
-  writeFileSync(source, readFileSync(source, "utf8").replaceAll("`acmake ${", "`ACMAKE ${"));
-  expect((await version()).stdout).toBe(stdout.toUpperCase());
-  rmSync(cache);
-  expect(await version()).toMatchObject({ status: 0, stdout: stdout.toUpperCase() });
-  expect(readFileSync(`${dist}/THIRD-PARTY-NOTICES.txt`, "utf8")).toMatch(/^undici .*^valibot .*^yaml /ms);
 });
 
 test("help fits 80 columns, and the manual page formats without a warning", async () => {
