@@ -38,6 +38,8 @@ export interface Presented {
 export interface Solver {
   /** Publishes the answers. It throws only when `signal` aborts; other failures become verdicts. */
   present(route: Route, challenges: Challenge[], signal: AbortSignal): Promise<Presented>;
+  /** Called with those of one `present` that the CA is about to be asked for. Waits until it can see them. */
+  handOver?(challenges: Challenge[], signal: AbortSignal): Promise<void>;
   /** Removes them, even if `present` failed half-way or ran in a process that has since died. */
   cleanUp(route: Route, challenges: Challenge[]): Promise<void>;
   close(): Promise<void>;

@@ -84,7 +84,11 @@ export function createSolvers(context: SolverContext): Solvers {
           turn.flatMap(({ challenge, verdict }) => (challenge || verdict.status === "passed" ? [] : verdict.error)),
         );
         reportDoubts(report, turn);
-        await validate(turn.flatMap(({ challenge }) => challenge ?? []));
+        const challenges = turn.flatMap(({ challenge }) => challenge ?? []);
+        for (const [type, ofType] of groupBy(challenges, ({ type }) => type)) {
+          await (await solverFor(type)).handOver?.(ofType, options.signal);
+        }
+        await validate(challenges);
       }),
 
     async probe(route, names, options) {

@@ -45,19 +45,22 @@ test("a hook that appends gets both values at once, called as acmetool calls it,
   expect(await bind.txt("_acme-challenge.append.example.com")).toEqual([]);
 });
 
-test.each([
-  ["overwrites", `${CLEAR}; ${ADD}`, {}],
-  ["overwrites unseen", `${CLEAR}; ${ADD}`, { propagation: "none" }],
-  ["refuses a second value", `[ -z "$(dig +short @${nsAddress(1)} $record TXT)" ] && ${ADD}`, {}],
-])("a hook that %s validates in turns, without sitting out the timeout", async (kind, start, settings) => {
-  const name = `${kind.replaceAll(" ", "-")}.example.com`;
-  const site = siteWith({ "propagation-timeout": "1h", ...settings });
-  const hook = site.recordingHook("dns", hookBody(start, CLEAR));
-  site.target(name, both(name));
+test("hooks that overwrite or refuse a second value validate in turns, once the CA has forgotten the first", async () => {
+  const lasting = bind.updateScript('add $record 2 TXT \\"$4\\"');
+  const kinds = {
+    overwrites: [`${CLEAR}; ${lasting}`, { "propagation-timeout": "1h" }],
+    refuses: [`[ -z "$(dig +short @${nsAddress(1)} $record TXT)" ] && ${ADD}`, { "propagation-timeout": "1h" }],
+    unseen: [`${CLEAR}; ${lasting}`, { propagation: "none", "propagation-timeout": "2s" }],
+  };
+  const site = siteWith({});
+  const hooks = Object.entries(kinds).map(([kind, [start, dns]]) => {
+    site.target(kind, both(`${kind}.example.com`), { challenge: { hooks: [kind], dns } });
+    return site.recordingHook(kind, hookBody(start, CLEAR));
+  });
 
   expect(await site.acmake("--batch")).toMatchObject(QUIET);
-  expect(site.live(name).names).toHaveLength(2);
-  expect(steps(hook)).toEqual(["start", "start", "stop", "stop", "start", "stop"]);
+  expect(site.list("live")).toHaveLength(6);
+  for (const hook of hooks) expect(steps(hook)).toEqual(["start", "start", "stop", "stop", "start", "stop"]);
 });
 
 test("targets whose CNAMEs cross at the same records take turns with a hook that overwrites", async () => {

@@ -3,17 +3,21 @@ import { createHash } from "node:crypto";
 import { groupBy } from "../../base/collections.ts";
 import { limiter, settleAll } from "../../base/concurrency.ts";
 import { type AcmakeError, asError } from "../../base/error.ts";
+import { formatDuration, MINUTE, sleep } from "../../base/time.ts";
 import type { Challenge, Verdict } from "../solver.ts";
-import { checkRecords } from "./check.ts";
+import { type Checked, checkRecords } from "./check.ts";
 import type { Claim, Release } from "./claims.ts";
 import { createLocator } from "./locate.ts";
 import type { Provider, ProviderContext, TxtRecord } from "./provider.ts";
 import { createProvider } from "./providers.ts";
 import { createDnsClient } from "./query.ts";
+import type { Visit, Visits } from "./visits.ts";
 
 export interface Batch {
   publish(claim: Claim, signal: AbortSignal): Promise<void>;
   check(signal: AbortSignal): Promise<Verdict[]>;
+  /** Waits until the CA has forgotten what it saw at these records in an earlier turn, or for another order. */
+  handOver(chosen: Challenge[], visits: Visits, signal: AbortSignal): Promise<void>;
   /** Takes the records for published, by a process that has died. */
   adopt(signal: AbortSignal): Promise<void>;
   /** Throws if something may be left. */
@@ -21,6 +25,8 @@ export interface Batch {
 }
 
 const CALLS_AT_ONCE = 8;
+/** Let's Encrypt remembers no record for longer, whatever its TTL. */
+const LONGEST_MEMORY = MINUTE;
 
 /** Such a failure is the service's, and the next record would meet it too. */
 const isOutage = ({ code }: AcmakeError): boolean => code === "unreachable" || code === "rate-limited";
@@ -35,6 +41,8 @@ export function createBatch(context: ProviderContext): Batch {
   const tried: TxtRecord[] = [];
   const inTurn = limiter(CALLS_AT_ONCE);
   let release: Release | undefined;
+  let checked: Checked | undefined;
+  let visit: Visit | undefined;
   let made: Provider | undefined;
   const provider = (): Provider => (made ??= createProvider(context));
 
@@ -100,10 +108,10 @@ export function createBatch(context: ProviderContext): Batch {
 
     async check(signal) {
       const added = tried.filter(({ challenge }) => !failures.has(challenge));
-      const seen = added.length > 0 ? await checkRecords({ now, signal, report }, route, provider(), added) : undefined;
+      if (added.length > 0) checked = await checkRecords({ now, signal, report }, route, provider(), added);
       const verdictOf = (challenge: Challenge): Verdict => {
         const error = failures.get(challenge);
-        return error ? { status: "unavailable", error } : (seen?.get(challenge) ?? { status: "deferred" });
+        return error ? { status: "unavailable", error } : (checked?.verdicts.get(challenge) ?? { status: "deferred" });
       };
       const served = new Set(added.filter(({ challenge }) => works(verdictOf(challenge))).map(({ name }) => name));
       return challenges.map((challenge) => {
@@ -114,11 +122,24 @@ export function createBatch(context: ProviderContext): Batch {
       });
     },
 
+    async handOver(chosen, visits, signal) {
+      const longest = Math.min(LONGEST_MEMORY, settings["propagation-timeout"] ?? LONGEST_MEMORY);
+      const names = chosen.flatMap((challenge) => records.get(challenge)?.name ?? []);
+      visit = visits(new Map(names.map((name) => [name, Math.min(checked?.ttls.get(name) ?? longest, longest)])));
+      if (visit.wait === 0) return;
+      const step = `waiting ${formatDuration(visit.wait)} for the CA to forget the record's earlier values`;
+      report({ type: "progress", target: route.file, step });
+      await sleep(visit.wait, signal);
+    },
+
     async adopt(signal) {
       tried.push(...(await locateAll(signal)));
     },
 
-    remove: (signal) => forEach(tried, (record) => remove(record, signal)).finally(release),
+    remove(signal) {
+      visit?.end();
+      return forEach(tried, (record) => remove(record, signal)).finally(release);
+    },
   };
 }
 

@@ -25,13 +25,19 @@ const DEFAULT_TIMEOUT = 4 * MINUTE;
 const SETTINGS = "request.challenge.dns";
 const SPLIT_DNS = `if this host sees another DNS than the CA does, set ${SETTINGS}.resolvers, or propagation: none`;
 
+export interface Checked {
+  verdicts: Map<Challenge, Verdict>;
+  /** In milliseconds, for each name whose values were seen. */
+  ttls: Map<string, number | undefined>;
+}
+
 /** `added` is in the order in which the values were published. */
 export async function checkRecords(
   { now, signal, report }: Runtime,
   { file, challenge: { dns: settings } }: Route,
   provider: Provider,
   added: TxtRecord[],
-): Promise<Map<Challenge, Verdict>> {
+): Promise<Checked> {
   const { propagation = "authoritative", "propagation-timeout": timeout, delay = 0 } = settings;
   const reportOnce = withoutRepeats(report);
   const progress = (step: string): void => reportOnce({ type: "progress", target: file, step });
@@ -50,6 +56,8 @@ export async function checkRecords(
     onWait: (laggards) => progress(`waiting for DNS: ${nameServers(laggards)}`),
   };
 
+  const checked: Checked = { verdicts: new Map(), ttls: new Map() };
+
   /** The values at one name. */
   async function checkName(name: string, group: TxtRecord[]): Promise<(record: TxtRecord) => Verdict> {
     // Without a look, only the last value is sure to stand.
@@ -64,6 +72,7 @@ export async function checkRecords(
       ? direct
       : await watchRecord(watch, { servers: await watch.dns.resolvers(), recurse: true }, name, values);
     if (seen === direct) warnOfBroken(seen, reportOnce);
+    checked.ttls.set(name, seen.ttl);
 
     return (record) => {
       if (seen.overwritten.has(record.value)) return { status: "deferred" };
@@ -75,14 +84,13 @@ export async function checkRecords(
     };
   }
 
-  const verdicts = new Map<Challenge, Verdict>();
   await settleAll(
     [...groupBy(added, ({ name }) => name)].map(async ([name, group]) => {
       const judge = await checkName(name, group);
-      for (const record of group) verdicts.set(record.challenge, judge(record));
+      for (const record of group) checked.verdicts.set(record.challenge, judge(record));
     }),
   );
-  return verdicts;
+  return checked;
 }
 
 function missing(record: TxtRecord, seen: Sightings, provider: Provider, waited: number): AcmakeError {

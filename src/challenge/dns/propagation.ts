@@ -3,10 +3,10 @@ import { unique } from "../../base/collections.ts";
 import { type AcmakeError, asError, errno } from "../../base/error.ts";
 import type { Runtime } from "../../base/events.ts";
 import { pollPause } from "../../base/retry.ts";
-import { sleep } from "../../base/time.ts";
+import { SECOND, sleep } from "../../base/time.ts";
 import { notAuthoritative } from "./locate.ts";
-import { cnameOf, type DnsClient, txtValues } from "./query.ts";
-import { describeServer, type Server } from "./wire.ts";
+import { cnameOf, type DnsClient, recordsOf, txtValues } from "./query.ts";
+import { describeServer, type Reply, type Server } from "./wire.ts";
 
 export interface Watch extends Pick<Runtime, "now" | "signal"> {
   dns: DnsClient;
@@ -24,6 +24,8 @@ export interface Sightings {
   /** The servers that never did. */
   failures: Map<Server, AcmakeError>;
   overwritten: Set<string>;
+  /** The longest that any of them gave, in milliseconds. */
+  ttl?: number;
 }
 
 /** `values` are in the order in which they were published. With `recurse`, the servers are resolvers. */
@@ -37,7 +39,9 @@ export async function watchRecord(
   const seen: Sightings = { answers: new Map(), failures: new Map(), overwritten: new Set() };
   const look = async (server: Server): Promise<void> => {
     try {
-      const found = await readValues(dns, server, name, recurse);
+      const reply = await askForValues(dns, server, name, recurse);
+      const found = txtValues(reply);
+      for (const { ttl = 0 } of recordsOf(reply.answers, "TXT")) seen.ttl = Math.max(seen.ttl ?? 0, ttl * SECOND);
       seen.answers.set(server, found);
       if (watch.mayOverwrite) for (const value of overwrittenIn(found, values)) seen.overwritten.add(value);
     } catch (error) {
@@ -58,14 +62,13 @@ export async function watchRecord(
   }
 }
 
-async function readValues(dns: DnsClient, server: Server, name: string, recurse: boolean): Promise<string[]> {
+async function askForValues(dns: DnsClient, server: Server, name: string, recurse: boolean): Promise<Reply> {
   const reply = await dns.ask(server, name, "TXT", recurse);
   if (!recurse && !reply.authoritative) throw notAuthoritative(server, name);
-  const values = txtValues(reply);
   const alias = cnameOf(reply, name);
-  if (recurse || !alias || values.length > 0) return values;
+  if (recurse || !alias || txtValues(reply).length > 0) return reply;
   // The CA follows every CNAME, even one that was not taken for a delegation.
-  return dns.lookUp(alias, "TXT").then(txtValues, () => []);
+  return dns.lookUp(alias, "TXT").catch(() => reply);
 }
 
 /** A server that has a later value would have the earlier ones too, if they still stood. */

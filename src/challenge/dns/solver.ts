@@ -3,16 +3,18 @@ import { keyedLock } from "../../base/concurrency.ts";
 import { readSecret } from "../../base/secret.ts";
 import type { Transport } from "../../net/transport.ts";
 import type { SolverContext } from "../context.ts";
-import type { Challenge, Route, Solver } from "../solver.ts";
+import type { Challenge, Solver } from "../solver.ts";
 import { type Batch, createBatch } from "./batch.ts";
 import { createClaims } from "./claims.ts";
 import { NameServer } from "./name-server.ts";
 import type { Shared } from "./provider.ts";
+import { createVisits } from "./visits.ts";
 
 export function createDnsSolver({ now, report, hooks, openTransport }: SolverContext): Solver {
   const claim = createClaims();
+  const visits = createVisits(now);
   const secrets = new Set<string>();
-  const presented = new Map<string, Batch>();
+  const batches = new WeakMap<Challenge, Batch>();
   let transport: Transport | undefined;
   const shared: Shared = {
     now,
@@ -28,22 +30,25 @@ export function createDnsSolver({ now, report, hooks, openTransport }: SolverCon
     },
   };
 
+  const batchOf = ([first]: Challenge[]): Batch | undefined => first && batches.get(first);
+
   return {
     async present(route, challenges, signal) {
       // Every question and call under way listens to it.
       setMaxListeners(0, signal);
       const batch = createBatch({ ...shared, route, challenges });
-      presented.set(keyOf(route, challenges), batch);
+      for (const challenge of challenges) batches.set(challenge, batch);
       await batch.publish(claim, signal);
       return { check: () => batch.check(signal) };
     },
+
+    handOver: async (challenges, signal) => batchOf(challenges)?.handOver(challenges, visits, signal),
 
     async cleanUp(route, challenges) {
       // Clean-up goes on after an interrupt; each step has a time limit of its own.
       const { signal } = new AbortController();
       setMaxListeners(0, signal);
-      const own = presented.get(keyOf(route, challenges));
-      presented.delete(keyOf(route, challenges));
+      const own = batchOf(challenges);
       const batch = own ?? createBatch({ ...shared, route, challenges });
       if (!own) await batch.adopt(signal);
       await batch.remove(signal);
@@ -53,8 +58,4 @@ export function createDnsSolver({ now, report, hooks, openTransport }: SolverCon
       await Promise.all([transport?.close(), shared.nameServer.close()]);
     },
   };
-}
-
-function keyOf({ file }: Route, challenges: Challenge[]): string {
-  return JSON.stringify([file, challenges]);
 }
