@@ -1,7 +1,8 @@
 import { createHash, X509Certificate } from "node:crypto";
 import { AcmakeError } from "../base/error.ts";
+import { publicKeyBytes } from "./der.ts";
 import { hashId } from "./id.ts";
-import { type KeySpec, keySpec, publicKeyInfo } from "./keys.ts";
+import { type KeySpec, keySpec } from "./keys.ts";
 import { toName } from "./names.ts";
 
 /** What decisions and reports need to know about a certificate, as plain data. */
@@ -45,8 +46,7 @@ export function encodeChain(certificates: X509Certificate[]): string {
 }
 
 export function certificateFacts(certificate: X509Certificate): CertificateFacts {
-  const { publicKey } = certificate;
-  const info = publicKeyInfo(publicKey);
+  const info = publicKeyBytes(certificate);
   return {
     names: subjectNames(certificate),
     notBefore: Date.parse(certificate.validFrom),
@@ -55,7 +55,7 @@ export function certificateFacts(certificate: X509Certificate): CertificateFacts
     issuer: issuerName(certificate),
     keyId: hashId(info),
     keySha256: createHash("sha256").update(info).digest("hex"),
-    key: keySpec(publicKey),
+    key: keySpec(certificate.publicKey),
   };
 }
 

@@ -49,3 +49,9 @@ export function serialBytes({ raw }: X509Certificate): Buffer {
   const [serial = Buffer.alloc(0)] = select(raw, SEQUENCE, SEQUENCE, INTEGER);
   return serial;
 }
+
+/** A certificate's SubjectPublicKeyInfo, which follows its signature algorithm, issuer, validity and subject. */
+export function publicKeyBytes({ raw }: X509Certificate): Buffer {
+  const [signed = Buffer.alloc(0)] = select(raw, SEQUENCE, SEQUENCE);
+  return [...elements(signed)].filter(({ tag }) => tag === SEQUENCE)[4]?.whole ?? Buffer.alloc(0);
+}

@@ -28,9 +28,9 @@ export function keySpec({ asymmetricKeyType, asymmetricKeyDetails }: KeyObject):
   return known && { type: "ecdsa", curve: known.curve };
 }
 
-/** The SubjectPublicKeyInfo of a private or public key. */
+/** The SubjectPublicKeyInfo of a key. Going by JWK gives the one form that CAs take, however its file encoded it. */
 export function publicKeyInfo(key: KeyObject): Buffer {
-  return (key.type === "private" ? createPublicKey(key) : key).export({ type: "spki", format: "der" });
+  return createPublicKey({ key: key.export({ format: "jwk" }), format: "jwk" }).export({ type: "spki", format: "der" });
 }
 
 export function keyId(key: KeyObject): string {

@@ -1,8 +1,8 @@
 // The one door to @peculiar/x509, which throws on import unless Reflect metadata is there first.
 import "@abraham/reflection";
-import { type KeyObject, webcrypto } from "node:crypto";
+import { createPublicKey, type KeyObject, webcrypto } from "node:crypto";
 import { SubjectAlternativeNameExtension } from "@peculiar/x509";
-import { keySpec, publicKeyInfo } from "./keys.ts";
+import { keySpec } from "./keys.ts";
 import { isIp } from "./names.ts";
 
 export * from "@peculiar/x509";
@@ -23,10 +23,10 @@ export async function signer(key: KeyObject): Promise<Signer> {
   const spec = keySpec(key);
   const algorithm =
     spec?.type === "ecdsa" ? { name: "ECDSA", ...CURVES[spec.curve] } : { name: "RSASSA-PKCS1-v1_5", hash: "SHA-256" };
-  const [privateKey, publicKey] = await Promise.all([
-    webcrypto.subtle.importKey("pkcs8", key.export({ type: "pkcs8", format: "der" }), algorithm, false, ["sign"]),
-    webcrypto.subtle.importKey("spki", publicKeyInfo(key), algorithm, true, ["verify"]),
-  ]);
+  // By way of JWK, because OpenSSL 3 takes a millisecond to write and read a key in DER.
+  const convert = (from: KeyObject, usage: webcrypto.KeyUsage): Promise<webcrypto.CryptoKey> =>
+    webcrypto.subtle.importKey("jwk", from.export({ format: "jwk" }), algorithm, true, [usage]);
+  const [privateKey, publicKey] = await Promise.all([convert(key, "sign"), convert(createPublicKey(key), "verify")]);
   return { keys: { privateKey, publicKey }, signingAlgorithm: algorithm };
 }
 

@@ -6,10 +6,10 @@ import { ariId } from "../../src/pki/ari-id.ts";
 import { certificateFacts } from "../../src/pki/certificate.ts";
 import { crlUrl, findRevoked } from "../../src/pki/crl.ts";
 import { createCsr, parseCsr } from "../../src/pki/csr.ts";
-import { generateKey, keyId } from "../../src/pki/keys.ts";
+import { encodeKey, generateKey, keyId, parseKey } from "../../src/pki/keys.ts";
 import { selfSigned } from "../../src/pki/self-signed.ts";
 import * as x509 from "../../src/pki/x509.ts";
-import { createAuthority, createKey } from "../lab/pki.ts";
+import { createAuthority, createKey, stateId } from "../lab/pki.ts";
 
 const key = createKey();
 const dates = { notBefore: Date.UTC(2027, 0), notAfter: Date.UTC(2027, 1) };
@@ -38,6 +38,12 @@ describe("certificate requests", () => {
     const der = await createCsr(key, [name]);
     expect(describeCsr(der)).toMatch(/Subject: *\n/);
     expect(parseCsr(der, "csr").names).toEqual([name]);
+  });
+
+  test.each(["-conv_form compressed", "-param_enc explicit"])("a key saved with %s is the same key", async (form) => {
+    const saved = execFileSync("openssl", ["ec", ...form.split(" ")], { input: encodeKey(key), stdio: "pipe" });
+    const odd = parseKey(saved.toString(), "key");
+    expect([keyId(odd), parseCsr(await createCsr(odd, ["a.test"]), "csr").keyId]).toEqual([stateId(key), stateId(key)]);
   });
 
   test("every form of IPv6 address survives", async () => {
