@@ -15,6 +15,23 @@ const hooksAsText = {
   },
 };
 
+const undiciCore = {
+  name: "undici-core",
+  setup(bundler) {
+    bundler.onResolve({ filter: /^undici$/ }, () => ({ path: resolve("scripts/undici-core.cjs") }));
+  },
+};
+
+/** src/pki/x509.ts imports them in this order, but esbuild does not keep to it when it splits chunks. */
+const reflectionFirst = {
+  name: "reflection-first",
+  setup(bundler) {
+    bundler.onLoad({ filter: /\/tsyringe\/dist\/cjs\/index\.js$/ }, ({ path }) => ({
+      contents: `require("@abraham/reflection");${readFileSync(path, "utf8")}`,
+    }));
+  },
+};
+
 function sourceHash() {
   const sources = readdirSync("src", { recursive: true }).filter((path) => path.endsWith(".ts"));
   const hash = createHash("sha256");
@@ -30,8 +47,6 @@ const COMMON = {
   platform: "node",
   target: "node20.19",
   format: "cjs",
-  // A script compiled through node:vm cannot call import().
-  supported: { "dynamic-import": false },
   legalComments: "none",
   logLevel: "warning",
   metafile: true,
@@ -39,6 +54,6 @@ const COMMON = {
   define: { ACMAKE_BUILD: JSON.stringify(sourceHash()) },
 };
 
-export function bundle({ plugins = [], ...options }) {
-  return build({ ...COMMON, ...options, plugins: [...plugins, hooksAsText] });
+export function bundle(options) {
+  return build({ ...COMMON, ...options, plugins: [hooksAsText, undiciCore, reflectionFirst] });
 }

@@ -1,35 +1,35 @@
 #!/usr/bin/env node
-// Becomes dist/acmake.cjs. It runs the chunks that scripts/build.mjs writes, each when it is first required.
-import { readFileSync } from "node:fs";
+// Becomes dist/acmake.cjs. It runs the chunks that scripts/pack.mjs packed, each when it is first required.
+import { openSync, readSync } from "node:fs";
 import { Script } from "node:vm";
 
-const PREFIX = "chunk:";
-const chunks = new Map<string, { exports: unknown }>();
+type Span = [start: number, length: number];
 
-/** A cache file starts with a copy of its source, because V8 itself would compare only the lengths. */
-function readCache(path: string, source: Buffer): Buffer | undefined {
-  try {
-    const cache = readFileSync(path);
-    return source.equals(cache.subarray(0, source.length)) ? cache.subarray(source.length) : undefined;
-  } catch {
-    return undefined;
-  }
+// It stays open, so that a daemon still finds the chunks of its own release after an upgrade has replaced the file.
+const pack = openSync(`${__dirname}/acmake.pack`, "r");
+
+function read([start, length]: Span): Buffer {
+  const bytes = Buffer.allocUnsafe(length);
+  if (readSync(pack, bytes, 0, length, start) < length) throw new Error("acmake.pack is cut off: install acmake again");
+  return bytes;
 }
 
+const indexSpan: Span = JSON.parse(read([0, 32]).toString());
+const index: Record<string, { source: Span; cache: Span }> = JSON.parse(read(indexSpan).toString());
+const loaded = new Map<string, { exports: unknown }>();
+
 function load(id: string): unknown {
-  if (!id.startsWith(PREFIX)) return require(id);
-  let chunk = chunks.get(id);
+  const packed = index[id];
+  if (!packed) return require(id);
+  let chunk = loaded.get(id);
   if (!chunk) {
-    const base = `${__dirname}/chunks/${id.slice(PREFIX.length)}`;
-    const source = readFileSync(`${base}.js`);
     // V8 ignores a cache that another version of it wrote.
-    const cachedData = readCache(`${base}.cache`, source);
-    const script = new Script(source.toString(), { filename: `${base}.js`, cachedData });
+    const script = new Script(read(packed.source).toString(), { filename: id, cachedData: read(packed.cache) });
     chunk = { exports: {} };
-    chunks.set(id, chunk);
-    script.runInThisContext()(chunk.exports, load, chunk, __filename, __dirname);
+    loaded.set(id, chunk);
+    script.runInThisContext()(chunk.exports, load, chunk);
   }
   return chunk.exports;
 }
 
-load(`${PREFIX}main`);
+load("./main.js");

@@ -76,8 +76,6 @@ class UndiciTransport implements Transport {
         headers: { "user-agent": USER_AGENT, ...headers },
         body,
         signal,
-        // By default a HEAD closes its connection, and ACME sends one for a nonce just before it needs that connection.
-        reset: false,
       });
       const fields = Object.entries(reply.headers).map(([name, value]) => [name, [value].flat().join(", ")]);
       const bytes = await read(reply.body, limit, url);
