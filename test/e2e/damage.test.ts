@@ -280,7 +280,7 @@ test("under a memory cap, each limit is refused by name and the other targets ge
     /desired\/endless: not a regular file/,
     /desired\/pipe: not a regular file/,
     /desired\/many.*1,?000/,
-    /desired\/bomb.*alias/,
+    /desired\/bomb.*10,000 values.*\n.*aliases/,
     /desired\/flooded\.test: .*4 MiB/,
     /\.acmake\/origins\.json: .*256 MiB/,
     new RegExp(`certs/${id}/chain: damaged`),

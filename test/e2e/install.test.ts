@@ -19,14 +19,14 @@ test("one daemon gets one key, in place before the hooks hear of it", async () =
   const trace = `${site.root}/trace`;
 
   for (const args of ["--batch", "reconcile --batch --force mail.test"]) {
-    const wrapper = `strace -f -y -o ${trace} -e trace=openat,fchown,fchmod,write`;
+    const wrapper = `strace -fy --seccomp-bpf -o ${trace} -e trace=openat,fchown,fchmod,write,pwrite64`;
     expect(await site.acmake(args, { wrapper })).toMatchObject(QUIET);
     expect(read(pem)).toBe(site.read("live/mail.test/privkey") + site.read("live/mail.test/fullchain"));
     expect(read(`${site.root}/seen`)).toBe(read(pem));
     const calls = read(trace)
       .split("\n")
       .filter((line) => /^\d+ +\w+\(.*\/\.tls\.pem\./.test(line));
-    expect(calls.map((line) => /(\w+)\(/.exec(line)[1])).toEqual(["openat", "fchown", "fchmod", "write"]);
+    expect(calls.map((line) => /(\w+)\(/.exec(line)[1])).toEqual(["openat", "fchown", "fchmod", "pwrite64"]);
     expect(calls[0]).toMatch(/O_EXCL.*0600/);
   }
   expect(access(pem)).toEqual({ mode: 0o640, uid: 0, gid: NOBODY });

@@ -3,6 +3,7 @@ import { execFileSync } from "node:child_process";
 import { readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { basename } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "vitest";
 import { startDns } from "./dns.ts";
 import { scratch } from "./files.ts";
@@ -11,7 +12,7 @@ import { startPebble } from "./pebble.ts";
 import type { Result, Running } from "./process.ts";
 import { startShim } from "./shim.ts";
 import { killAfter, killBefore } from "./shim-actions.ts";
-import type { Shim } from "./shim-types.ts";
+import type { Kind, Shim, ShimRequest } from "./shim-types.ts";
 import { createSite, type Site } from "./site.ts";
 import { labTls } from "./tls.ts";
 
@@ -38,102 +39,140 @@ export const RENAMES: Calls = { trace: "/^rename" };
 /** These follow a rename, so the change has been made although it seems to fail. */
 export const DIRECTORY_SYNCS: Calls = {
   trace: "fsync",
-  paths: (site) => [".", ".acmake", "accounts", accountsOf(site), "certs", "keys", "live"].map(site.path),
+  paths: (site) => [".", ".acmake", "accounts", accountsOf(site), "certs", "keys", "live", "../copies"].map(site.path),
 };
 
-/** `effect` is such as signal=KILL or error=EIO. A `lasting` fault stays from then on. */
-export function atSyscall({ trace, skip = 0, paths }: Calls, effect: string, { lasting = false } = {}): Fault {
-  return async (site, _, nth) => {
-    const log = `${site.root}/strace`;
-    const wrapper = [
-      ...["strace", "-fqqy", "--seccomp-bpf", "-o", log, "-e", `trace=${trace}`],
-      ...["-e", `inject=${trace}:${effect}:when=${skip + nth}${lasting ? "+" : ""}`],
-      ...(paths?.(site).flatMap((path) => ["-P", path]) ?? []),
-    ];
-    const env = { UV_THREADPOOL_SIZE: "1", NODE_OPTIONS: `--require ${site.write("../head-start.cjs", PRELOAD)}` };
-    const result = await site.acmake("reconcile --batch", { wrapper, env });
-    const calls = readFileSync(log, "utf8")
-      .split("\n")
-      .filter((line) => line.includes(site.state));
-    expect(new Set(calls.map((line) => Number.parseInt(line, 10))).size, "threads that write").toBe(1);
-    if (calls.length >= nth) {
-      expect(calls[nth - 1]).toMatch(/INJECTED|= \?$|unfinished/);
-      return result;
-    }
-    expect({ points: calls.length, ...result }).toMatchObject({ points: nth - 1, status: 0, stderr: "" });
-    return undefined;
-  };
+/** Fails one call with an error such as EIO. A `lasting` fault stays from then on. */
+export function failing(calls: Calls, error: string, { lasting = false } = {}): Fault {
+  return (site, _, nth) => inject(site, calls, `error=${error}`, `${(calls.skip ?? 0) + nth}${lasting ? "+" : ""}`);
 }
 
-/** Kills the run while it waits for its nth reply: `before` the CA hears of the request, or `after` it has acted. */
-export function atRequest(moment: "before" | "after"): Fault {
+/** Kills the run as it enters a call, which is then not carried out. */
+export function killedAt(calls: Calls): Fault {
+  return (site, _, nth) => inject(site, calls, "signal=KILL", `${(calls.skip ?? 0) + nth}`);
+}
+
+async function inject(site: Site, { trace, paths }: Calls, effect: string, when: string): Promise<Result | undefined> {
+  const log = `${site.root}/strace`;
+  const wrapper = [
+    ...["strace", "-fqqy", "-o", log, "-e", `trace=${trace}`, "-e", `inject=${trace}:${effect}:when=${when}`],
+    // The filter makes strace quicker, and its injected signals are then lost.
+    ...(effect.startsWith("signal") ? [] : ["--seccomp-bpf"]),
+    ...(paths?.(site).flatMap((path) => ["-P", path]) ?? []),
+  ];
+  const env = { UV_THREADPOOL_SIZE: "1", NODE_OPTIONS: `--require ${site.write("../head-start.cjs", PRELOAD)}` };
+  const result = await site.acmake("reconcile --batch", { wrapper, env });
+  const lines = readFileSync(log, "utf8").split("\n");
+  const threads = lines.filter((line) => line.includes(site.state)).map((line) => Number.parseInt(line, 10));
+  expect(new Set(threads).size, "threads that write").toBe(1);
+  if (result.signal || lines.some((line) => line.endsWith("(INJECTED)"))) return result;
+  expect(result).toMatchObject({ status: 0, stderr: "" });
+  return undefined;
+}
+
+/** The requests that change something at the CA. Any other leaves the same state whether it arrives or not. */
+const CHANGES: Kind[] = ["newAccount", "newOrder", "challenge", "finalize"];
+
+/** Kills the run while it waits for a reply: `before` the CA hears of a change, or `after` it has acted on any request. */
+export function killedAtRequest(moment: "before" | "after"): Fault {
   return async (site, shim, nth) => {
-    const kill = moment === "before" ? killBefore : killAfter;
-    const rule = shim.on(
-      "*",
-      kill(() => running),
-      { skip: nth - 1, times: 1 },
-    );
+    // How often a run polls depends on the machine's load, so repeats of a request are not counted.
+    const seen = new Set<string>();
+    let stage = "";
+    const isNew = ({ kind }: ShimRequest): boolean => {
+      if (CHANGES.includes(kind)) stage = kind;
+      return seen.size < seen.add(`${stage} ${kind}`).size;
+    };
+    const [kinds, kill] = moment === "before" ? [CHANGES, killBefore] : (["*", killAfter] as const);
+    const action = kill(() => running);
+    const rule = shim.on(kinds, action, { when: isNew, skip: nth - 1, times: 1 });
     const running: Running = site.start("reconcile --batch");
     const result = await running.done;
     rule.remove();
     if (rule.hits > 0) return result;
-    expect(result.status).toBe(0);
+    expect(result).toMatchObject({ status: 0, stderr: "" });
     return undefined;
   };
 }
 
+/** Returns how many points there were. `judge` looks at how each run that met the fault ended. */
+export type Sweep = (fault: Fault, judge: (result: Result) => void) => Promise<number>;
+
 /**
  * An `issuance` starts from a bare conf/target and target, and answers http-01 through a webroot. A `renewal` has an
- * account and a certificate that is due, and answers dns-01 by hook.
+ * account, a certificate that is due and a copy to install, and answers dns-01 by hook. The two may run side by side.
  */
-export type Scenario = "issuance" | "renewal";
-
-/** Returns how many points there were. `judge` looks at how each run that met the fault ended. */
-export type Sweep = (scenario: Scenario, fault: Fault, judge: (result: Result) => void) => Promise<number>;
-
-/** Sweeps may run side by side: each has its own name, webroot and CA. */
-export async function prepareSweeps(): Promise<Sweep> {
+export async function prepareSweeps(): Promise<Record<"issuance" | "renewal", Sweep>> {
   // Each of hundreds of runs would otherwise load all the system's roots.
   writeFileSync("/etc/ssl/certs/ca-certificates.crt", labTls.root);
   const dns = await startDns();
-  const webroots = scratch("webroots");
-  const server = createServer(({ headers, url = "" }, response) => {
+  const webroot = scratch("webroot");
+  const server = createServer(({ url = "" }, response) => {
     try {
-      response.end(readFileSync(`${webroots}/${headers.host?.split(":")[0]}/${basename(url)}`));
+      response.end(readFileSync(`${webroot}/${basename(url)}`));
     } catch {
       response.writeHead(404).end();
     }
   });
   await listen(server, 80);
-  let sweeps = 0;
 
-  return async (scenario, fault, judge) => {
-    const name = `${scenario}${++sweeps}.test`;
-    const webroot = `${webroots}/${name}`;
-    const pebble = await startPebble({ env: { PEBBLE_WFE_NONCEREJECT: "0", PEBBLE_AUTHZREUSE: "0" } });
-    const shim = await startShim(pebble);
-    const challenge =
-      scenario === "issuance"
-        ? { types: ["http-01"], "webroot-paths": [webroot] }
-        : { types: ["dns-01"], dns: { propagation: "none" } };
-    const template = createSite(shim, { challenge });
-    if (scenario === "renewal") {
-      template.dnsHook(dns);
-      expect(await template.acmake("want bystander.test --batch")).toMatchObject({ status: 0 });
-      await template.seed([name], { notBefore: "-80d", notAfter: "10d" });
-    } else template.target(name);
-    const old = scenario === "renewal" ? template.live(name).id : undefined;
+  const [issuance, renewal] = await Promise.all([
+    prepare("issuance.test", {
+      challenge: { types: ["http-01"], "webroot-paths": [webroot] },
+      setUp: async (site) => site.target("issuance.test"),
+      published: async (site) => [...site.list(webroot), ...site.list("/run/acme/acme-challenge")],
+    }),
+    prepare("renewal.test", {
+      challenge: { types: ["dns-01"], dns: { propagation: "none" } },
+      async setUp(site) {
+        site.dnsHook(dns);
+        expect(await site.acmake("want bystander.test --batch")).toMatchObject({ status: 0 });
+        await site.seed(["renewal.test"], { notBefore: "-80d", notAfter: "10d" });
+      },
+      published: () => dns.lookupTxt("_acme-challenge.renewal.test"),
+      installs: true,
+    }),
+  ]);
+  return { issuance, renewal };
+}
 
-    const expectDeployed = (site: Site): void => {
-      const { id } = site.live(name);
-      expect(id).not.toBe(old);
-      expect(site.read("../served")).toContain(id);
-    };
+interface Scenario {
+  challenge: object;
+  setUp(site: Site): Promise<unknown>;
+  /** The challenge answers that are up. */
+  published(site: Site): Promise<unknown[]>;
+  installs?: boolean;
+}
+
+async function prepare(name: string, { challenge, setUp, published, installs }: Scenario): Promise<Sweep> {
+  const pebble = await startPebble({ env: { PEBBLE_WFE_NONCEREJECT: "0", PEBBLE_AUTHZREUSE: "0" } });
+  const shim = await startShim(pebble);
+  const template = createSite(shim, { challenge });
+  await setUp(template);
+  const old = template.exists(`live/${name}`) ? template.live(name).id : undefined;
+
+  async function copyTemplate(): Promise<Site> {
+    const site = createSite();
+    execFileSync("cp", ["-a", template.state, template.hooks, site.root]);
+    site.hook("reload", RELOAD);
+    const install = [{ path: `${site.root}/copies/tls.pem`, contents: ["privkey", "fullchain"] }];
+    if (installs) site.write(`desired/${name}`, { satisfy: { names: [name] }, install });
+    // Files younger than this are not cached, and the run would have one write fewer.
+    await sleep(25);
+    return site;
+  }
+
+  function expectDeployed(site: Site): void {
+    const { id } = site.live(name);
+    expect(id).not.toBe(old);
+    const pair = site.read(`live/${name}/privkey`) + site.read(`live/${name}/fullchain`);
+    expect(site.read("../served")).toBe(`../certs/${id}\n${installs ? pair : ""}`);
+    expect(site.list("../copies")).toEqual(installs ? ["tls.pem"] : []);
+  }
+
+  return async (fault, judge) => {
     for (let nth = 1; ; nth++) {
-      const site = createSite();
-      execFileSync("cp", ["-a", template.state, template.hooks, site.root]);
-      site.hook("reload", RELOAD);
+      const site = await copyTemplate();
       const issuedBefore = pebble.issued();
       const result = await fault(site, shim, nth);
       if (!result) return nth - 1;
@@ -145,27 +184,20 @@ export async function prepareSweeps(): Promise<Sweep> {
 
         expect(await site.acmake("reconcile --batch")).toMatchObject({ status: 0, stdout: "", stderr: "" });
         expectDeployed(site);
-        expect(pebble.issued() - issuedBefore, "certificates issued").toBe(1);
-        expect(await dns.lookupTxt(`_acme-challenge.${name}`)).toEqual([]);
-        expect([...site.list(webroot), ...site.list(STANDARD_WEBROOT).filter(isTokenOf(shim))]).toEqual([]);
+        expect(await published(site), "challenges left up").toEqual([]);
         await expectTidy(site);
+        expect(pebble.issued() - issuedBefore, "certificates issued").toBe(1);
       } catch (error) {
-        throw new Error(`${scenario}, point ${nth}: ${error}\n${result.stderr}`, { cause: error });
+        throw new Error(`${name}, point ${nth}: ${error}\n${result.stderr}`, { cause: error });
       }
     }
   };
 }
 
-/** Notes what a server that reloaded now would serve. */
+/** Notes what a server that reloaded now would serve, from live/ and from the copy. */
 const RELOAD = `[ "$1" = live-updated ] || exit 42
-cd "$ACME_STATE_DIR/live" && read -r name && readlink "$name" >>../../served`;
-
-/** All the sweeps share it. */
-const STANDARD_WEBROOT = "/run/acme/acme-challenge";
-
-function isTokenOf(shim: Shim): (token: string) => boolean {
-  return (token) => shim.requests("authorization").some(({ reply }) => JSON.stringify(reply ?? "").includes(token));
-}
+cd "$ACME_STATE_DIR/live" && read -r name && readlink "$name" >../../served
+[ ! -e ../../copies/tls.pem ] || cat ../../copies/tls.pem >>../../served`;
 
 function accountsOf(site: Site): string {
   return `accounts/localhost%3a${/localhost:(\d+)/.exec(site.read("conf/target"))?.[1]}%2fdir`;
