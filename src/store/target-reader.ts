@@ -32,8 +32,13 @@ export interface Targets {
 
 export interface TargetCache {
   defaults: { settings: Settings; warnings: Message[] };
-  targets: { target: StoredTarget; warnings: Message[] };
+  targets: { own: OwnSettings; warnings: Message[] };
 }
+
+/** What a target does not share with conf/target. Thousands of targets then take little room, on disk and in memory. */
+type OwnSettings = Omit<StoredTarget, keyof Settings> & Partial<Settings>;
+
+type Parsed = { target: StoredTarget; warnings: Message[] };
 
 const CONF_FILES = ["conf/target", "conf/webroot-path", "conf/rsa-key-size"];
 
@@ -56,13 +61,19 @@ export async function readTargets(
       ? { defaults: conf, targets: [], invalid: [], warnings: [], changed: [] }
       : { defaults: conf.settings, targets: [], invalid: [], warnings: [...conf.warnings], changed: [] };
 
+  const shared = conf instanceof AcmakeError ? undefined : conf.settings;
   for (const file of files) {
     const stamp = [...confStamp, ...stampOf([`${root}/${file}`])];
-    let result: TargetCache["targets"] | InvalidTarget | undefined = cache.targets.get(file, stamp);
-    if (!result) {
+    const known = shared && cache.targets.get(file, stamp);
+    let result: Parsed | InvalidTarget;
+    if (known) result = { target: { ...shared, ...known.own }, warnings: known.warnings };
+    else {
       result = await (await parser()).read(file);
       found.changed.push(file);
-      if ("target" in result && isCacheable(result.target)) cache.targets.set(file, stamp, result);
+      if (shared && "target" in result && isCacheable(result.target)) {
+        const own = ownSettings(result.target, shared);
+        if (own) cache.targets.set(file, stamp, { own, warnings: result.warnings });
+      }
     }
     if ("error" in result) found.invalid.push(result);
     else {
@@ -85,9 +96,19 @@ function isCacheable({ challenge, csr }: Settings): boolean {
   return !csr && Object.keys(challenge.env).length === 0;
 }
 
+/** Undefined if the target lacks a setting that `shared` has, which JSON cannot say. */
+function ownSettings(target: StoredTarget, shared: Settings): OwnSettings | undefined {
+  const own: OwnSettings = { ...target };
+  for (const key of Object.keys(shared) as (keyof Settings)[]) {
+    if (JSON.stringify(target[key]) === JSON.stringify(shared[key])) delete own[key];
+    else if (target[key] === undefined) return undefined;
+  }
+  return own;
+}
+
 interface Parser {
   conf: TargetCache["defaults"] | AcmakeError;
-  read(file: string): Promise<TargetCache["targets"] | InvalidTarget>;
+  read(file: string): Promise<Parsed | InvalidTarget>;
 }
 
 async function loadParser(root: string): Promise<Parser> {
