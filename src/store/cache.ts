@@ -3,7 +3,7 @@
 import { createHash } from "node:crypto";
 import { lstatSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { MIB, readBytes } from "../base/read.ts";
+import { isAbsent, MIB, readBytes } from "../base/read.ts";
 import { SECOND } from "../base/time.ts";
 import { BUILD } from "../base/version.ts";
 import type { Store } from "./store.ts";
@@ -51,8 +51,8 @@ export function stampOf(paths: string[]): Stamp {
       // A second write within the file system's tick would leave the same time.
       const tick = ctimeMs % SECOND === 0 ? 2 * SECOND : 20;
       stamp.push(ino, size, Math.abs(Date.now() - ctimeMs) < tick ? Number.NaN : ctimeMs);
-    } catch {
-      stamp.push(Number.NaN);
+    } catch (error) {
+      stamp.push(isAbsent(error) ? 0 : Number.NaN);
     }
   }
   return stamp;
