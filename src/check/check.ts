@@ -1,27 +1,29 @@
 // Tries all that an order depends on, without placing one. It takes no lock and writes nothing in the state directory.
 import { setMaxListeners } from "node:events";
+import { statSync } from "node:fs";
 import { remember } from "../base/collections.ts";
 import { limiter, settleAll } from "../base/concurrency.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Report, Runtime } from "../base/events.ts";
+import { isRoot } from "../base/users.ts";
 import type { Journal } from "../challenge/context.ts";
 import { createSolvers, type Probe } from "../challenge/solvers.ts";
 import { findHooks } from "../hooks/find.ts";
 import { createHookRunner } from "../hooks/run.ts";
 import { openTransport } from "../net/undici.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
-import type { Snapshot } from "../store/snapshot.ts";
+import type { Survey } from "../report/survey.ts";
 import type { Issuer } from "../target/target.ts";
 import { type Contact, contactCa } from "./ca.ts";
 import { type Finding, finding } from "./finding.ts";
 import { checkHooks } from "./hooks.ts";
+import { checkIssuer } from "./issuer.ts";
+import { settingsObstacles, targetObstacles } from "./obstacles.ts";
 import { type Rehearsal, rehearse } from "./rehearse.ts";
 import { checkCaa, judgeRoute, probeNames, type Surroundings } from "./route.ts";
 import { checkTimer } from "./timer.ts";
 
 export interface CheckOptions extends Omit<Rehearsal, "provider" | "hooks"> {
-  stateDir: string;
-  hookDirs: string[];
   hookTimeout: number;
   jobs: number;
   /** The directory URL of a test CA to order from. */
@@ -37,13 +39,9 @@ export interface Checkup {
 /** Without a state directory to write to, what a killed `check` had published stays. It is only a made-up token. */
 const NO_JOURNAL: Journal = { add: async () => "", remove: async () => {} };
 
-export async function check(
-  snapshot: Snapshot,
-  plans: TargetPlan[],
-  options: CheckOptions,
-  outer: Runtime,
-): Promise<Checkup> {
-  const { stateDir, hookDirs, hookTimeout: timeout, rehearse: provider } = options;
+export async function check(survey: Survey, options: CheckOptions, outer: Runtime): Promise<Checkup> {
+  const { stateDir, hookDirs, snapshot, plans } = survey;
+  const { hookTimeout: timeout, rehearse: provider, responses } = options;
   const { now, signal } = outer;
   setMaxListeners(0, signal);
   const found = findHooks(hookDirs);
@@ -62,7 +60,7 @@ export async function check(
   const contacts = new Map<string, Promise<Contact>>();
   const contact = (issuer: Issuer): Promise<Contact> =>
     remember(contacts, `${issuer.provider} ${issuer.caBundle}`, () => contactCa(issuer, openTransport, runtime));
-  const around: Surroundings = { stateDir, memory: snapshot.memory, solvers, signal, contact };
+  const around: Surroundings = { stateDir, snapshot, solvers, signal, contact, responses };
 
   const active = plans.filter((plan): plan is ValidPlan => plan.state !== "invalid" && plan.state !== "shadowed");
   const inTurn = limiter(options.jobs);
@@ -77,10 +75,14 @@ export async function check(
   return {
     targets: plans.map((plan) => ({
       plan,
-      findings: findingsOf(plan, examined.get(plan.file), rehearsed?.get(plan.file)),
+      findings: [
+        ...targetObstacles(plan, survey).map((error) => finding("target", "failed", error)),
+        ...findingsOf(plan, examined.get(plan.file), rehearsed?.get(plan.file)),
+      ],
     })),
     findings: [
-      ...(defaults instanceof AcmakeError && plans.length === 0 ? [finding("target", "failed", defaults)] : []),
+      ...settingsObstacles(survey).map((error) => finding("target", "failed", error)),
+      ...checkUser(stateDir),
       ...(await settleAll([...contacts.values()])).flatMap(({ findings }) => findings),
       ...hookFindings.filter(({ status }) => status !== "ok" || failedHooks.size === 0),
       ...failedHooks.values(),
@@ -92,19 +94,31 @@ export async function check(
 interface Examined {
   /** A finding is why the names could not be tried at all. */
   probes: Probe[] | Finding;
-  caa: Finding[];
+  issuance: Finding[];
 }
 
 async function examine(around: Surroundings, plan: ValidPlan): Promise<Examined> {
   const probes = await probeNames(around, plan);
-  await settleAll(plan.claim.target.issuers.map(around.contact));
-  return { probes, caa: await checkCaa(around, plan, Array.isArray(probes) ? probes : []) };
+  const issuers = await settleAll(plan.claim.target.issuers.map((issuer) => checkIssuer(around, plan, issuer)));
+  const caa = await checkCaa(around, plan, Array.isArray(probes) ? probes : []);
+  return { probes, issuance: [...caa, ...issuers.flat()] };
+}
+
+function checkUser(stateDir: string): Finding[] {
+  const owner = statSync(stateDir, { throwIfNoEntry: false })?.uid;
+  if (isRoot() || owner === undefined || owner === process.geteuid?.()) return [];
+  const message = "belongs to another user, who may open ports, webroots and secrets that this one cannot";
+  return [finding("route", "warning", { subject: stateDir, message, hint: "run check as the user who renews" })];
 }
 
 function findingsOf(plan: TargetPlan, examined: Examined | undefined, rehearsal: Finding | undefined): Finding[] {
-  if (plan.state === "invalid") return [finding("target", "failed", plan.error)];
+  if (plan.state === "invalid") return [];
   if (!examined) return [finding("target", "ok", { message: `orders nothing, as it is ${plan.reason}` })];
-  const { probes, caa } = examined;
+  const { probes, issuance } = examined;
   const judge = (probe: Probe): Finding[] => judgeRoute(plan.claim.target, probe, rehearsal?.status === "ok");
-  return [...(Array.isArray(probes) ? probes.flatMap(judge) : [probes]), ...caa, ...(rehearsal ? [rehearsal] : [])];
+  return [
+    ...(Array.isArray(probes) ? probes.flatMap(judge) : [probes]),
+    ...issuance,
+    ...(rehearsal ? [rehearsal] : []),
+  ];
 }

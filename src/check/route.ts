@@ -3,12 +3,13 @@ import { randomBytes } from "node:crypto";
 import { thumbprint } from "../acme/client.ts";
 import { settleAll } from "../base/concurrency.ts";
 import { asError } from "../base/error.ts";
+import type { Prompter } from "../base/prompt.ts";
 import { createDnsClient } from "../challenge/dns/query.ts";
 import type { Probe, Solvers } from "../challenge/solvers.ts";
 import { isIp } from "../pki/names.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import { listAccounts, readAccountKey, type StoredAccount } from "../store/accounts.ts";
-import type { Memory } from "../store/memory.ts";
+import type { Snapshot } from "../store/snapshot.ts";
 import type { Issuer, Target } from "../target/target.ts";
 import type { Contact } from "./ca.ts";
 import { findCaa, judgeCaa } from "./caa.ts";
@@ -16,16 +17,17 @@ import { type Finding, finding } from "./finding.ts";
 
 export interface Surroundings {
   stateDir: string;
-  memory: Memory;
+  snapshot: Snapshot;
   solvers: Solvers;
   signal: AbortSignal;
+  responses: Prompter | undefined;
   contact(issuer: Issuer): Promise<Contact>;
 }
 
 export async function probeNames(around: Surroundings, plan: ValidPlan): Promise<Probe[] | Finding> {
-  const { memory, solvers, signal } = around;
+  const { snapshot, solvers, signal } = around;
   const { target } = plan.claim;
-  const lastType = memory.origins.get((plan.certificate ?? plan.served)?.id ?? "")?.challenge;
+  const lastType = snapshot.memory.origins.get((plan.certificate ?? plan.served)?.id ?? "")?.challenge;
   try {
     solvers.preflight(target, target.requestNames);
     const options = { thumbprint: await thumbprintFor(around, plan), signal, lastType };
@@ -73,10 +75,9 @@ export async function checkCaa(around: Surroundings, plan: ValidPlan, probes: Pr
     const judged = issuers.map(async (issuer, index): Promise<Finding> => {
       const { provider } = issuer;
       const identities = (await around.contact(issuer)).directory?.meta.caaIdentities ?? [];
-      const accountUrl = around.memory.accounts.get(accountFor(around, plan, provider)?.id ?? "")?.url;
+      const accountUrl = around.snapshot.memory.accounts.get(accountFor(around, plan, provider)?.id ?? "")?.url;
       const verdict = judgeCaa(name, found, { provider, identities, accountUrl, type });
-      // A fallback that is shut out costs no certificate while the first CA works.
-      return index > 0 && verdict.status === "failed" ? { ...verdict, status: "warning" } : verdict;
+      return weigh(verdict, index);
     });
     return settleAll(judged);
   }
@@ -87,6 +88,11 @@ export async function checkCaa(around: Surroundings, plan: ValidPlan, probes: Pr
   return free ? [finding("caa", "ok", { message: "no CAA record restricts the choice of CA" })] : findings;
 }
 
+/** A fallback that cannot be used costs no certificate while the first CA works. */
+export function weigh(verdict: Finding, issuerIndex: number): Finding {
+  return issuerIndex > 0 && verdict.status === "failed" ? { ...verdict, status: "warning" } : verdict;
+}
+
 /** A stateless web server answers for one account only. To every other way, a made-up thumbprint is as good. */
 async function thumbprintFor(around: Surroundings, plan: ValidPlan): Promise<string> {
   const account = accountFor(around, plan, plan.claim.target.issuers[0].provider);
@@ -95,10 +101,14 @@ async function thumbprintFor(around: Surroundings, plan: ValidPlan): Promise<str
 }
 
 /** The one that an order would use. */
-function accountFor({ stateDir, memory }: Surroundings, plan: ValidPlan, provider: string): StoredAccount | undefined {
+export function accountFor(
+  { stateDir, snapshot }: Surroundings,
+  plan: ValidPlan,
+  provider: string,
+): StoredAccount | undefined {
   const all = (unlessUnreadable(() => listAccounts(stateDir)) ?? []).filter((each) => each.provider === provider);
   const preferred = (plan.certificate ?? plan.served)?.accountId;
-  return all.find(({ id }) => id === preferred) ?? all.find(({ id }) => memory.accounts.has(id)) ?? all[0];
+  return all.find(({ id }) => id === preferred) ?? all.find(({ id }) => snapshot.memory.accounts.has(id)) ?? all[0];
 }
 
 /** `check` also works for a user who may not read the keys. */

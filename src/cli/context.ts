@@ -9,6 +9,18 @@ import { DEFAULT_STATE_DIR, GLOBAL_FLAGS, SERVICE_FLAGS } from "./global-flags.t
 import type { Screen } from "./output.ts";
 import { createPrompters } from "./prompter.ts";
 
+/** What the users of other clients try first. */
+const SYNONYMS = new Map(
+  Object.entries({
+    renew: "reconcile",
+    issue: "want",
+    certonly: "want",
+    list: "status",
+    certificates: "status",
+    version: "--version",
+  }),
+);
+
 /** Takes the command's name out of the command line. Without one, the arguments are targets to reconcile. */
 export function findCommand(argv: string[]): { name: string; explicit: boolean; rest: string[] } {
   const tokens = tokenize(argv, GLOBAL_FLAGS);
@@ -21,7 +33,8 @@ export function findCommand(argv: string[]): { name: string; explicit: boolean; 
   const unknownFlag = options.some(({ name }) => !(name.replace(/^no-/, "") in GLOBAL_FLAGS));
   if (first && /^[\w-]+$/.test(first.value)) {
     const desired = join(stateDirectory(options.findLast(({ name }) => name === "state")?.value), "desired");
-    const hint = didYouMean(first.value, COMMAND_NAMES);
+    const meant = SYNONYMS.get(first.value);
+    const hint = meant ? `did you mean ${meant}?` : didYouMean(first.value, COMMAND_NAMES);
     if ((hint || !unknownFlag) && !existsSync(join(desired, first.value)) && !existsSync(first.value)) {
       throw usageError(`"${first.value}" is neither a command nor a file in ${desired}`, hint);
     }

@@ -2,7 +2,8 @@ import type { Command } from "./command.ts";
 import { COMMAND_GROUPS, loadCommand, loadCommands } from "./command-table.ts";
 import { ABOUT, describeFlags, EXAMPLES, paragraphs, synopsis, TAGLINE } from "./describe.ts";
 import { LOG_FLAGS, MAIN_FLAGS } from "./global-flags.ts";
-import { type Output, wrap } from "./output.ts";
+import { wrap } from "./layout.ts";
+import type { Output } from "./output.ts";
 
 const WIDTH = 80;
 const TERM_WIDTH = 24;

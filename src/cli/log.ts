@@ -5,7 +5,8 @@ import { printable } from "../base/text.ts";
 import { SECOND } from "../base/time.ts";
 import { didYouMean, type FlagValues, usageError } from "./flags.ts";
 import type { LOG_FLAGS } from "./global-flags.ts";
-import type { Output } from "./output.ts";
+import type { Output, Span } from "./output.ts";
+import { showMessage } from "./view/message.ts";
 
 export type Level = "error" | "warning" | "notice" | "info" | "debug";
 
@@ -63,12 +64,17 @@ export function openLog(flags: LogFlags, stderr: Output): Log {
 }
 
 export function stderrLog(stderr: Output): Log {
+  let lastHint: string | undefined;
   return (level, message) => {
-    const [first = "", ...rest] = lines(message);
-    const style = level === "error" ? "red" : undefined;
-    const label = level === "warning" ? "warning: " : "";
-    stderr.line({ text: "acmake: ", style }, { text: label, style: "yellow" }, first);
-    for (const line of rest) stderr.line(line);
+    const lead: Span[] = [
+      { text: "acmake: ", style: level === "error" ? "red" : undefined },
+      { text: level === "warning" ? "warning: " : "", style: "yellow" },
+    ];
+    // When a CA is down, someone who is watching needs the advice once, and not for each of 200 targets.
+    const repeated = message.hint === lastHint && stderr.columns() !== undefined;
+    const { subject, details, hint } = message;
+    showMessage(stderr, lead, { subject, message: message.message, details, hint: repeated ? undefined : hint }, 2);
+    lastHint = hint;
   };
 }
 

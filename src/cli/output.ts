@@ -1,5 +1,6 @@
 import { errno } from "../base/error.ts";
 import { printable } from "../base/text.ts";
+import { wrapAbout } from "./layout.ts";
 
 const STYLES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33, cyan: 36 };
 
@@ -11,6 +12,8 @@ export type Span = string | { text: string; style: Style | undefined };
 /** A stream on which text stays text: control characters in it are escaped. */
 export interface Output {
   line(...spans: Span[]): void;
+  /** One line, `lead` and "SUBJECT: TEXT". A terminal gets it wrapped, and indented by `indent` or as far as `lead`. */
+  paragraph(lead: Span[], text: string, options?: { subject?: string | undefined; indent?: number }): void;
   /** Several lines. */
   text(text: string): void;
   /** One line of tab-separated fields. */
@@ -53,7 +56,8 @@ export function createScreen(onWriteError: (error: Error) => void): Screen {
   };
 
   const redraw = (next: string[], above = ""): void => {
-    const erase = live.length > 0 ? `\x1b[${live.length}A\r\x1b[J` : "";
+    // Row by row: tmux copies the screen to its history when it is erased from the top down.
+    const erase = live.length > 0 ? `\r\x1b[K${"\x1b[A\x1b[K".repeat(live.length)}` : "";
     // Wrapping is off for these lines, so that each takes the one row that is erased later.
     const text = erase + above + next.map((line) => `\x1b[?7l${line}\x1b[?7h\n`).join("");
     live = next;
@@ -71,6 +75,15 @@ export function createScreen(onWriteError: (error: Error) => void): Screen {
 
   const output = (name: StreamName): Output => ({
     line: (...spans) => write(name, [render(spans, name)]),
+    paragraph(lead, text, { subject, indent } = {}) {
+      const columns = columnsOf(name);
+      if (!columns) return write(name, [render([...lead, subject ? `${subject}: ` : "", text], name)]);
+      const start = lead.map(textOf).join("").length;
+      const margin = " ".repeat(indent ?? start);
+      const room = Math.max(columns - margin.length, 20);
+      const [first = "", ...rest] = wrapAbout(subject && printable(subject), printable(text), room, columns - start);
+      write(name, [render([...lead, first], name), ...rest.map((line) => margin + line)]);
+    },
     text: (text) => write(name, text.replace(/\n$/, "").split("\n").map(printable)),
     fields: (...fields) => write(name, [fields.map(printable).join("\t")]),
     table: (rows) =>
@@ -80,7 +93,7 @@ export function createScreen(onWriteError: (error: Error) => void): Screen {
       ),
     // The escapes that printable writes are JSON's own.
     json: (document) => write(name, JSON.stringify(document, undefined, 2).split("\n").map(printable)),
-    columns: () => (isTerminal(name) ? process[name].columns || 80 : undefined),
+    columns: () => columnsOf(name),
   });
 
   return {
@@ -106,6 +119,10 @@ function isTerminal(name: StreamName): boolean {
   return process[name].isTTY === true && process.env.TERM !== "dumb";
 }
 
+function columnsOf(name: StreamName): number | undefined {
+  return isTerminal(name) ? process[name].columns || 80 : undefined;
+}
+
 function render(spans: Span[], name: StreamName): string {
   const paint = (span: Span): string => {
     const text = printable(textOf(span));
@@ -126,19 +143,4 @@ function align(rows: Span[][]): Span[][] {
     const pad = (cell: Span, column: number): string => " ".repeat((widths[column] ?? 0) - width(cell) + 2);
     return row.slice(0, last + 1).flatMap((cell, column) => (column < last ? [cell, pad(cell, column)] : [cell]));
   });
-}
-
-/** Breaks text at spaces into lines of at most `width` characters, or one longer word. */
-export function wrap(text: string, width: number): string[] {
-  const lines: string[] = [];
-  for (const word of text.split(/\s+/).filter(Boolean)) {
-    const last = lines.at(-1);
-    if (last !== undefined && last.length + word.length < width) lines[lines.length - 1] = `${last} ${word}`;
-    else lines.push(word);
-  }
-  return lines;
-}
-
-export function shorten(text: string, width: number): string {
-  return text.length > width ? `${text.slice(0, Math.max(width - 1, 0))}…` : text;
 }

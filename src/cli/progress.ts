@@ -1,7 +1,8 @@
 import type { Report } from "../base/events.ts";
 import { abridge, printable } from "../base/text.ts";
 import { formatDuration, SECOND } from "../base/time.ts";
-import { type Screen, type Span, shorten } from "./output.ts";
+import { shorten } from "./layout.ts";
+import type { Screen, Span } from "./output.ts";
 
 export interface Progress {
   report: Report;

@@ -1,11 +1,11 @@
 import { count } from "../base/text.ts";
 import { formatTime } from "../base/time.ts";
-import type { State } from "../plan/plan.ts";
 import { type Outcome, type ReconcileOptions, reconcile } from "../reconcile/reconcile.ts";
 import { reconcileJson } from "../report/json.ts";
 import type { Context } from "./command.ts";
 import { usageError } from "./flags.ts";
 import type { Output } from "./output.ts";
+import { isSound } from "./view/state.ts";
 
 /** What the global flags say about a run. */
 export function reconcileOptions(context: Context): ReconcileOptions {
@@ -33,14 +33,12 @@ export function reportOutcome({ stdout, stderr, batch }: Context, outcome: Outco
   if (!batch) summarize(stderr, outcome);
 }
 
-const SOUND: State[] = ["ok", "shadowed"];
-
 function summarize(out: Output, { targets, changed, errors }: Outcome): void {
   if (targets.length + errors.length === 0) {
     out.line("no targets; add one with: acmake want NAME");
     return;
   }
-  const unmet = targets.filter(({ state }) => !SOUND.includes(state)).length;
+  const unmet = targets.filter((plan) => !isSound(plan)).length;
   const next = targets.reduce(
     (first, plan) => Math.min(first, (plan.state === "ok" && plan.due?.at) || first),
     Infinity,

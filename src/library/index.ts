@@ -1,34 +1,46 @@
 import type { KeyObject } from "node:crypto";
 import { resolve } from "node:path";
 import { AcmeClient as Client, thumbprint } from "../acme/client.ts";
-import { asError } from "../base/error.ts";
+import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
+import { DEFAULT_HOOK_DIRS } from "../hooks/find.ts";
 import type { Transport } from "../net/transport.ts";
 import { openTransport } from "../net/undici.ts";
 import { reconcile as run } from "../reconcile/reconcile.ts";
 import { reconcileJson } from "../report/json.ts";
-import { planJson } from "../report/plan.ts";
+import type { PlanJson, ReconcileJson } from "../report/json-schemas.ts";
+import { forecast, planJson } from "../report/plan.ts";
 import { survey } from "../report/survey.ts";
 import { DEFAULT_STATE_DIR } from "../store/store.ts";
 import type * as Public from "./public.d.ts";
 
-export const reconcile: typeof Public.reconcile = (options = {}) => {
-  const { targets, force, batch, hookDirs, jobs, lockTimeout, hookTimeout, orderTimeout } = options;
-  const settings = { targets, force, batch, hookDirs, jobs, lockTimeout, hookTimeout, orderTimeout };
-  return call(options, async (stateDir, runtime) => reconcileJson(await run({ ...settings, stateDir }, runtime)));
-};
+export const reconcile: typeof Public.reconcile = (options = {}) =>
+  call(options, async ({ runtime, ...places }) => {
+    const { targets, force, batch, jobs, lockTimeout, hookTimeout, orderTimeout } = options;
+    for (const [name, value] of Object.entries({ jobs, lockTimeout, hookTimeout, orderTimeout })) {
+      const least = name === "jobs" ? 1 : 0;
+      if (value !== undefined && !(value >= least)) throw new AcmakeError("usage", `${name} must be ${least} or more`);
+    }
+    const settings = { ...places, targets, force, batch, jobs, lockTimeout, hookTimeout, orderTimeout };
+    return reconcileJson(await run(settings, runtime));
+  });
 
 export const plan: typeof Public.plan = (options = {}) => {
-  const { targets = [], force, batch } = options;
-  return call(options, async (stateDir, runtime) =>
-    planJson(await survey({ stateDir, runtime }, targets, { force, patient: batch && targets.length === 0 })),
-  );
+  const { targets, force, batch } = options;
+  return call(options, async (context) => planJson(forecast(await survey(context, { targets, force, batch }))));
 };
 
+/** The documents are declared twice, for the schemas and for users. This fails to compile if they differ. */
+type Same<A, B> = [A, B] extends [B, A] ? true : false;
+true satisfies Same<Public.PlanResult, PlanJson> & Same<Public.ReconcileResult, ReconcileJson>;
+
 async function call<T>(
-  { stateDir = DEFAULT_STATE_DIR, signal, onEvent }: Public.PlanOptions,
-  work: (stateDir: string, runtime: Runtime) => Promise<T>,
+  { stateDir = DEFAULT_STATE_DIR, hookDirs = DEFAULT_HOOK_DIRS, signal, onEvent }: Public.PlanOptions,
+  work: (context: { stateDir: string; hookDirs: string[]; runtime: Runtime }) => Promise<T>,
 ): Promise<T> {
+  // An empty path would mean the working directory.
+  if ([stateDir, ...hookDirs].includes(""))
+    throw new AcmakeError("usage", "stateDir and hookDirs must not be empty strings");
   signal?.throwIfAborted();
   const report: Runtime["report"] = (event) => {
     try {
@@ -39,7 +51,8 @@ async function call<T>(
   };
   try {
     // A signal of our own, since a run lifts the limit on its listeners.
-    return await work(resolve(stateDir), { now: Date.now, report, signal: AbortSignal.any(signal ? [signal] : []) });
+    const runtime = { now: Date.now, report, signal: AbortSignal.any(signal ? [signal] : []) };
+    return await work({ stateDir: resolve(stateDir), hookDirs, runtime });
   } catch (error) {
     throw signal?.aborted ? signal.reason : asError(error);
   }

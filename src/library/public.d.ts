@@ -10,6 +10,8 @@ export function plan(options?: PlanOptions): Promise<PlanResult>;
 export interface PlanOptions {
   /** /var/lib/acme unless given. */
   stateDir?: string;
+  /** The standard three unless given. */
+  hookDirs?: string[];
   /** Files or hostnames. With none, every target. */
   targets?: string[];
   /** Renew `targets` now. */
@@ -17,12 +19,10 @@ export interface PlanOptions {
   /** Unless targets are named, those that failed wait out their back-off. */
   batch?: boolean;
   signal?: AbortSignal;
-  onEvent?(event: Event): void;
+  onEvent?: (event: Event) => void;
 }
 
 export interface ReconcileOptions extends PlanOptions {
-  /** The standard three unless given. */
-  hookDirs?: string[];
   jobs?: number;
   /** In milliseconds, as are the next two. */
   lockTimeout?: number;
@@ -57,7 +57,15 @@ export interface ReconcileResult {
 
 /** The document of `plan --json`. */
 export interface PlanResult {
-  targets: (TargetReport & { actions: ("order" | "collect" | "link" | "placeholder" | "install")[] })[];
+  targets: (TargetReport & { actions: ("repair" | "placeholder" | "order" | "collect" | "link" | "install")[] })[];
+  /** IDs of certificates that acmetool ordered and did not download. */
+  uncollected: string[];
+  /** IDs of certificates that are marked to be revoked. */
+  revocations: string[];
+  /** Entries of live/ whose change some hook has still to take. */
+  notificationsOwed: string[];
+  /** What would fail on this machine, whatever the CA says. */
+  errors: ErrorReport[];
 }
 
 /** Times are in RFC 3339 form. */
@@ -66,14 +74,52 @@ export interface TargetReport {
   names: string[];
   state: "ok" | "needs-renewing" | "missing" | "expired" | "waiting" | "shadowed" | "invalid";
   reason: string;
+  notes: string[];
+  /** The entries of live/ that it owns. */
   links: string[];
-  certificate: { id: string; names: string[]; issuer: string; notBefore: string; notAfter: string } | null;
+  certificate: CertificateReport | null;
   renewAt: string | null;
+  retryAt: string | null;
+  failures: number;
   error: ErrorReport | null;
 }
 
+export interface CertificateReport {
+  id: string;
+  names: string[];
+  issuer: string;
+  serial: string;
+  notBefore: string;
+  notAfter: string;
+  keyId: string;
+  keyType: "rsa" | "ecdsa" | null;
+  /** The data of a "3 1 1" TLSA record. */
+  keySha256: string;
+  placeholder: boolean;
+}
+
+/** Later releases may add codes. */
+export type ErrorCode =
+  | "usage"
+  | "bad-input"
+  | "limit"
+  | "system"
+  | "damaged"
+  | "locked"
+  | "hook"
+  | "challenge"
+  | "validation"
+  | "terms"
+  | "unreachable"
+  | "rate-limited"
+  | "refused"
+  | "bad-reply"
+  | "timeout"
+  | "interrupted"
+  | "internal";
+
 export interface ErrorReport {
-  code: string;
+  code: ErrorCode;
   subject: string | null;
   message: string;
   hint: string | null;
@@ -82,8 +128,9 @@ export interface ErrorReport {
 /** What the library rejects with, apart from an aborted signal's reason. */
 export interface AcmakeError extends Error {
   readonly name: "AcmakeError";
-  readonly code: string;
+  readonly code: ErrorCode;
   readonly subject: string | undefined;
+  readonly details: string[];
   readonly hint: string | undefined;
   /** The CA asked not to be tried again before this time, in milliseconds since 1970. */
   readonly retryAt: number | undefined;

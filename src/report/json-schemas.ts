@@ -1,6 +1,6 @@
 // What --json prints. Commands import only the types; scripts/schemas.mjs writes schema/ from JSON_SCHEMAS.
 import * as v from "valibot";
-import { checkSchema } from "./check-schema.ts";
+import { CHECKS, FINDING_STATUSES } from "../check/finding.ts";
 import { cullSchema } from "./cull-schema.ts";
 import { errorSchema, field, targetSchema, texts, time } from "./json-fields.ts";
 
@@ -18,14 +18,16 @@ const status = v.object({
   attention: field(v.array(v.object({ subject: v.string(), message: v.string() })), "What makes --check exit 1."),
 });
 
-const action = v.picklist(["order", "collect", "link", "placeholder", "install"]);
+const action = v.picklist(["repair", "placeholder", "order", "collect", "link", "install"]);
 
 const plan = v.object({
   targets: v.array(
-    v.object({ ...targetSchema.entries, actions: field(v.array(action), "What reconcile would do for it.") }),
+    v.object({ ...targetSchema.entries, actions: field(v.array(action), "What reconcile would do for it, in turn.") }),
   ),
+  uncollected: field(texts, "IDs of the certificates that acmetool ordered and did not download."),
   revocations: field(texts, "IDs of the certificates that are marked to be revoked."),
   notificationsOwed,
+  errors: field(v.array(errorSchema), "What would fail on this machine, whatever the CA says."),
 });
 
 const reconcile = v.object({
@@ -34,6 +36,22 @@ const reconcile = v.object({
   errors: field(v.array(errorSchema), "Everything that failed in this run."),
 });
 
+const finding = v.object({
+  check: v.picklist(CHECKS),
+  status: field(v.picklist(FINDING_STATUSES), "A warning is something that may be wrong, or could not be looked at."),
+  subject: field(v.nullable(v.string()), "The name, CA, hook or file that it is about."),
+  message: v.string(),
+  details: texts,
+  hint: field(v.nullable(v.string()), "The next step."),
+});
+
+const check = v.object({
+  ok: field(v.boolean(), "No finding has failed."),
+  targets: v.array(v.object({ ...targetSchema.entries, findings: v.array(finding) })),
+  findings: field(v.array(finding), "About the CAs and this machine."),
+});
+
+export type CheckJson = v.InferOutput<typeof check>;
 export type StatusJson = v.InferOutput<typeof status>;
 export type PlanJson = v.InferOutput<typeof plan>;
 export type ReconcileJson = v.InferOutput<typeof reconcile>;
@@ -44,6 +62,6 @@ export const JSON_SCHEMAS: Record<string, v.GenericSchema> = {
   plan,
   reconcile,
   want: reconcile,
-  check: checkSchema,
+  check,
   cull: cullSchema,
 };

@@ -1,46 +1,37 @@
-// What a run would do, in the terms that `plan` gives it.
-import { abridge } from "../base/text.ts";
-import type { TargetPlan } from "../plan/plan.ts";
-import { staleCopies } from "../reconcile/install.ts";
+import type { AcmakeError } from "../base/error.ts";
+import { findObstacles } from "../check/obstacles.ts";
+import { inquiries } from "../plan/inquiries.ts";
 import { awaitingRevocation } from "../store/revocation.ts";
-import { targetJson } from "./json.ts";
-import type { Action, PlanJson } from "./json-schemas.ts";
+import { errorJson, targetJson } from "./json.ts";
+import type { PlanJson } from "./json-schemas.ts";
+import { foreseeSteps, type Step } from "./steps.ts";
 import type { Survey } from "./survey.ts";
 
-export interface Step {
-  action: Action;
-  detail: string;
+/** All that a run would do. */
+export interface Forecast extends Survey, Pick<PlanJson, "uncollected" | "revocations" | "notificationsOwed"> {
+  steps: Map<string, Step[]>;
+  /** How many certificates it would ask their CA about. */
+  inquiries: number;
+  errors: AcmakeError[];
 }
 
-export function stepsOf(plan: TargetPlan, survey: Survey): Step[] {
-  if (plan.state === "invalid") return [];
-  const { order, relink, placeholders, claim } = plan;
-  const live = (links: string[]): string => abridge(links.map((link) => `live/${link}`));
-  const steps: Step[] = [];
-  if (placeholders.length > 0)
-    steps.push({ action: "placeholder", detail: `${live(placeholders)} gets a placeholder` });
-  if (relink.length > 0) steps.push({ action: "link", detail: `${live(relink)} moves to a stored certificate` });
-  const copies = staleCopies(survey.snapshot, survey.stateDir, claim).stale.map(({ path }) => path);
-  if (copies.length > 0) steps.push({ action: "install", detail: `writes ${abridge(copies)}` });
-  if (order) {
-    const providers = order.issuers.map(({ provider }) => provider).join(", else ");
-    const detail = `${abridge(claim.target.requestNames)} from ${providers}`;
-    steps.push({ action: order.collectOnly ? "collect" : "order", detail });
-  }
-  return steps;
-}
-
-export function revocations({ snapshot, now, whole }: Survey): string[] {
-  return whole ? awaitingRevocation(snapshot, now).map(({ id }) => id) : [];
-}
-
-export function planJson(survey: Survey): PlanJson {
+export function forecast(survey: Survey): Forecast {
+  const { snapshot, plans, now, only } = survey;
   return {
-    targets: survey.plans.map((plan) => ({
-      ...targetJson(plan),
-      actions: stepsOf(plan, survey).map(({ action }) => action),
-    })),
-    revocations: revocations(survey),
-    notificationsOwed: survey.owed,
+    ...survey,
+    steps: foreseeSteps(survey),
+    inquiries: inquiries(plans, snapshot, now).length,
+    uncollected: [...snapshot.uncollected.keys()],
+    revocations: only ? [] : awaitingRevocation(snapshot, now).map(({ id }) => id),
+    notificationsOwed: [...snapshot.memory.notifications.keys()].sort(),
+    errors: findObstacles(survey),
   };
+}
+
+export function planJson({ plans, steps, uncollected, revocations, notificationsOwed, errors }: Forecast): PlanJson {
+  const targets = plans.map((plan) => ({
+    ...targetJson(plan),
+    actions: steps.get(plan.file)?.map(({ action }) => action) ?? [],
+  }));
+  return { targets, uncollected, revocations, notificationsOwed, errors: errors.map(errorJson) };
 }

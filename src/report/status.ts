@@ -2,66 +2,60 @@ import { existsSync } from "node:fs";
 import { asError, errno } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
+import { findObstacles } from "../check/obstacles.ts";
 import { findHooks } from "../hooks/find.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import { staleCopies } from "../reconcile/install.ts";
 import { listAccounts } from "../store/accounts.ts";
+import { awaitingRevocation } from "../store/revocation.ts";
 import { targetJson, timeJson } from "./json.ts";
 import type { StatusJson } from "./json-schemas.ts";
 import type { Survey } from "./survey.ts";
 
-export interface Status extends Survey {
-  accounts: StatusJson["accounts"];
-  hooks: string[];
+export interface Status extends Survey, Pick<StatusJson, "accounts" | "hooks" | "notificationsOwed"> {
   attention: Concern[];
 }
 
-type Concern = Message & { subject: string };
+export type Concern = Message & { subject: string };
 
-export function gatherStatus(survey: Survey, hookDirs: string[]): Status {
-  const { stateDir } = survey;
-  const { hooks, problems } = findHooks(hookDirs);
+const RECONCILE = "run: acmake reconcile";
+
+export function gatherStatus(survey: Survey): Status {
+  const { stateDir, hookDirs, snapshot, plans, only, now } = survey;
+  const links = new Set(plans.flatMap((plan) => (plan.state === "invalid" ? [] : plan.claim.links)));
+  const owed = [...snapshot.memory.notifications.keys()].filter((link) => !only || links.has(link)).sort();
   const attention: Concern[] = [
-    ...[...survey.faults, ...problems].map(({ subject = stateDir, message, hint }) => ({ subject, message, hint })),
-    ...survey.plans.flatMap(concernsOf),
-    ...survey.plans.flatMap((plan) => copyConcerns(plan, survey)),
+    ...findObstacles(survey).map(({ subject = stateDir, message, hint }) => ({ subject, message, hint })),
+    ...plans.flatMap((plan) => concernsOf(plan, survey)),
   ];
-  if (survey.owed.length > 0) {
-    const message = `have not yet taken the change of ${abridge(survey.owed)}`;
-    attention.push({ subject: "hooks", message, hint: "run acmake reconcile to see which one fails" });
+  for (const { id } of only ? [] : awaitingRevocation(snapshot, now)) {
+    attention.push({ subject: `certs/${id}`, message: "marked to be revoked, and not revoked yet", hint: RECONCILE });
+  }
+  if (owed.length > 0) {
+    const message = `have not yet taken the change of ${abridge(owed)}`;
+    attention.push({ subject: "hooks", message, hint: `to see which one fails, ${RECONCILE}` });
   }
   if (!existsSync(stateDir)) {
-    attention.push({
-      subject: stateDir,
-      message: "no such directory",
-      hint: "correct --state, or run: acmake quickstart",
-    });
+    const hint = "correct --state, or run: acmake quickstart";
+    attention.push({ subject: stateDir, message: "no such directory", hint });
   }
-  return { ...survey, accounts: readAccounts(survey), hooks: hooks.map(({ path }) => path), attention };
+  const hooks = findHooks(hookDirs).hooks.map(({ path }) => path);
+  return { ...survey, accounts: readAccounts(survey), hooks, notificationsOwed: owed, attention };
 }
 
-function concernsOf(plan: TargetPlan): Concern[] {
-  if (plan.state === "invalid" || plan.state === "shadowed") return [];
-  const { file: subject, state, reason, failure, relink } = plan;
-  if (state === "ok") {
-    const links = abridge(relink.map((link) => `live/${link}`));
-    return links ? [{ subject, message: `${links} must be switched`, hint: "run: acmake reconcile" }] : [];
-  }
-  const failed = failure && state !== "waiting" ? `; the last attempt failed: ${failure.error.message}` : "";
-  return [{ subject, message: reason + failed, hint: failure?.error.hint }];
-}
-
-function copyConcerns(plan: TargetPlan, { snapshot, stateDir }: Survey): Concern[] {
+function concernsOf(plan: TargetPlan, { snapshot, stateDir }: Survey): Concern[] {
   if (plan.state === "invalid") return [];
-  const { stale, errors } = staleCopies(snapshot, stateDir, plan.claim);
-  const hint = "run: acmake reconcile";
-  return [
-    ...stale.map(({ path }) => ({ subject: plan.file, message: `install ${path}: missing or out of date`, hint })),
-    // Someone who may not read keys has to take their copies on trust.
-    ...errors.flatMap(({ message, hint, cause }) =>
-      errno(cause) === "EACCES" ? [] : { subject: plan.file, message, hint },
-    ),
-  ];
+  const { file: subject, state, reason, failure, relink, served, claim } = plan;
+  const chores = [
+    ...(served?.repairable ? [`certs/${served.id} has damaged files`] : []),
+    ...(state === "ok" && relink.length > 0
+      ? [`${abridge(relink.map((link) => `live/${link}`))} must be switched`]
+      : []),
+    ...staleCopies(snapshot, stateDir, claim).stale.map(({ path }) => `install ${path}: missing or out of date`),
+  ].map((message) => ({ subject, message, hint: RECONCILE }));
+  if (state === "ok" || state === "shadowed") return chores;
+  const failed = failure && state !== "waiting" ? `; the last attempt failed: ${failure.error.message}` : "";
+  return [{ subject, message: reason + failed, hint: failure?.error.hint }, ...chores];
 }
 
 function readAccounts({ stateDir, snapshot }: Survey): Status["accounts"] {
@@ -74,13 +68,13 @@ function readAccounts({ stateDir, snapshot }: Survey): Status["accounts"] {
   }
 }
 
-export function statusJson({ plans, accounts, hooks, owed, snapshot, attention }: Status): StatusJson {
+export function statusJson({ plans, accounts, hooks, notificationsOwed, snapshot, attention }: Status): StatusJson {
   const lastRun = snapshot.memory.runs.get("last");
   return {
     targets: plans.map(targetJson),
     accounts,
     hooks,
-    notificationsOwed: owed,
+    notificationsOwed,
     lastRun: lastRun?.at ? { at: timeJson(lastRun.at), ok: lastRun.ok } : null,
     attention: attention.map(({ subject, message }) => ({ subject, message })),
   };

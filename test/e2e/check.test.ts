@@ -1,12 +1,12 @@
-import { readdirSync, readFileSync, rmSync } from "node:fs";
+import { readdirSync, rmSync } from "node:fs";
 import { createServer } from "node:http";
-import { Ajv2020 } from "ajv/dist/2020.js";
 import { expect, test } from "vitest";
 import {
-  CHECKOUT,
   cleanUp,
   createSite,
   listen,
+  NOBODY,
+  PEBBLE_TERMS,
   scratch,
   setMeta,
   startDns,
@@ -15,13 +15,12 @@ import {
   startShim,
   write,
 } from "../lab/index.ts";
+import { documentOf } from "../lab/json.ts";
 
 const dns = await startDns({ defaultA: "" });
 const pebble = await startPebble({ env: { PEBBLE_AUTHZREUSE: "100" } });
 
 const PATH = "/.well-known/acme-challenge/";
-const schema = JSON.parse(readFileSync(`${CHECKOUT}/schema/check.schema.json`, "utf8"));
-const validate = new Ajv2020({ strict: false, validateSchema: false }).compile(schema);
 
 async function target(site, name, request, address = "127.0.0.1") {
   site.target(name, [name], request);
@@ -36,8 +35,7 @@ function schedule(site, when) {
 /** Runs check --json. `about` gives the findings of one kind as text, for a target's file or for the machine. */
 async function check(site, args = "", options = {}) {
   const { status, stdout } = await site.acmake(`check --json ${args}`, options);
-  const document = JSON.parse(stdout);
-  expect(validate(document), JSON.stringify(validate.errors)).toBe(true);
+  const document = documentOf("check", { stdout });
   expect(status).toBe(document.ok ? 0 : 1);
   const about = (kind, file) =>
     (file ? document.targets.find((each) => each.file === `desired/${file}`) : document).findings
@@ -63,6 +61,7 @@ test("a sound set-up passes without an order, a write or the lock", async () => 
   expect(stdout).toContain("*.sound.test: dns-01 works");
   expect(stdout).toContain("/etc/cron.d/acmake: runs every 12 hours");
   expect(stdout).toMatch(/\d passed, 0 failed, 0 warnings\.\n$/);
+  expect(await site.acmake("check --batch sound.test")).toMatchObject({ status: 0, stdout: "", stderr: "" });
   expect([site.fingerprint("."), pebble.orders()]).toEqual([before, orders]);
   expect(hook.calls("live-updated")).toEqual([]);
   expect(await dns.lookupTxt("_acme-challenge.sound.test")).toEqual([]);
@@ -113,7 +112,44 @@ test("it tells the faults of a route apart, each with its fix", async () => {
   expect(about("route", "refused.test")).toMatch(/^failed .*401.*password/);
   expect(about("route", "wild")).toMatch(/^failed .* a wildcard needs dns-01/);
   expect(about("target", "broken")).toMatch(/^failed \| desired\/broken/);
-  expect((await check(site, "fine.test")).ok).toBe(true);
+});
+
+test("among many targets, only those with something wrong are listed", async () => {
+  const site = createSite(pebble, { challenge: { types: ["http-01"] } });
+  for (let number = 0; number < 11; number++) await target(site, `many${number}.test`);
+  site.target("nowhere.test");
+  const { stdout } = await site.acmake("check");
+  expect(stdout.match(/^\S.*/gm)).toEqual([
+    "desired/nowhere.test",
+    "11 other targets",
+    "This machine",
+    expect.stringContaining("1 failed"),
+  ]);
+});
+
+test("it finds what the CA would refuse or the machine could not do, and knows when it lacks the rights", async () => {
+  const shim = await startShim(pebble);
+  setMeta(shim, { externalAccountRequired: true, profiles: { classic: "90 days" } });
+  const site = createSite(shim, { account: {} });
+  await site.seed(["copy.test"]);
+  await dns.a("copy.test", "127.0.0.1");
+  site.write("desired/copy.test", { install: [{ path: `${site.root}/copy`, contents: ["cert"], owner: "no-such" }] });
+  await target(site, "profile.test", { profile: "clasic" });
+
+  const { about } = await check(site);
+  expect(about("target", "copy.test")).toMatch(/^failed .* install .*no-such/);
+  expect(about("ca", "profile.test").split("\n")).toEqual([
+    expect.stringMatching(/^failed .* the profile "clasic" \| choose one of classic/),
+    expect.stringMatching(/^failed .* external account binding .* request\.account\.eab/),
+    expect.stringMatching(/^failed .* terms have not been agreed .*agree-terms/),
+  ]);
+  expect(about("route")).toBe("");
+
+  site.write("conf/responses", { [`acme-agreement:${PEBBLE_TERMS}`]: true });
+  site.target("profile.test", undefined, { profile: "classic", account: { eab: { kid: "k", "key-file": "/key" } } });
+  const visitor = await check(site, "copy.test", { uid: NOBODY });
+  expect(visitor.about("ca", "copy.test")).toBe("");
+  expect(visitor.about("route")).toMatch(/^warning .* belongs to another user/);
 });
 
 test("CAA records are held against the names that the CA gives itself", async () => {
@@ -167,14 +203,19 @@ test("a wrong clock, hooks that cannot run, a CA that is not trusted and no time
   ]);
   expect(about("timer")).toMatch(/^warning \| no timer.* acmake quickstart/);
 
-  expect((await check(site, "", { faketime: "36500d" })).about("clock")).toMatch(/^failed .* the clock says 21/);
-  expect((await check(site, "", { env: { SSL_CERT_FILE: undefined } })).about("ca")).toMatch(/^failed .* cannot trust/);
+  const empty = createSite(pebble);
+  const [late, wary] = await Promise.all([
+    check(empty, "", { faketime: "36500d" }),
+    check(empty, "", { env: { SSL_CERT_FILE: undefined } }),
+  ]);
+  expect(late.about("clock")).toMatch(/^failed .* the clock says 21/);
+  expect(wary.about("ca")).toMatch(/^failed .* cannot trust/);
 });
 
 test("a timer that is too rare for a certificate's lifetime fails", async () => {
-  const site = createSite(await startPebble({ validity: "6d" }));
-  await target(site, "short.test");
-  expect(await site.acmake("--batch")).toMatchObject({ status: 0 });
+  const site = createSite(pebble);
+  await site.seed(["short.test"], { notAfter: "6d" });
+  await dns.a("short.test", "127.0.0.1");
   schedule(site, "0 4 * * 1");
   expect((await check(site)).about("timer")).toMatch(
     /^failed .* every 7 days, which is too rare: desired\/short\.test/,

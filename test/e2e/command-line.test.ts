@@ -23,6 +23,7 @@ test("wrong usage exits 2 with a hint, and touches nothing", async () => {
   const before = site.fingerprint(".");
   for (const [args, said] of [
     ["staus", "hint: did you mean status?"],
+    ["renew", "hint: did you mean reconcile?"],
     ["--batch frobnicate", '"frobnicate" is neither a command nor a file'],
     ["status --jsno", "unknown flag --jsno\n  hint: did you mean --json?"],
     ["--constructor", "unknown flag --constructor"],
@@ -130,6 +131,10 @@ test("questions go to the response file, then to --stdio, and otherwise to nobod
     return site;
   };
   const site = fresh();
+  const asked = await fresh().acmake("--stdio", { input: "what?\r\ny\r\nme@example.test" });
+  expect(asked).toMatchObject({ status: 0, stderr: expect.stringContaining("Please answer y or n.") });
+  expect(asked.stderr.match(/^issued/gm)).toHaveLength(2);
+
   for (const args of ["", "--batch --stdio a.test"]) {
     expect(await site.acmake(args, { input: "y\n\n" })).toMatchObject({
       status: 1,
@@ -147,9 +152,6 @@ test("questions go to the response file, then to --stdio, and otherwise to nobod
     Buffer.from(`\ufeff"acme-agreement:${PEBBLE_TERMS}": Yes\r\nacme-enter-email:`, "utf16le"),
   );
   expect(await site.acmake("--batch a.test")).toMatchObject({ status: 0, stderr: "" });
-
-  const asked = await fresh().acmake("--stdio", { input: "what?\r\ny\r\nme@example.test" });
-  expect(asked).toMatchObject({ status: 0, stderr: expect.stringContaining("Please answer y or n.") });
 });
 
 test("a closed pipe is no error, and a full disk is", async () => {

@@ -22,6 +22,35 @@ const pebble = await startPebble({ blocklist: ["blocked.test"], env: { PEBBLE_AU
 const DAEMON = "daemon --xlog.severity=info";
 const runs = ({ stderr }: Running): number => stderr.split("sleeping until").length - 1;
 
+/** Works through its cycles while the other tests wait for theirs. It needs none of their ports. */
+const cycling = await startCycling();
+
+async function startCycling(): Promise<Running> {
+  const site = createSite(pebble);
+  await site.seed(5);
+  site.target("blocked.test");
+  // Drives the cycles from inside, which is quicker than polling, and measures the heap after a collection.
+  const driver = write(
+    `${site.root}/driver.cjs`,
+    `const write = process.stderr.write.bind(process.stderr);
+    // Machine code, which V8 goes on adding for hours, would hide a small leak.
+    require("v8").setFlagsFromString("--no-opt --no-sparkplug --no-flush-bytecode --no-lazy-feedback-allocation");
+    let cycles = 0;
+    process.stderr.write = (text) => {
+      if (!text.includes("sleeping until")) return text.includes("Warning") ? write(text) : true;
+      if (++cycles % 1000 === 100) {
+        gc();
+        const { heapUsed, external } = process.memoryUsage();
+        console.log(heapUsed + external, require("fs").readdirSync("/proc/self/fd").length);
+      }
+      // Now and then a failed order, so that the network code takes part.
+      if (cycles % 50 === 10) require("fs").rmSync("${site.path(".acmake/failures.json")}");
+      if (cycles < 1100) process.kill(process.pid, "SIGHUP");
+    };`,
+  );
+  return site.start(DAEMON, { env: { NODE_OPTIONS: `--expose-gc --require ${driver}` } });
+}
+
 test("it follows desired/ and conf/, reruns on SIGHUP, leaves the lock free and stops cleanly", async () => {
   const site = createSite();
   rmSync(site.state, { recursive: true });
@@ -100,7 +129,7 @@ test("SIGTERM during an order removes its challenges; only the daemon calls that
   const shim = await startShim(pebble);
   const rule = shim.on("challenge", stall);
   for (const [command, ending] of [
-    ["daemon", { status: 0, stderr: "" }],
+    ["daemon", { status: 0, stderr: expect.stringMatching(/^acmake: starting on \S+\n$/) }],
     ["reconcile --batch", { status: 1, stderr: "acmake: interrupted\n" }],
   ] as const) {
     const site = createSite(shim);
@@ -125,37 +154,14 @@ test("it refuses to start on a bad address, a busy port or a state directory tha
 });
 
 test("its memory and descriptors stay flat over 1,000 cycles", async () => {
-  const site = createSite(pebble);
-  await site.seed(5);
-  site.target("blocked.test");
-  // Drives the cycles from inside, which is quicker than polling, and measures the heap after a collection.
-  const driver = write(
-    `${site.root}/driver.cjs`,
-    `const write = process.stderr.write.bind(process.stderr);
-    // Machine code, which V8 goes on adding for hours, would hide a small leak.
-    require("v8").setFlagsFromString("--no-opt --no-sparkplug --no-flush-bytecode --no-lazy-feedback-allocation");
-    let cycles = 0;
-    process.stderr.write = (text) => {
-      if (!text.includes("sleeping until")) return text.includes("Warning") ? write(text) : true;
-      if (++cycles % 1000 === 100) {
-        gc();
-        const { heapUsed, external } = process.memoryUsage();
-        console.log(heapUsed + external, require("fs").readdirSync("/proc/self/fd").length);
-      }
-      // Now and then a failed order, so that the network code takes part.
-      if (cycles % 50 === 10) require("fs").rmSync("${site.path(".acmake/failures.json")}");
-      if (cycles < 1100) process.kill(process.pid, "SIGHUP");
-    };`,
-  );
-  const daemon = site.start(DAEMON, { env: { NODE_OPTIONS: `--expose-gc --require ${driver}` } });
-  await waitFor(() => daemon.stdout.split("\n").length > 2, "5m");
+  await waitFor(() => cycling.stdout.split("\n").length > 2, "5m");
 
-  const samples = daemon.stdout
+  const samples = cycling.stdout
     .trim()
     .split("\n")
     .map((line) => line.split(" ").map(Number));
   const [[memory, descriptors], [memoryAfter, descriptorsAfter]] = samples;
   expect(memoryAfter - memory).toBeLessThan(200_000);
   expect(descriptorsAfter).toBeLessThanOrEqual(descriptors);
-  expect(daemon.stderr).toBe("");
+  expect(cycling.stderr).toBe("");
 }, 330_000);

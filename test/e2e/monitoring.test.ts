@@ -1,37 +1,12 @@
 import { createHash, X509Certificate } from "node:crypto";
 import { readFileSync, rmSync } from "node:fs";
-import { Ajv } from "ajv";
 import { expect, test } from "vitest";
-import {
-  CHECKOUT,
-  createSite,
-  NOBODY,
-  type Result,
-  run,
-  type Site,
-  start,
-  startDns,
-  startPebble,
-  write,
-} from "../lab/index.ts";
+import { CHECKOUT, createSite, NOBODY, run, type Site, start, startDns, startPebble, write } from "../lab/index.ts";
+import { documentOf } from "../lab/json.ts";
 
 await startDns();
 const pebble = await startPebble({ blocklist: ["blocked.test"] });
 const manual = readFileSync(`${CHECKOUT}/docs/monitoring.md`, "utf8");
-
-/** The output as JSON, once it has passed the command's published schema with no key to spare. */
-function documentOf(command: string, { stdout }: Result) {
-  const schema = JSON.parse(readFileSync(`${CHECKOUT}/schema/${command}.schema.json`, "utf8"));
-  const validate = new Ajv({ removeAdditional: "all" }).compile(schema);
-  const document = JSON.parse(stdout);
-  validate(document);
-  expect(validate.errors).toBeNull();
-  expect(document).toEqual(JSON.parse(stdout));
-  return JSON.parse(stdout);
-}
-
-const by = (key: string, { targets }) =>
-  Object.fromEntries(targets.map((target) => [target.file.slice(8), target[key]]));
 
 /** A target in every state but `waiting`. */
 async function mixedSite(): Promise<Site> {
@@ -70,59 +45,18 @@ test("status lists the most urgent first, then what needs attention, accounts an
   expect(stdout).toContain(`Hooks:\n  ${site.hooks}/reload\n`);
 });
 
-test("plan agrees with what reconcile then does, and JSON tells changed from unchanged and failed", async () => {
-  const site = await mixedSite();
-  site.target("blocked.test");
-  await site.seed(["unlinked.test", "copied.test"]);
-  rmSync(site.path("live/unlinked.test"));
-  const copy = `${site.root}/copy.pem`;
-  site.write("desired/copied.test", { install: [{ path: copy, contents: ["fullchain"] }] });
+test("with many targets, status counts the states and gives a shared cause once", async () => {
+  const site = createSite(pebble);
+  await site.seed(["ok.test"]);
+  for (let number = 10; number < 22; number++) site.target(`site${number}.test`);
+  expect((await site.acmake("status")).stdout).toContain(`
 
-  const planned = await site.acmake("plan --json");
-  expect(planned).toMatchObject({ status: 1, stderr: expect.stringContaining("desired/broken:1") });
-  expect(by("actions", documentOf("plan", planned))).toEqual({
-    broken: [],
-    "blocked.test": ["order"],
-    "missing.test": ["order"],
-    "expired.test": ["order"],
-    "due.test": ["order"],
-    "unlinked.test": ["link"],
-    "copied.test": ["install"],
-    "ok.test": [],
-    "www.ok.test": [],
-  });
-  const words = (await site.acmake("plan")).stdout;
-  expect(words).toMatch(/^order +desired\/due.test: due since .* UTC, by its lifetime$/m);
-  expect(words).toMatch(/^skip +desired\/www.ok.test: shadowed by desired\/ok.test$/m);
+13 targets: 12 missing, 1 ok
 
-  const first = await site.acmake("reconcile --batch --json");
-  const outcome = documentOf("reconcile", first);
-  expect(first.status).toBe(1);
-  expect(outcome.changed).toEqual(["due.test", "expired.test", "missing.test", "unlinked.test"]);
-  expect(outcome.errors.map(({ subject }) => subject)).toEqual(["desired/broken:1", "desired/blocked.test"]);
-  expect(by("state", outcome)).toMatchObject({ "due.test": "ok", "blocked.test": "waiting", broken: "invalid" });
-  expect(by("failures", outcome)["blocked.test"]).toBe(1);
-  expect(site.exists(copy)).toBe(true);
+Needs attention:
+  desired/site10.test, desired/site11.test, desired/site12.test and 9 more: no certificate yet
 
-  // Back-off binds only an unattended run.
-  const actions = async (args: string) => by("actions", documentOf("plan", await site.acmake(args)));
-  expect(Object.values(await actions("plan --json --batch")).flat()).toEqual([]);
-  expect(await actions("plan --json --batch blocked.test")).toEqual({ "blocked.test": ["order"] });
-  expect(await actions("plan --json --force ok.test")).toEqual({ "ok.test": ["order"] });
-
-  for (const file of ["broken", "blocked.test"]) rmSync(site.path(`desired/${file}`));
-  const second = await site.acmake("reconcile --batch --json");
-  expect(second).toMatchObject({ status: 0, stderr: "" });
-  expect(documentOf("reconcile", second)).toMatchObject({ changed: [], errors: [] });
-
-  const status = documentOf("status", await site.acmake("status --json due.test"));
-  const key = new X509Certificate(site.read("live/due.test/cert")).publicKey.export({ type: "spki", format: "der" });
-  expect(status).toMatchObject({
-    targets: [{ certificate: { keySha256: createHash("sha256").update(key).digest("hex"), keyType: "ecdsa" } }],
-    accounts: [{ provider: pebble.directory, url: expect.stringContaining("/my-account/") }],
-    lastRun: { ok: true },
-    attention: [],
-  });
+`);
 });
 
 test("status and plan write nothing, ignore the lock, and work for a user who cannot read the keys", async () => {
@@ -132,15 +66,21 @@ test("status and plan write nothing, ignore the lock, and work for a user who ca
   const holder = start(["flock", site.path(".acmake/lock"), "sh", "-c", "echo held; sleep 600"]);
   await holder.until(() => holder.stdout);
   const before = site.fingerprint(".");
+  const key = new X509Certificate(site.read("live/a.test/cert")).publicKey.export({ type: "spki", format: "der" });
+  const certificate = { keySha256: createHash("sha256").update(key).digest("hex"), keyType: "ecdsa" };
 
   for (const uid of [0, NOBODY]) {
     const status = await site.acmake("status --check --json", { uid });
     expect(status).toMatchObject({ status: 0, stderr: "" });
     expect(documentOf("status", status)).toMatchObject({
-      targets: [{ state: "ok" }],
-      accounts: uid === 0 ? [{ provider: pebble.directory }] : null,
+      targets: [{ state: "ok", certificate }],
+      accounts: uid === 0 ? [{ provider: pebble.directory, url: expect.stringContaining("/my-account/") }] : null,
+      lastRun: { ok: true },
     });
-    expect((await site.acmake("plan", { uid })).stdout).toContain("Nothing would change.");
+    expect(await site.acmake("plan", { uid })).toMatchObject({
+      status: 0,
+      stdout: expect.stringContaining("Nothing would change."),
+    });
   }
   expect(site.fingerprint(".")).toEqual(before);
 
@@ -149,7 +89,7 @@ test("status and plan write nothing, ignore the lock, and work for a user who ca
   expect(site.exists(`${site.root}/typo`)).toBe(false);
 });
 
-test("status --check notices a due certificate, an owed notification, a stale copy and a broken conf/target", async () => {
+test("status --check notices a due certificate, an owed notification, damage and broken settings", async () => {
   const site = createSite(pebble);
   const copy = `${site.root}/copy.pem`;
   site.write("desired/a.test", { install: [{ path: copy, contents: ["cert"] }] });
@@ -170,8 +110,19 @@ test("status --check notices a due certificate, an owed notification, a stale co
 
   await complains("desired/a.test: due since", { faketime: "70d" });
   rmSync(copy);
-  await complains(`install ${copy}: missing or out of date`);
-  rmSync(site.path("desired/a.test"));
+  const [damaged, marked] = await site.seed(["damaged.test", "marked.test"]);
+  site.write(`certs/${damaged}/fullchain`, "");
+  site.write(`certs/${marked}/revoke`, "");
+  site.write("conf/perm", "nonsense\n");
+  const { attention } = documentOf("status", await site.acmake("status --json"));
+  expect(attention.map(({ subject, message }) => `${subject}: ${message}`).sort()).toEqual([
+    `certs/${marked}: marked to be revoked, and not revoked yet`,
+    expect.stringMatching(/^conf\/perm:1: /),
+    `desired/a.test: install ${copy}: missing or out of date`,
+    `desired/damaged.test: certs/${damaged} has damaged files`,
+    "desired/marked.test: the certificate is revoked",
+  ]);
+  rmSync(site.path("desired"), { recursive: true });
   site.write("conf/target", "request: [");
   await complains("conf/target:1");
 });
@@ -195,7 +146,7 @@ test("metrics pass promtool, whatever a file is called, and are the ones that th
 test("the manual's alert rules are quiet on real metrics at first, and fire as time passes", async () => {
   const site = createSite(pebble);
   site.hook("reload", '[ "$1" = live-updated ] && exit 1; exit 42');
-  site.target("a.test");
+  await site.seed(["a.test"], { notAfter: "100h", live: false });
   site.target("blocked.test");
   await site.acmake("--batch");
   const { stdout } = await site.acmake("status --prometheus");
@@ -203,7 +154,7 @@ test("the manual's alert rules are quiet on real metrics at first, and fire as t
   // promtool's clock starts at 0.
   const input_series = [...stdout.matchAll(/^(acmake_.*) (\d+)$/gm)].map(([, series, value]) => ({
     series,
-    values: `${series.includes("timestamp") ? Math.round(Number(value) - Date.now() / 1000) : value}x${82 * 24 * 12}`,
+    values: `${series.includes("timestamp") ? Math.round(Number(value) - Date.now() / 1000) : value}x100`,
   }));
   const firing = (eval_time: string, names: string[]) => ({
     expr: 'count by (alertname) (ALERTS{alertstate="firing"})',
@@ -211,9 +162,9 @@ test("the manual's alert rules are quiet on real metrics at first, and fire as t
     exp_samples: names.map((name) => ({ labels: `{alertname="${name}"}`, value: 1 })),
   });
   const all = ["CertificateNotDeployed", "TargetUnsatisfied", "AcmakeNotRunning", "CertificateExpiring"];
-  const promql_expr_test = ["0h", "2h", "26h", "80d", "82d"].map((time, index) => firing(time, all.slice(0, index)));
+  const promql_expr_test = ["0h", "2h", "26h", "88h", "92h"].map((time, index) => firing(time, all.slice(0, index)));
   write(`${site.root}/rules.yml`, /```yaml\n(.*?)```/s.exec(manual)[1]);
-  const tests = [{ interval: "5m", input_series, promql_expr_test }];
+  const tests = [{ interval: "1h", input_series, promql_expr_test }];
   write(`${site.root}/test.yml`, { rule_files: ["rules.yml"], evaluation_interval: "1h", tests });
 
   expect(await run("promtool check rules rules.yml", { cwd: site.root })).toMatchObject({ status: 0 });

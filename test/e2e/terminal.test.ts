@@ -18,19 +18,22 @@ test("progress shows what open orders are doing, and leaves only results and a s
   );
   const site = createSite(shim);
   const names = Array.from({ length: 12 }, (_, number) => `a-rather-long-name-for-site-number-${number}.test`);
-  for (const name of [...names, "blocked.test"]) site.target(name);
+  for (const name of [...names, "blocked.test", "www.blocked.test"]) site.target(name);
 
   const shell = await shellAt(site);
-  await shell.type('acmake; echo "exit $?"\n');
-  const during = await shell.shows(/1 of 13 done, 12 under way, 1 failed(\n {2}\S+… {2}\S.*){8}$/);
+  // At the top of the screen, where erasing it the wrong way would fill tmux's history.
+  await shell.type('clear; acmake; echo "exit $?"\n');
+  const during = await shell.shows(/2 of 14 done, 12 under way, 2 failed(\n {2}\S+… {2}\S.*){8}$/);
   expect(during.match(/under way/g)).toHaveLength(1);
   release();
 
   const after = await shell.shows(/^exit 1$/m);
   expect(after).not.toMatch(/under way|…/);
-  expect(after).toContain("acmake: desired/blocked.test: ");
+  // Errors break between words, and advice is not repeated.
+  expect(after.replace(/\n {4}/g, " ")).toMatch(/^acmake: desired\/blocked.test: .* forbidden by policy: .*\)$/m);
+  expect(after.match(/hint: /g)).toHaveLength(1);
   expect(after.match(/^issued .*, valid until/gm)).toHaveLength(12);
-  expect(after).toContain("\n12 of 13 targets up to date, 12 links changed, 1 error\n");
+  expect(after).toContain("\n12 of 14 targets up to date, 12 links changed, 2 errors\n");
 });
 
 test("a prompt asks once for parallel orders, and Ctrl-C at it agrees to nothing", async () => {

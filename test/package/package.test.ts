@@ -67,16 +67,21 @@ test("aborting the library cleans up and rejects with the reason, and a later ca
     const reason = await acmake.reconcile({ stateDir, signal: stop.signal, onEvent }).catch((error) => error);
     const left = readdirSync(web);
     const { changed } = await acmake.reconcile({ stateDir, onEvent() { throw new Error("ignored"); } });
-    const { name, code } = await acmake.plan({ stateDir, targets: ["unknown.test"] }).catch((error) => error);
-    console.log(JSON.stringify({ exports: Object.keys(acmake), reason, left, changed, name, code }));`;
+    const mistakes = [
+      acmake.plan({ stateDir, targets: ["unknown.test"] }),
+      acmake.plan({ stateDir, force: true }),
+      acmake.plan({ stateDir: "" }),
+      acmake.reconcile({ stateDir, jobs: 0 }),
+    ];
+    const refusals = await Promise.all(mistakes.map((call) => call.catch(({ name, code }) => name + " " + code)));
+    console.log(JSON.stringify({ exports: Object.keys(acmake), reason, left, changed, refusals }));`;
   const result = await run([NODE, program("abort.mjs", source), site.state, `${site.root}/web`]);
   expect(JSON.parse(result.stdout)).toEqual({
     exports: ["AcmeClient", "plan", "reconcile"],
     reason: "enough",
     left: [],
     changed: ["abort.test"],
-    name: "AcmakeError",
-    code: "bad-input",
+    refusals: ["bad-input", "usage", "usage", "usage"].map((code) => `AcmakeError ${code}`),
   });
 });
 

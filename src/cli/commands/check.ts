@@ -1,19 +1,20 @@
 import { unique } from "../../base/collections.ts";
 import { AcmakeError, asError } from "../../base/error.ts";
 import { abridge, count } from "../../base/text.ts";
+import { checkJson, withStatus } from "../../report/check.ts";
 import { survey } from "../../report/survey.ts";
 import { isStaging, PROVIDERS, resolveProvider } from "../../target/providers.ts";
 import { defineCommand } from "../command.ts";
 import { usageError } from "../flags.ts";
 import { JSON_FLAG } from "../global-flags.ts";
-import { checkJson, showCheck, withStatus } from "../view/check.ts";
+import { showCheck } from "../view/check.ts";
 
 export default defineCommand({
   usage: "[TARGET...]",
   summary: "Test all that an order needs, without ordering",
   description: `Publishes a made-up token or record for each name and fetches it as a CA would. It also checks CAA
-    records, that the CA answers, the clock, the hooks and the timer, and exits 1 if any of that fails. It takes no
-    lock and writes nothing in the state directory.`,
+    records, the CA and what it demands, the clock, the hooks and the timer, and exits 1 if any of that fails. With
+    --batch it prints only what is wrong. It takes no lock and writes nothing in the state directory.`,
   flags: {
     rehearse: { type: "string", value: "PROVIDER", help: "Also order from this test CA, with a throw-away account" },
     json: JSON_FLAG,
@@ -21,11 +22,11 @@ export default defineCommand({
   examples: ["acmake check", "acmake check shop.example.com --rehearse letsencrypt-staging"],
   async run({ flags, args }, context) {
     const rehearse = flags.rehearse === undefined ? undefined : testProvider(flags.rehearse);
-    const { snapshot, plans } = await survey(context, args, {});
+    const state = await survey(context, { targets: args });
     const { check } = await import("../../check/check.ts");
-    const checkup = await check(snapshot, plans, { ...context, rehearse }, context.runtime);
+    const checkup = await check(state, { ...context, rehearse }, context.runtime);
     if (flags.json) context.stdout.json(checkJson(checkup));
-    else showCheck(context.stdout, checkup);
+    else showCheck(context.stdout, checkup, context.batch);
 
     const failed = withStatus(checkup, "failed");
     if (failed.length === 0) return;

@@ -28,6 +28,8 @@ export default defineCommand({
     };
     const bind = flags["metrics-bind"];
     const stopServing = bind === undefined ? undefined : await serve(bind, context, () => fault);
+    const serving = bind === undefined ? "" : `, with metrics on ${bind}`;
+    runtime.report({ type: context.batch ? "info" : "notice", message: `starting on ${context.stateDir}${serving}` });
     try {
       await runDaemon({ ...reconcileOptions(context), prompter: responses, alarm, onRun }, runtime);
     } finally {
@@ -41,7 +43,7 @@ async function serve(bind: string, context: Context, fault: () => AcmakeError | 
   if (!address) throw usageError(`--metrics-bind takes PORT, :PORT, HOST:PORT or [IPV6]:PORT, not "${bind}"`);
   // The runs log any warnings; scrapes need not repeat them.
   const quiet = { ...context, runtime: { ...context.runtime, report: (): void => {} } };
-  const metrics = async (): Promise<string> => formatMetrics(await survey(quiet, [], { patient: true }));
+  const metrics = async (): Promise<string> => formatMetrics(await survey(quiet, { patient: true }));
   const { serveReadings } = await import("../../daemon/monitor.ts");
   return serveReadings(address, { metrics, fault });
 }

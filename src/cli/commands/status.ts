@@ -6,7 +6,7 @@ import { survey } from "../../report/survey.ts";
 import { defineCommand } from "../command.ts";
 import { usageError } from "../flags.ts";
 import { JSON_FLAG } from "../global-flags.ts";
-import { showStatus } from "../view/status.ts";
+import { gather, showStatus } from "../view/status.ts";
 
 export default defineCommand({
   usage: "[TARGET...]",
@@ -21,7 +21,7 @@ export default defineCommand({
   async run({ flags, args }, context) {
     if (flags.json && flags.prometheus) throw usageError("--json and --prometheus cannot be combined");
     const { stdout, batch } = context;
-    const status = gatherStatus(await survey(context, args, { patient: true }), context.hookDirs);
+    const status = gatherStatus(await survey(context, { targets: args, patient: true }));
     const { attention } = status;
     const quiet = flags.check && batch;
 
@@ -30,7 +30,7 @@ export default defineCommand({
     else if (!quiet) showStatus(stdout, status);
 
     if (!flags.check || attention.length === 0) return;
-    const details = quiet ? attention.map(({ subject, message }) => `${subject}: ${message}`) : [];
+    const details = quiet ? gather(attention).map(({ subject, message }) => `${subject}: ${message}`) : [];
     throw new AcmakeError("damaged", `${count(attention.length, "thing needs", "things need")} attention`, { details });
   },
 });

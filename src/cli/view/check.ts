@@ -1,48 +1,41 @@
 import { count } from "../../base/text.ts";
 import type { Checkup } from "../../check/check.ts";
 import type { Finding } from "../../check/finding.ts";
-import type { CheckJson } from "../../report/check-schema.ts";
-import { targetJson } from "../../report/json.ts";
+import { withStatus } from "../../report/check.ts";
 import type { Output, Style } from "../output.ts";
-import { hanging } from "./state.ts";
+import { showMessage } from "./message.ts";
 
 const STYLES: Record<Finding["status"], Style> = { ok: "green", warning: "yellow", failed: "red" };
 const MARGIN = 11;
 
-export function withStatus({ targets, findings }: Checkup, wanted: Finding["status"]): Finding[] {
-  return [...targets.flatMap((target) => target.findings), ...findings].filter(({ status }) => status === wanted);
-}
+/** With more targets than this, those that pass would bury those that do not. */
+const MOST_LISTED = 10;
 
-export function checkJson(checkup: Checkup): CheckJson {
-  const json = (findings: Finding[]): CheckJson["findings"] =>
-    findings.map((finding) => ({ ...finding, subject: finding.subject ?? null, hint: finding.hint ?? null }));
-  return {
-    ok: withStatus(checkup, "failed").length === 0,
-    targets: checkup.targets.map(({ plan, findings }) => ({ ...targetJson(plan), findings: json(findings) })),
-    findings: json(checkup.findings),
-  };
-}
-
-export function showCheck(out: Output, checkup: Checkup): void {
+/** Under `batch`, only what is wrong. */
+export function showCheck(out: Output, checkup: Checkup, batch: boolean): void {
   const section = (heading: string, findings: Finding[]): void => {
+    const shown = findings.filter(({ status }) => !batch || status !== "ok");
+    if (shown.length === 0) return;
     out.line({ text: heading, style: "bold" });
-    for (const { check, status, subject, message, details, hint } of findings) {
-      const about = subject ?? (message.toLowerCase().includes(check) ? undefined : check);
-      hanging(
-        out,
-        { text: `  ${status}`.padEnd(MARGIN), style: STYLES[status] },
-        about ? `${about}: ${message}` : message,
-      );
-      // Evidence may be indented, or be text to copy, so it is not wrapped.
-      for (const detail of details) out.line(" ".repeat(MARGIN), detail);
-      if (hint) hanging(out, " ".repeat(MARGIN), `hint: ${hint}`);
+    for (const { check, status, subject, ...rest } of shown) {
+      const about = subject ?? (rest.message.toLowerCase().includes(check) ? undefined : check);
+      const lead = { text: `  ${status}`.padEnd(MARGIN), style: STYLES[status] };
+      showMessage(out, [lead], { ...rest, subject: about }, MARGIN, MARGIN);
     }
     out.line();
   };
-  for (const { plan, findings } of checkup.targets) section(plan.file, findings);
-  section("This machine", checkup.findings);
-  const [passed, warnings, failed] = (["ok", "warning", "failed"] as const).map(
-    (each) => withStatus(checkup, each).length,
+  const { targets } = checkup;
+  const listed = targets.filter(
+    ({ findings }) => targets.length <= MOST_LISTED || findings.some(({ status }) => status !== "ok"),
   );
-  out.line(`${passed} passed, ${failed} failed, ${count(warnings ?? 0, "warning")}.`);
+  for (const { plan, findings } of listed) section(plan.file, findings);
+  if (listed.length < targets.length) {
+    const heading = count(targets.length - listed.length, listed.length > 0 ? "other target" : "target");
+    section(heading, [{ check: "target", status: "ok", message: "each target passed every check", details: [] }]);
+  }
+  section("This machine", checkup.findings);
+
+  const total = (status: Finding["status"]): number => withStatus(checkup, status).length;
+  if (batch && total("failed") + total("warning") === 0) return;
+  out.line(`${total("ok")} passed, ${total("failed")} failed, ${count(total("warning"), "warning")}.`);
 }

@@ -1,32 +1,50 @@
 import { abridge, count } from "../../base/text.ts";
-import type { State } from "../../plan/plan.ts";
-import { revocations, stepsOf } from "../../report/plan.ts";
-import type { Survey } from "../../report/survey.ts";
+import type { State, TargetPlan } from "../../plan/plan.ts";
+import type { Action } from "../../report/json-schemas.ts";
+import type { Forecast } from "../../report/plan.ts";
+import type { Step } from "../../report/steps.ts";
 import type { Output, Style } from "../output.ts";
-import { hanging, STATE_STYLES } from "./state.ts";
+import { isSound, noTargets, STATE_STYLES } from "./state.ts";
 
 const IDLE: Partial<Record<State, string>> = { invalid: "invalid", waiting: "wait", shadowed: "skip" };
-const MARGIN = 9;
+const MARGIN = " ".repeat(9);
 
-export function showPlan(out: Output, survey: Survey): void {
-  const entry = (verb: string, style: Style, text: string, details: string[] = []): void => {
-    hanging(out, { text: `${verb} `.padEnd(MARGIN), style }, text);
-    for (const detail of details) hanging(out, " ".repeat(MARGIN), detail);
-  };
-  let changes = 0;
-  for (const plan of survey.plans) {
-    const steps = stepsOf(plan, survey);
-    const action = steps.at(-1)?.action;
-    const details = [...steps.map(({ detail }) => detail), ...(plan.state === "invalid" ? [] : plan.notes)];
-    const style = action ? "yellow" : STATE_STYLES[plan.state];
-    entry(action ?? IDLE[plan.state] ?? "keep", style, `${plan.file}: ${plan.reason}`, details);
-    if (action) changes++;
+/** The word for a target is that of the first of these among its steps. */
+const VERBS: Record<Action, string> = {
+  order: "order",
+  collect: "collect",
+  link: "link",
+  placeholder: "link",
+  repair: "repair",
+  install: "install",
+};
+
+export function showPlan(out: Output, forecast: Forecast): void {
+  const { plans, steps, uncollected, revocations, notificationsOwed: owed, inquiries } = forecast;
+  const entry = (verb: string, style: Style, subject: string | undefined, text: string): void =>
+    out.paragraph([{ text: verb.padEnd(MARGIN.length), style }], text, { subject });
+  const stepsOf = ({ file }: TargetPlan): Step[] => steps.get(file) ?? [];
+  const changing = plans.filter((plan) => stepsOf(plan).length > 0);
+  // What matters most comes last, where it stays on the screen.
+  const rank = (plan: TargetPlan): number => (stepsOf(plan).length > 0 ? 2 : Number(!isSound(plan)));
+
+  for (const plan of plans.toSorted((a, b) => rank(a) - rank(b))) {
+    const [, verb] = Object.entries(VERBS).find(([each]) => stepsOf(plan).some(({ action }) => action === each)) ?? [];
+    entry(verb ?? IDLE[plan.state] ?? "keep", verb ? "yellow" : STATE_STYLES[plan.state], plan.file, plan.reason);
+    for (const { detail } of stepsOf(plan)) out.paragraph([MARGIN], detail);
+    for (const note of plan.state === "invalid" ? [] : plan.notes) out.paragraph([MARGIN], note);
   }
-  const revoked = revocations(survey);
-  for (const id of revoked) entry("revoke", "yellow", `certs/${id}: it is marked to be revoked`);
-  if (survey.owed.length > 0) entry("notify", "yellow", `hooks are still owed the change of ${abridge(survey.owed)}`);
+  for (const id of uncollected)
+    entry("collect", "yellow", `certs/${id}`, "acmetool ordered it, which may spare an order");
+  for (const id of revocations) entry("revoke", "yellow", `certs/${id}`, "it is marked to be revoked");
+  if (owed.length > 0) entry("notify", "yellow", undefined, `hooks are still owed the change of ${abridge(owed)}`);
+  if (inquiries > 0) {
+    entry("ask", "dim", undefined, `the CA about ${count(inquiries, "certificate")}; it may bring a renewal forward`);
+  }
 
-  if (survey.plans.length > 0) out.line();
-  if (changes + revoked.length + survey.owed.length === 0) out.line("Nothing would change.");
-  else out.line(`${changes} of ${count(survey.plans.length, "target")} would change.`);
+  const idle = changing.length + uncollected.length + revocations.length + owed.length === 0;
+  if (plans.length > 0 || !idle) out.line();
+  if (plans.length === 0) out.paragraph([], noTargets(forecast.stateDir));
+  else
+    out.line(idle ? "Nothing would change." : `${changing.length} of ${count(plans.length, "target")} would change.`);
 }

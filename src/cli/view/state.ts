@@ -1,5 +1,5 @@
-import type { State } from "../../plan/plan.ts";
-import { type Output, type Span, type Style, textOf, wrap } from "../output.ts";
+import type { State, TargetPlan } from "../../plan/plan.ts";
+import type { Style } from "../output.ts";
 
 export const STATE_STYLES: Record<State, Style> = {
   ok: "green",
@@ -11,11 +11,6 @@ export const STATE_STYLES: Record<State, Style> = {
   shadowed: "dim",
 };
 
-/** Writes `text` after `lead`. On a terminal it is wrapped, and its further lines are indented. */
-export function hanging(out: Output, lead: Span, text: string, extraIndent = 0): void {
-  const indent = textOf(lead).length + extraIndent;
-  const columns = out.columns();
-  const [first = "", ...rest] = columns ? wrap(text, Math.max(columns - indent, 20)) : [text];
-  out.line(lead, first);
-  for (const line of rest) out.line(" ".repeat(indent), line);
-}
+export const isSound = ({ state }: TargetPlan): boolean => state === "ok" || state === "shadowed";
+
+export const noTargets = (stateDir: string): string => `No targets in ${stateDir}. Add one with: acmake want NAME`;

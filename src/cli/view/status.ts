@@ -1,26 +1,28 @@
+import { groupBy } from "../../base/collections.ts";
 import type { Message } from "../../base/events.ts";
+import { abridge } from "../../base/text.ts";
 import { formatDuration, formatTime } from "../../base/time.ts";
 import type { TargetPlan } from "../../plan/plan.ts";
 import { currentCertificate } from "../../report/json.ts";
 import type { Status } from "../../report/status.ts";
 import { linkName } from "../../target/target.ts";
-import { type Output, type Span, shorten, textOf } from "../output.ts";
-import { hanging, STATE_STYLES } from "./state.ts";
+import { shorten } from "../layout.ts";
+import { type Output, type Span, textOf } from "../output.ts";
+import { showMessage } from "./message.ts";
+import { noTargets, STATE_STYLES } from "./state.ts";
 
-export function showStatus(out: Output, { plans, accounts, hooks, snapshot, attention, now }: Status): void {
-  const section = (title: string, lines: Message[]): void => {
-    if (lines.length === 0) return;
+export function showStatus(out: Output, status: Status): void {
+  const { stateDir, plans, accounts, hooks, snapshot, attention, now } = status;
+  const section = (title: string, messages: Message[]): void => {
+    if (messages.length === 0) return;
     out.line();
     out.line({ text: `${title}:`, style: "bold" });
-    for (const { subject, message, hint } of lines) {
-      hanging(out, "  ", subject ? `${subject}: ${message}` : message, 2);
-      if (hint) hanging(out, "    ", `hint: ${hint}`, 2);
-    }
+    for (const message of gather(messages)) showMessage(out, ["  "], message, 4, 4);
   };
   const listed = (items: string[]): Message[] => (items.length > 0 ? items : ["none"]).map((message) => ({ message }));
 
   if (plans.length > 0) showTable(out, plans, now);
-  else out.line("No targets. Add one with: acmake want NAME");
+  else out.paragraph([], noTargets(stateDir));
   section("Needs attention", attention);
   section("Notes", plans.flatMap(notesOf));
   const described = accounts?.map(
@@ -32,6 +34,15 @@ export function showStatus(out: Output, { plans, accounts, hooks, snapshot, atte
   if (!lastRun?.at) return;
   out.line();
   out.line({ text: "Last run:", style: "bold" }, ` ${formatTime(lastRun.at)}${lastRun.ok ? "" : ", with errors"}`);
+}
+
+/** Says once what holds for many targets. */
+export function gather(messages: Message[]): Message[] {
+  const groups = groupBy(messages, ({ message, hint }) => `${message}\n${hint}`);
+  return [...groups.values()].flatMap((group) => {
+    const subject = abridge(group.flatMap((each) => each.subject ?? []));
+    return group.length > 3 && group[0] ? { ...group[0], subject } : group;
+  });
 }
 
 function notesOf(plan: TargetPlan): Message[] {
@@ -69,6 +80,9 @@ function showTable(out: Output, plans: TargetPlan[], now: number): void {
     header.map((text) => ({ text, style: "bold" })),
     ...rows.map(({ facts, issuer }, at) => [names[at] ?? "", ...facts, shorten(issuer, issuerRoom)]),
   ]);
+  // The top of a long table, where the trouble is, has scrolled away.
+  const tally = [...groupBy(plans, ({ state }) => state)].map(([state, { length }]) => `${length} ${state}`);
+  if (plans.length > 10) out.text(`\n${plans.length} targets: ${tally.join(", ")}`);
 }
 
 function namesOf(plan: TargetPlan): string[] {

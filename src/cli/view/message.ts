@@ -1,0 +1,15 @@
+import type { Message } from "../../base/events.ts";
+import type { Output, Span } from "../output.ts";
+
+/** A message after `lead`, with its details and hint below it at `margin`. Wrapped lines start at `indent`. */
+export function showMessage(out: Output, lead: Span[], about: Message, margin: number, indent = margin + 2): void {
+  const { subject, message, details = [], hint } = about;
+  const space = " ".repeat(margin);
+  out.paragraph(lead, message, { subject, indent });
+  for (const line of details.flatMap((detail) => detail.split("\n"))) {
+    // What is not a sentence may be laid out, or be a record to copy.
+    if (/^[a-z]+ [a-z/]/i.test(line)) out.paragraph([space], line, { indent: margin + 2 });
+    else out.line(space, line);
+  }
+  if (hint) out.paragraph([space], `hint: ${hint}`, { indent: margin + 2 });
+}

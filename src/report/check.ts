@@ -1,0 +1,18 @@
+import type { Checkup } from "../check/check.ts";
+import type { Finding } from "../check/finding.ts";
+import { targetJson } from "./json.ts";
+import type { CheckJson } from "./json-schemas.ts";
+
+export function withStatus({ targets, findings }: Checkup, wanted: Finding["status"]): Finding[] {
+  return [...targets.flatMap((target) => target.findings), ...findings].filter(({ status }) => status === wanted);
+}
+
+export function checkJson(checkup: Checkup): CheckJson {
+  const json = (findings: Finding[]): CheckJson["findings"] =>
+    findings.map((finding) => ({ ...finding, subject: finding.subject ?? null, hint: finding.hint ?? null }));
+  return {
+    ok: withStatus(checkup, "failed").length === 0,
+    targets: checkup.targets.map(({ plan, findings }) => ({ ...targetJson(plan), findings: json(findings) })),
+    findings: json(checkup.findings),
+  };
+}
