@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { AcmakeError, asError, errno } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { readText } from "../base/read.ts";
-import { type CertificateFacts, type Chain, certificateFacts, parseChain } from "../pki/certificate.ts";
+import { type CertificateFacts, type Chain, certificateFacts, encodeChain, parseChain } from "../pki/certificate.ts";
 import { hashId } from "../pki/id.ts";
 import { parseKey } from "../pki/keys.ts";
 import { toAccount } from "./accounts.ts";
@@ -62,6 +62,9 @@ export function readCertificateDirectory(root: string, id: string): CertificateD
     if (!url) damage.push({ subject: `${directory}/url`, message: "missing, or not the URL that the ID is made from" });
     return { status: "certificate", certificate, damage: [...damage, ...key.damage] };
   } catch (thrown) {
+    if (errno(thrown) === "ENOTDIR") {
+      return { status: "unreadable", damage: [{ subject: directory, message: "not a directory" }], passing: false };
+    }
     const { code, subject, message } = asError(thrown, directory);
     return { status: "unreadable", damage: [{ subject, message }], passing: code === "system" };
   }
@@ -72,8 +75,10 @@ export function readChain(root: string, id: string): { chain: Chain; damage: Mes
   const damage: Message[] = [];
   const complain = (name: string, message: string): void =>
     void damage.push({ subject: `certs/${id}/${name}`, message });
-  const read = (name: string, mayBeEmpty = false): X509Certificate[] => {
-    const text = readUnlessOdd(root, `certs/${id}/${name}`);
+  const [fullText, certText, chainText] = ["fullchain", "cert", "chain"].map((name) =>
+    readUnlessOdd(root, `certs/${id}/${name}`),
+  );
+  const parse = (name: string, text: string | undefined, mayBeEmpty = false): X509Certificate[] => {
     try {
       if (text === undefined) complain(name, "missing");
       else if (text !== "" || !mayBeEmpty) return parseChain(text);
@@ -82,12 +87,19 @@ export function readChain(root: string, id: string): { chain: Chain; damage: Mes
     }
     return [];
   };
-  let [leaf, ...issuers] = read("fullchain");
-  const [cert] = read("cert");
-  const chain = read("chain", issuers.length === 0);
+  let [leaf, ...issuers] = parse("fullchain", fullText);
+  // The usual case needs no more parsing.
+  if (leaf && certText === String(leaf) && chainText === encodeChain(issuers)) {
+    return { chain: [leaf, ...issuers], damage };
+  }
+  const [cert] = parse("cert", certText);
+  const chain = parse("chain", chainText, issuers.length === 0);
   if (leaf && cert && !leaf.raw.equals(cert.raw)) {
-    // One of them was copied from elsewhere, and the key tells which.
-    if (!keyFault(root, `certs/${id}/privkey`, cert)) [leaf, issuers] = [undefined, []];
+    // The key tells if one was copied from elsewhere, and the issuer's signature if one is corrupt.
+    const faults = (certificate: X509Certificate, [issuer]: X509Certificate[]): number =>
+      Number(keyFault(root, `certs/${id}/privkey`, certificate) !== undefined) +
+      Number(issuer !== undefined && !certificate.verify(issuer.publicKey));
+    if (faults(cert, chain) < faults(leaf, issuers)) [leaf, issuers] = [undefined, []];
     complain(leaf ? "cert" : "fullchain", `not the certificate that is in ${leaf ? "fullchain" : "cert"}`);
   }
   if (leaf && issuers.length === 0 && chain.length > 0) complain("fullchain", "lacks the chain");
