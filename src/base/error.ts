@@ -86,6 +86,13 @@ const SYSTEM_HINTS: Record<string, string> = {
   EDQUOT: "free some disk space, then run again",
   EROFS: "mount the file system read-write, then run again",
   EIO: "check the disk and the kernel log",
+  ENOENT: "check the path",
+  ENOTDIR: "check the path: a file is in the place of a directory",
+  EISDIR: "check the path: a directory is in the place of a file",
+  ELOOP: "check the path for symlinks",
+  EXDEV: "keep all of the state directory on one file system",
+  EBUSY: "a mount point cannot be replaced; mount the directory that holds it instead",
+  EMFILE: "raise the limit on open files (ulimit -n), or lower --jobs",
 };
 
 /** Turns whatever was thrown into an AcmakeError. `subject` is used where the error names none. */

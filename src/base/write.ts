@@ -1,6 +1,7 @@
-import { open, rename, rm } from "node:fs/promises";
+import { constants, lstatSync, statSync } from "node:fs";
+import { type FileHandle, mkdir, open, rename, rm } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
-import { errno } from "./error.ts";
+import { AcmakeError, asError, errno } from "./error.ts";
 
 /** Without `uid` or `gid`, the owner or group is left as it comes. */
 export interface Access {
@@ -18,17 +19,49 @@ export const isTemporaryName = (name: string): boolean => /acmake-\d+-[a-z0-9]*\
 
 /** Creates a file that has its owner and mode before its first byte, and is on the disk when this returns. */
 export async function createFile(path: string, data: string | Uint8Array, access: Access): Promise<void> {
-  const { mode, uid = -1, gid = -1 } = access;
   const bytes = Buffer.from(data);
   const file = await open(path, "wx", 0o600);
   try {
-    if (uid !== -1 || gid !== -1) await file.chown(uid, gid);
-    await file.chmod(mode);
+    await grant(file, access);
     for (let at = 0; at < bytes.length; ) at += (await file.write(bytes, at, bytes.length - at, at)).bytesWritten;
     await file.sync();
   } finally {
     await file.close();
   }
+}
+
+/** Creates a directory with this owner and mode, whatever the umask. */
+export async function createDirectory(path: string, access: Access): Promise<void> {
+  await mkdir(path, access.mode);
+  // Whoever owns the parent could have put a link here by now.
+  const directory = await open(path, constants.O_RDONLY | constants.O_DIRECTORY | constants.O_NOFOLLOW);
+  try {
+    await grant(directory, access);
+  } finally {
+    await directory.close();
+  }
+}
+
+async function grant(handle: FileHandle, { mode, uid = -1, gid = -1 }: Access): Promise<void> {
+  if (uid !== -1 || gid !== -1) await handle.chown(uid, gid);
+  await handle.chmod(mode);
+}
+
+/** Creates a directory and its parents where they are missing. By default everyone can enter them. */
+export async function ensureDirectory(
+  path: string,
+  accessOf: (path: string) => Access | undefined = () => undefined,
+): Promise<void> {
+  if (!lstatSync(path, { throwIfNoEntry: false })) {
+    await ensureDirectory(dirname(path), accessOf);
+    await createDirectory(path, accessOf(path) ?? { mode: 0o755 }).catch((error) => {
+      // Another order, or a second run, has just made it.
+      if (errno(error) !== "EEXIST") throw error;
+    });
+    await syncDirectory(dirname(path));
+  }
+  if (statSync(path, { throwIfNoEntry: false })?.isDirectory()) return;
+  throw new AcmakeError("system", "not a directory", { subject: path, hint: "move it away, then run again" });
 }
 
 export async function syncDirectory(path: string): Promise<void> {
@@ -44,15 +77,22 @@ export async function syncDirectory(path: string): Promise<void> {
 }
 
 /** Has `create` make a file, link or directory at `temporary`, then moves it to `path` in one durable step. */
-export async function moveIntoPlace(temporary: string, path: string, create: () => Promise<void>): Promise<void> {
+export async function moveIntoPlace(
+  temporary: string,
+  path: string,
+  create: () => Promise<void>,
+  sync: (directory: string) => Promise<void> = syncDirectory,
+): Promise<void> {
   try {
     await create();
     await rename(temporary, path);
-  } catch (error) {
+    await sync(dirname(path));
+  } catch (thrown) {
     await Promise.allSettled([rm(temporary, { recursive: true, force: true })]);
-    throw error;
+    // Node's message goes on to the call and the temporary name, which mean nothing to a reader.
+    const error = asError(thrown, path);
+    throw error.with({ message: `cannot be written: ${error.message.replace(/, \w+( '.*)?$/s, "")}` });
   }
-  await syncDirectory(dirname(path));
 }
 
 /** Replaces a file outside the state directory in one step. A symlink at `path` is replaced, never followed. */

@@ -20,7 +20,7 @@ async function deployTarget(run: Run, plan: ValidPlan): Promise<void> {
   const moving: string[] = [];
   for (const link of plan.certificate ? plan.relink : plan.placeholders) {
     await run.attempt(plan.file, () => {
-      checkReplaceable(store, link);
+      checkReplaceable(store.root, link);
       moving.push(link);
     });
   }

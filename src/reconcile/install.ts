@@ -1,12 +1,12 @@
 // A target's `install` list: copies of its certificate and key outside the state directory.
 import { existsSync, lstatSync, readFileSync, realpathSync } from "node:fs";
-import { mkdir, open, rm } from "node:fs/promises";
+import { open, rm } from "node:fs/promises";
 import { basename, dirname, join, resolve } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { readDirectory } from "../base/read.ts";
 import { findGroup, findUser } from "../base/users.ts";
-import { type Access, isTemporaryName, replaceFile } from "../base/write.ts";
+import { type Access, ensureDirectory, isTemporaryName, replaceFile } from "../base/write.ts";
 import type { Claim } from "../plan/claims.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { type Install, linkName } from "../target/target.ts";
@@ -30,8 +30,7 @@ export function staleCopies(snapshot: Snapshot, root: string, claim: Claim): { s
   if (!certificate || certificate.repairable || !(certificate.hasKey || target.csr)) return found;
   for (const install of target.install) {
     try {
-      const rival = claim.clashes.get(install);
-      if (rival) throw new AcmakeError("bad-input", `${rival} has taken this path`, { hint: "give each copy its own" });
+      checkEntry(install, claim, root);
       const copy = describeCopy(join(root, "certs", certificate.id), install);
       // Nor must a placeholder: a copy that exists may be a real certificate, from before acmake.
       if (certificate.placeholder ? !existsSync(copy.path) : !isCurrent(copy)) found.stale.push(copy);
@@ -41,6 +40,18 @@ export function staleCopies(snapshot: Snapshot, root: string, claim: Claim): { s
     }
   }
   return found;
+}
+
+function checkEntry(install: Install, { target, clashes }: Claim, root: string): void {
+  const rival = clashes.get(install);
+  if (rival) throw new AcmakeError("bad-input", `${rival} has taken this path`, { hint: "give each copy its own" });
+  if (target.csr && install.contents.includes("privkey")) {
+    throw new AcmakeError("bad-input", "with request.csr there is no privkey", { hint: "take it out of contents" });
+  }
+  // It could take the place of a link or a key, and its mode would be set back by every run.
+  if ([root, realpathSync(root)].some((top) => resolve(install.path).startsWith(`${top}/`))) {
+    throw new AcmakeError("bad-input", "the path is inside the state directory", { hint: "choose one outside it" });
+  }
 }
 
 function describeCopy(directory: string, { path, contents, owner, group, mode }: Install): Copy {
@@ -66,7 +77,7 @@ export async function writeCopy({ path, data, ...access }: Copy, report: Report)
   let existing = directory;
   while (!existsSync(existing)) existing = dirname(existing);
   refuseLinks(existing, existing);
-  await mkdir(directory, { recursive: true, mode: 0o755 });
+  await ensureDirectory(directory);
 
   const handle = await open(directory, "r");
   try {
@@ -83,6 +94,8 @@ export async function writeCopy({ path, data, ...access }: Copy, report: Report)
     await replaceFile(join(held, name), data, access);
     const message = old?.isSymbolicLink() ? "installed, in place of a symlink" : "installed";
     report({ type: old?.isSymbolicLink() ? "notice" : "info", subject: path, message });
+  } catch (error) {
+    throw asError(error).with({ subject: path });
   } finally {
     await handle.close();
   }

@@ -17,8 +17,8 @@ export function readLive(root: string): Map<string, string> {
 }
 
 /** Throws if live/LINK is a directory, which servers may be reading from. */
-export function checkReplaceable(store: Store, link: string): void {
-  if (!lstatSync(store.path(`live/${link}`), { throwIfNoEntry: false })?.isDirectory()) return;
+export function checkReplaceable(root: string, link: string): void {
+  if (!lstatSync(join(root, "live", link), { throwIfNoEntry: false })?.isDirectory()) return;
   throw new AcmakeError("damaged", "a directory is in the place of this link", {
     subject: `live/${link}`,
     hint: "move it away and run acmake again; a copy or restore that follows symlinks leaves this behind",

@@ -1,13 +1,21 @@
-import { chmodSync, chownSync, lstatSync, mkdirSync, statSync } from "node:fs";
+import { lstatSync } from "node:fs";
 import { rename, rm, symlink } from "node:fs/promises";
-import { basename, dirname, join, resolve } from "node:path";
+import { basename, dirname, join, relative, resolve } from "node:path";
 import { remember } from "../base/collections.ts";
 import { coalesce, settleAll } from "../base/concurrency.ts";
 import { type AcmakeError, asError } from "../base/error.ts";
 import { type Runtime, warn } from "../base/events.ts";
 import { isAbsent, readDirectory } from "../base/read.ts";
 import { MINUTE } from "../base/time.ts";
-import { createFile, isTemporaryName, moveIntoPlace, syncDirectory, temporaryName } from "../base/write.ts";
+import {
+  createDirectory,
+  createFile,
+  ensureDirectory,
+  isTemporaryName,
+  moveIntoPlace,
+  syncDirectory,
+  temporaryName,
+} from "../base/write.ts";
 import { lock } from "./lock.ts";
 import {
   encodeLedger,
@@ -48,8 +56,11 @@ export async function withStore<T>(
 async function claim(root: string, timeout: number, runtime: Runtime): Promise<() => void> {
   readFormat(root);
   const permissions = readPermissions(root);
-  for (const path of [".", ".acmake", ...DIRECTORIES]) await ensureDirectory(root, path, permissions);
-  return lock(join(root, ".acmake/lock"), permissions.owner, timeout, runtime);
+  for (const path of [".", ".acmake", ...DIRECTORIES]) await makeRoom(root, path, permissions);
+  const path = join(root, ".acmake/lock");
+  return lock(path, permissions.owner, timeout, runtime).catch((error) => {
+    throw asError(error, path);
+  });
 }
 
 /** The only writer of the state directory. Paths are relative to it, and every change is atomic and durable. */
@@ -61,6 +72,7 @@ export class Store {
   /** Why some modes or owners are not what they should be. A run reports these. */
   readonly problems: AcmakeError[];
   readonly #savers = new Map<Ledger, () => Promise<void>>();
+  readonly #syncers = new Map<string, () => Promise<void>>();
 
   private constructor(root: string, memory: Memory) {
     this.root = root;
@@ -109,7 +121,7 @@ export class Store {
   /** Creates a directory that has all its entries from the moment it appears. It must not exist yet. */
   writeDirectory(path: string, entries: Record<string, Contents>): Promise<void> {
     return this.#place(path, async (temporary) => {
-      createDirectory(temporary, path, this.permissions);
+      await createDirectory(temporary, accessFor(this.permissions, path, "directory"));
       await settleAll(
         Object.entries(entries).map(([name, data]) => this.#create(join(temporary, name), join(path, name), data)),
       );
@@ -122,7 +134,7 @@ export class Store {
     const temporary = this.path(`tmp/${temporaryName()}`);
     try {
       await rename(this.path(path), temporary);
-      await syncDirectory(dirname(this.path(path)));
+      await this.#sync(dirname(this.path(path)));
       await rm(temporary, { recursive: true });
     } catch (error) {
       if (!isAbsent(error) || this.exists(path)) throw asError(error, path);
@@ -156,12 +168,16 @@ export class Store {
   async #place(path: string, create: (temporary: string) => Promise<void>): Promise<void> {
     const temporary = this.path(`tmp/${temporaryName()}`);
     try {
-      await ensureDirectory(this.root, dirname(path), this.permissions);
-      await moveIntoPlace(temporary, this.path(path), () => create(temporary));
+      await makeRoom(this.root, dirname(path), this.permissions);
+      await moveIntoPlace(temporary, this.path(path), () => create(temporary), this.#sync);
     } catch (error) {
       throw asError(error, this.path(path));
     }
   }
+
+  /** A thousand links that move together share a few syncs, and so a few file descriptors. */
+  readonly #sync = (directory: string): Promise<void> =>
+    remember(this.#syncers, directory, () => coalesce(() => syncDirectory(directory)))();
 
   #create(temporary: string, path: string, contents: Contents, mode?: number): Promise<void> {
     if (typeof contents === "object" && "link" in contents) return symlink(contents.link, temporary);
@@ -171,26 +187,8 @@ export class Store {
   }
 }
 
-async function ensureDirectory(root: string, path: string, permissions: Permissions): Promise<void> {
-  const full = join(root, path);
-  if (statSync(full, { throwIfNoEntry: false })) return;
-  if (path !== ".") await ensureDirectory(root, dirname(path), permissions);
-  createDirectory(full, path, permissions);
-  await syncDirectory(dirname(full));
-}
-
-/** Makes the directory `at`, with the mode and owner that are due to `path`. */
-function createDirectory(at: string, path: string, permissions: Permissions): void {
-  const { mode, uid = -1, gid = -1 } = accessFor(permissions, path, "directory");
-  // A crash between mkdir and chmod would leave it closed to the servers for good, as no mode is ever widened.
-  const umask = process.umask(0);
-  try {
-    // Recursive, for the state directory's parents, and so that it is no error when a second run has just made it.
-    mkdirSync(at, { mode, recursive: true });
-  } finally {
-    process.umask(umask);
-  }
-  if (uid !== -1 || gid !== -1) chownSync(at, uid, gid);
-  // mkdir drops the set-group-ID bit, and a default ACL may narrow the rest.
-  chmodSync(at, mode);
+function makeRoom(root: string, directory: string, permissions: Permissions): Promise<void> {
+  return ensureDirectory(join(root, directory), (path) =>
+    path.startsWith(root) ? accessFor(permissions, relative(root, path) || ".", "directory") : undefined,
+  );
 }

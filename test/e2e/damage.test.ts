@@ -66,6 +66,9 @@ const file =
     `${cert}/${name}`;
 const key = (target) => target.key;
 const link = (target) => target.link;
+/** The first certificate still parses, and is for the same key. */
+const spoilSignature = (text) =>
+  text.replace(/.(?=[\w+/=\n]{19,20}-----END)/, (letter) => (letter === "A" ? "B" : "A"));
 const nothing = () => {};
 const pointAt = (destination) => (path) => symlinkSync(destination, path);
 
@@ -78,6 +81,8 @@ test("what can be made again from the files beside it is, without an order", asy
     "leaf-only": overwrite(file("fullchain"), (text) => text.slice(0, text.lastIndexOf("-----BEGIN"))),
     "foreign-fullchain": overwrite(file("fullchain"), (_, site) => site.read("live/sound.test/fullchain")),
     "foreign-cert": overwrite(file("cert"), (_, site) => site.read("live/sound.test/cert")),
+    "spoilt-cert": overwrite(file("cert"), spoilSignature),
+    "spoilt-fullchain": overwrite(file("fullchain"), spoilSignature),
     "no-fullchain": swap(file("fullchain"), nothing),
     "directory-chain": swap(file("chain"), (path) => mkdirSync(path)),
     "no-key-link": swap(file("privkey"), nothing),
@@ -178,6 +183,24 @@ test("damage to an account and to every file in .acmake/ is named and worked aro
   // What was owed is unknown, so a.test is announced again.
   expect(heard(hook)).toEqual(["a.test", "a.test", "b.test"]);
   expect(await site.acmake("--batch")).toMatchObject(QUIET);
+});
+
+test("a part of the tree that is not a directory, or is on another file system, is named once with a remedy", async () => {
+  const [file, lock, mounted] = [createSite(pebble), createSite(pebble), createSite(pebble)];
+  file.write("live", "");
+  mkdirSync(lock.path(".acmake/lock"), { recursive: true });
+  mkdirSync(mounted.path("live"));
+  await run(`mount -t tmpfs -o mode=755 tmpfs ${mounted.path("live")}`);
+  cleanUp(() => run(`umount ${mounted.path("live")}`));
+
+  for (const [site, message] of [
+    [file, /^acmake: \S+\/live: not a directory\n {2}hint: move it away.*\n$/],
+    [lock, /^acmake: \S+\/\.acmake\/lock: .*\n {2}hint: .*\n$/],
+    [mounted, /^acmake: \S+\/live\/a\.test: cannot be written: [\w -]+\n {2}hint: .*one file system\n$/],
+  ]) {
+    site.target("a.test");
+    expect(await site.acmake("--batch")).toMatchObject({ status: 1, stderr: expect.stringMatching(message) });
+  }
 });
 
 test("failed attempts grow nothing, whether they fail before the key is made or after", async () => {

@@ -19,7 +19,8 @@ test("one daemon gets one key, in place before the hooks hear of it", async () =
   const trace = `${site.root}/trace`;
 
   for (const args of ["--batch", "reconcile --batch --force mail.test"]) {
-    const wrapper = `strace -fy --seccomp-bpf -o ${trace} -e trace=openat,fchown,fchmod,write,pwrite64`;
+    const strace = `strace -fy --seccomp-bpf -o ${trace} -e trace=openat,fchown,fchmod,write,pwrite64`;
+    const wrapper = ["sh", "-c", `umask 077 && exec ${strace} "$@"`, "sh"];
     expect(await site.acmake(args, { wrapper })).toMatchObject(QUIET);
     expect(read(pem)).toBe(site.read("live/mail.test/privkey") + site.read("live/mail.test/fullchain"));
     expect(read(`${site.root}/seen`)).toBe(read(pem));
@@ -71,7 +72,7 @@ test("nothing is written through a symlink, and a bad entry stops no other", asy
   symlinkSync(at("elsewhere"), at("linked"));
   const key = (name, more) => ({ path: at(name), contents: ["privkey"], ...more });
   installing(site, "a.test", key("linked/new/key.pem"), key("lost.pem", { owner: "no-such-user" }), key("link.pem"));
-  installing(site, "b.test", key("link.pem"), key("elsewhere"), key("b.pem"));
+  installing(site, "b.test", key("link.pem"), key("elsewhere"), key("state/live/a.test"), key("b.pem"));
 
   const { status, stderr } = await site.acmake("--batch");
   expect(status).toBe(1);
@@ -79,6 +80,8 @@ test("nothing is written through a symlink, and a bad entry stops no other", asy
   expect(stderr).toContain('there is no user "no-such-user"');
   expect(stderr).toContain("desired/a.test has taken this path");
   expect(stderr).toContain(`${at("elsewhere")}: not a regular file`);
+  expect(stderr).toMatch(/live\/a\.test: .*inside the state directory/);
+  expect(site.live("a.test").names).toEqual(["a.test"]);
   expect(read(at("victim"))).toBe("untouched");
   expect(site.list(at("elsewhere"))).toEqual([]);
   expect(lstatSync(at("link.pem")).isFile()).toBe(true);

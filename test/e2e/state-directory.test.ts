@@ -121,6 +121,13 @@ test("a run with nothing due touches nothing, runs no hook and prints nothing; n
   expect(readlinkSync(site.path("live/a.test/account"))).toBe(account);
 });
 
+test("a target with more names than the process may open files gets all its links", async () => {
+  const site = createSite(pebble);
+  await site.seed([Array.from({ length: 300 }, (_, n) => `n${n}.test`)], { live: false });
+  expect(await site.acmake("--batch", { wrapper: "prlimit --nofile=100" })).toMatchObject(QUIET);
+  expect(site.list("live")).toHaveLength(300);
+});
+
 test("a newer format is refused, and nothing is written", async () => {
   const site = createSite(pebble);
   site.target("a.test");
