@@ -18,6 +18,8 @@ export type Event =
   | { type: "issued"; target: string; names: string[]; notAfter: number }
   /** An order has ended without a certificate; an `error` event says why. */
   | { type: "failed"; target: string }
+  /** Work on a queued target has ended with neither a certificate nor a failure. */
+  | { type: "done"; target: string }
   | { type: "linked"; links: string[] };
 
 export type Report = (event: Event) => void;

@@ -1,10 +1,10 @@
-import { statSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { unique } from "../base/collections.ts";
 import { coalesce } from "../base/concurrency.ts";
 import { asError } from "../base/error.ts";
 import { SECOND } from "../base/time.ts";
-import type { Hook } from "../hooks/find.ts";
+import { DEFAULT_HOOK_DIRS, type Hook } from "../hooks/find.ts";
 import { conform } from "../store/conform.ts";
 import type { Entry } from "../store/memory.ts";
 import type { Run } from "./run.ts";
@@ -137,6 +137,16 @@ export class Notifier {
     }
     for (const debt of debts.values()) debt.taken.push(hook.name);
     await store.save("notifications");
+  }
+}
+
+/** A slip in --hooks would leave every server with its old certificate, and nothing to show for it. */
+export function warnIfUnheard({ changed, hooks, options, report }: Run): void {
+  if (changed.size === 0 || hooks.hooks.length > 0) return;
+  for (const dir of options.hookDirs ?? []) {
+    if (DEFAULT_HOOK_DIRS.includes(dir) || existsSync(dir)) continue;
+    const hint = "correct --hooks or ACME_HOOKS_DIR, then run: acmake test-notify";
+    report({ type: "warning", subject: dir, message: "no such directory, so no hook was told of the change", hint });
   }
 }
 

@@ -12,6 +12,7 @@ import { type Snapshot, takeSnapshot } from "../store/snapshot.ts";
 import { type Store, withStore } from "../store/store.ts";
 import { deploy } from "./deploy.ts";
 import { announceFailures, recordFailure, reportObstacles } from "./failure.ts";
+import { warnIfUnheard } from "./notifier.ts";
 import type { Online } from "./online.ts";
 import { type Run, type RunOptions, startRun } from "./run.ts";
 import { tidy } from "./tidy.ts";
@@ -68,6 +69,7 @@ export async function reconcileStore(
     }
 
     await run.notifier.deliver();
+    warnIfUnheard(run);
     await announceFailures(run);
     run.signal.throwIfAborted();
     await recordRun(run, scope);
@@ -125,7 +127,7 @@ async function renew(run: Run, online: Online, plan: ValidPlan): Promise<void> {
     // A disk that could not keep the certificate shows here, before the CA is troubled.
     await run.store.save("orders");
     certificate = await online.obtain(plan);
-    if (!certificate) return;
+    if (!certificate) return run.report({ type: "done", target: file });
     run.report({ type: "issued", target: file, names: certificate.names, notAfter: certificate.notAfter });
     next = planTarget(claim, [...covering, certificate], run.snapshot, { now: run.now() });
   } catch (error) {

@@ -51,7 +51,7 @@ async function pruneOrders({ store, snapshot, now }: Run): Promise<void> {
   }
 }
 
-/** Forgets what was known about targets and certificates that are gone. */
+/** Forgets what was known about targets, certificates and links that are gone. */
 async function pruneMemory({ store, snapshot }: Run): Promise<void> {
   const files = targetFiles(snapshot);
   const isStored = (id: string): boolean => snapshot.certificates.has(id) || snapshot.unreadable.has(id);
@@ -63,6 +63,7 @@ async function pruneMemory({ store, snapshot }: Run): Promise<void> {
   await keepOnly("origins", isStored);
   await keepOnly("advice", isStored);
   await keepOnly("failures", (file) => files.has(file));
+  await keepOnly("notifications", (link) => snapshot.live.has(link));
 }
 
 function targetFiles({ targets, invalid }: Snapshot): Set<string> {

@@ -13,33 +13,25 @@ async function seededSite() {
 
 const isRunning = (pidFile) => existsSync(`/proc/${readFileSync(pidFile, "utf8").trim()}`);
 
-test("hooks get the same calls as from acmetool", async () => {
-  async function callsFrom(client) {
-    const site = createSite();
-    site.write("conf/target", { request: { provider: pebble.directory, challenge: { env: { ZONE: "lab" } } } });
-    site.write("conf/responses", { "acme-agreement:data:text/plain,Do%20what%20thou%20wilt": true });
-    const log = write(`${site.root}/log`, "");
-    site.hook("environment", `echo "$1 $PWD $ACME_STATE_DIR $ZONE" >>${log}; exit 42`);
-    const recorder = site.dnsHook(dns);
-    site.target("shop", ["plain.test", "*.wild.test"]);
-    expect(await site[client]()).toMatchObject({ status: 0 });
-    expect(await site[client]("test-notify plain.test other.test")).toMatchObject({ status: 0 });
-    // The order of the authorizations, and of the names on stdin, is not fixed.
-    const shape = (lines) =>
-      lines.map((line) => line.replaceAll(site.state, "STATE").replace(/[\w-]{43}/g, "TOKEN")).sort();
-    const calls = recorder
-      .calls()
-      .map((call) => JSON.stringify({ ...call, stdin: call.stdin.split(/(?<=\n)/).sort() }));
-    return { calls: shape(calls), environment: shape(site.read(log).split("\n")) };
-  }
-  const [theirs, ours] = [await callsFrom("acmetool"), await callsFrom("acmake")];
-  // acmetool has an argument for "wildcard", but 0.2.2 always leaves it empty.
-  const calls = theirs.calls.map((call) =>
-    call.replace('"wild.test","shop","TOKEN",""', '"wild.test","shop","TOKEN","wildcard"'),
-  );
-  expect(ours).toEqual({ ...theirs, calls });
-  expect(ours.calls).toHaveLength(6);
-});
+async function callsFrom(client) {
+  const site = createSite();
+  site.write("conf/target", { request: { provider: pebble.directory, challenge: { env: { ZONE: "lab" } } } });
+  site.write("conf/responses", { "acme-agreement:data:text/plain,Do%20what%20thou%20wilt": true });
+  const log = write(`${site.root}/log`, "");
+  site.hook("environment", `echo "$1 $PWD $ACME_STATE_DIR $ZONE" >>${log}; exit 42`);
+  const recorder = site.dnsHook(dns);
+  site.target("shop", ["plain.test", "*.wild.test"]);
+  expect(await site[client]()).toMatchObject({ status: 0 });
+  expect(await site[client]("test-notify plain.test other.test")).toMatchObject({ status: 0 });
+  // The order of the authorizations, and of the names on stdin, is not fixed.
+  const shape = (lines) =>
+    lines.map((line) => line.replaceAll(site.state, "STATE").replace(/[\w-]{43}/g, "TOKEN")).sort();
+  const calls = recorder.calls().map((call) => JSON.stringify({ ...call, stdin: call.stdin.split(/(?<=\n)/).sort() }));
+  return { calls: shape(calls), environment: shape(site.read(log).split("\n")) };
+}
+
+// acmetool sleeps between polls. It does that beside the tests that order nothing, and so leave it port 80.
+const fromAcmetool = callsFrom("acmetool");
 
 test("the three standard directories are merged by name, and the first hides the others", async () => {
   const site = await seededSite();
@@ -136,6 +128,16 @@ test("a setuid script of root's is run through sudo for another user", async () 
   expect(allowed.status).toBe(0);
   expect(allowed.stderr).toContain("user 0 got a.test");
   expect(allowed.stderr).toContain(`plain user ${NOBODY}`);
+});
+
+test("hooks get the same calls as from acmetool", async () => {
+  const [theirs, ours] = [await fromAcmetool, await callsFrom("acmake")];
+  // acmetool has an argument for "wildcard", but 0.2.2 always leaves it empty.
+  const calls = theirs.calls.map((call) =>
+    call.replace('"wild.test","shop","TOKEN",""', '"wild.test","shop","TOKEN","wildcard"'),
+  );
+  expect(ours).toEqual({ ...theirs, calls });
+  expect(ours.calls).toHaveLength(6);
 });
 
 test("challenge hooks run one at a time unless parallel-hooks is set, and env stays out of the log", async () => {

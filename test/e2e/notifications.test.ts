@@ -127,3 +127,19 @@ test("hooks are told of a failed renewal, and one that does not know the event c
     { event: "renewal-failed", args: [], stdin: expect.stringMatching(/^desired\/a\.test\t.+\n$/) },
   ]);
 });
+
+test("a link that has been removed is owed to no hook", async () => {
+  const site = await siteWithNews();
+  const hook = troubledHook(site, "exit 1");
+  await site.acmake("--batch");
+  for (const path of ["desired/a.test", "live/a.test"]) rmSync(site.path(path));
+  expect(await site.acmake("--batch")).toMatchObject(QUIET);
+  expect(heard(hook)).toHaveLength(1);
+});
+
+test("a slip in --hooks does not let a change pass in silence", async () => {
+  const site = await siteWithNews();
+  const args = `--batch --hooks ${site.root}/hoks`;
+  expect((await site.acmake(args)).stderr).toMatch(/warning: \S+\/hoks: no such directory.*test-notify/s);
+  expect(await site.acmake(args)).toMatchObject(QUIET);
+});
