@@ -19,6 +19,8 @@ export interface Service {
   credentialsHint: string;
   /** For a service that says so with another status than 401 or 403. */
   refusesCredentials?(reply: ApiReply): boolean;
+  /** Further statuses that are worth another try. */
+  transient?: number[];
 }
 
 export interface ApiReply {
@@ -62,7 +64,7 @@ export function createApi({ transport, now, report }: Shared, service: Service):
 }
 
 function refusal(service: Service, request: string, raw: HttpReply, reply: ApiReply, now: number): AcmakeError {
-  const { name, secrets, credentialsHint } = service;
+  const { name, secrets, credentialsHint, transient = [] } = service;
   const { status } = reply;
   const text = secrets.reduce((rest, secret) => rest.replaceAll(secret, "[redacted]"), wordsOf(raw, reply));
   const said = text.replace(/\s+/g, " ").trim().slice(0, 300);
@@ -73,32 +75,21 @@ function refusal(service: Service, request: string, raw: HttpReply, reply: ApiRe
       hint: credentialsHint,
     });
   }
-  if (![429, 502, 503, 504].includes(status)) {
+  if (![429, 502, 503, 504, ...transient].includes(status)) {
     return new AcmakeError("refused", `${name} answered ${status}`, { details, hint: CHECK_URL });
   }
   const retryAt = now + (Number(raw.headers["retry-after"]) || 0) * SECOND;
-  const facts = { details, retryAt, hint: "run again later" };
+  const facts = { details, retryAt, hint: "run again later; if it lasts, see the service's own log or status" };
   return new AcmakeError(status === 429 ? "rate-limited" : "unreachable", `${name} is busy (${status})`, facts);
 }
 
-const explanation = v.union([
-  v.pipe(
-    v.object({ error: v.string() }),
-    v.transform(({ error }) => error),
-  ),
-  v.pipe(
-    v.object({ message: v.string() }),
-    v.transform(({ message }) => message),
-  ),
-  v.pipe(
-    v.object({ errors: v.array(v.object({ message: v.string() })) }),
-    v.transform(({ errors }) => errors.map(({ message }) => message).join("; ")),
-  ),
-]);
-
+/** The services' own words for a failure, wherever each puts them. */
 function wordsOf({ body }: HttpReply, { json }: ApiReply): string {
-  const parsed = v.safeParse(explanation, json);
-  return parsed.success ? parsed.output : body.toString();
+  const worded = v.object({ message: v.string() });
+  if (v.is(v.object({ error: v.string() }), json)) return json.error;
+  if (v.is(worded, json)) return json.message;
+  if (v.is(v.object({ errors: v.array(worded) }), json)) return json.errors.map(({ message }) => message).join("; ");
+  return body.toString();
 }
 
 /** Gives undefined rather than the parser's error, which would quote the text. */

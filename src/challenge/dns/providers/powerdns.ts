@@ -19,6 +19,8 @@ export function powerdns(settings: SettingsOf<"powerdns">, context: ProviderCont
     headers: { "x-api-key": key },
     secrets: [key],
     credentialsHint: `check that ${settings["api-key-file"]} holds the api-key of the right server`,
+    // On SQLite, this is the answer to a change that meets another.
+    transient: [500],
   };
   const api = createApi(context, service);
 
@@ -40,8 +42,11 @@ export function powerdns(settings: SettingsOf<"powerdns">, context: ProviderCont
     const others = before.filter((each) => each.content !== content);
     if (!wanted && others.length === before.length) return;
     const after = wanted ? [...others, { content, disabled: false }] : others;
-    const rrset = { name, type, ttl, changetype: after.length > 0 ? "REPLACE" : "DELETE", records: after };
-    await api({ method: "PATCH", path, body: { rrsets: [rrset] }, expect: anything }, signal);
+    // With no records this deletes the set, and unlike DELETE it leaves the comments.
+    const rrset = { name, type, ttl, changetype: "REPLACE", records: after };
+    await context.lock([service.url], () =>
+      api({ method: "PATCH", path, body: { rrsets: [rrset] }, expect: anything }, signal),
+    );
     if (zone.kind !== "Master") return;
     // Without this, secondaries hear of the change up to a minute later.
     await api({ method: "PUT", path: `${path}/notify`, expect: anything }, signal).catch((error) => {
