@@ -1,6 +1,6 @@
 // Which type of challenge answers for a name. No I/O.
 import { unique } from "../base/collections.ts";
-import { AcmakeError } from "../base/error.ts";
+import { AcmakeError, type ErrorFacts } from "../base/error.ts";
 import { isIp } from "../pki/names.ts";
 import type { ChallengeType } from "../target/target.ts";
 import { isPinnedToHooks } from "./hooks.ts";
@@ -25,7 +25,7 @@ export type Failure = Extract<Attempt, { error: AcmakeError }>;
 
 export const spell = ({ name, wildcard }: Identifier): string => (wildcard ? `*.${name}` : name);
 
-export function hasDnsProvider({ challenge }: Route): boolean {
+function hasDnsProvider({ challenge }: Route): boolean {
   return (challenge.dns.provider ?? "hooks") !== "hooks";
 }
 
@@ -67,7 +67,19 @@ function worthTrying(attempts: Attempt[], { avoid = [] }: History): Attempt[] {
   });
 }
 
-/** Why none of `order` suits a name, whatever the CA offers. */
+export function suggestProvider(file: string): Pick<ErrorFacts, "details" | "hint"> {
+  return {
+    details: [
+      "for example:",
+      "  request:",
+      "    challenge:",
+      "      dns: {provider: rfc2136, server: ns1.example.com, key-file: /etc/acme/tsig.key}",
+    ],
+    hint: `set request.challenge.dns in ${file} or conf/target; docs/dns.md lists the providers`,
+  };
+}
+
+/** Why no type suits a name, whatever the CA offers. */
 export function noWay(route: Route, identifier: Identifier): AcmakeError {
   const { file, challenge } = route;
   const subject = spell(identifier);
@@ -80,12 +92,6 @@ export function noWay(route: Route, identifier: Identifier): AcmakeError {
   const needs = identifier.wildcard ? "a wildcard needs dns-01" : "request.challenge.types allows only dns-01";
   return new AcmakeError("challenge", `${needs}, but there is no DNS provider or hook to publish the record`, {
     subject,
-    details: [
-      "for example:",
-      "  request:",
-      "    challenge:",
-      "      dns: {provider: rfc2136, server: ns1.example.com, key-file: /etc/acme/tsig.key}",
-    ],
-    hint: `set request.challenge.dns in ${file} or conf/target; docs/dns.md lists the providers`,
+    ...suggestProvider(file),
   });
 }

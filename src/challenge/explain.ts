@@ -1,5 +1,7 @@
 // The words for what went wrong with a name's challenges.
 import { AcmakeError } from "../base/error.ts";
+import type { Report } from "../base/events.ts";
+import { withoutWildcard } from "../pki/names.ts";
 import type { Attempt, Failure } from "./choice.ts";
 
 const SHOWN = 10;
@@ -21,7 +23,7 @@ export function foremost(failures: Failure[]): Failure | undefined {
 /** One error that leads with `main`, and says what happened with each of the other types. */
 export function explain(name: string, main: Failure, failures: Failure[]): AcmakeError {
   const headline = ({ type, error }: Failure): string => {
-    const text = summarize(error, name);
+    const text = summarize(error, withoutWildcard(name));
     return text.includes(type) ? text : `${type}: ${text}`;
   };
   const others = failures
@@ -36,6 +38,16 @@ export function gather(first: AcmakeError, rest: AcmakeError[]): AcmakeError {
   const lines = rest.slice(0, SHOWN).map((error) => summarize(error));
   if (rest.length > SHOWN) lines.push(`and ${rest.length - SHOWN} more`);
   return first.with({ details: [...first.details, ...lines] });
+}
+
+/** Fifty names on the same servers, or with the same hooks, have the same news. */
+export function withoutRepeats(report: Report): Report {
+  const said = new Set<string>();
+  return (event) => {
+    const text = JSON.stringify(event);
+    if (!said.has(text)) report(event);
+    said.add(text);
+  };
 }
 
 /** Throws the errors as one, if there are any. */

@@ -4,8 +4,9 @@ import type { Hook } from "../hooks/find.ts";
 import { type HookRunner, readHead } from "../hooks/run.ts";
 import type { Route } from "./solver.ts";
 
-export interface ChallengeEvent {
-  event: `challenge-${"http" | "dns"}-${"start" | "stop"}`;
+/** What hooks are told of one challenge, when it starts and when it stops. */
+export interface HookChallenge {
+  kind: "http" | "dns";
   /** Without "*.". */
   name: string;
   /** The arguments that follow HOSTNAME and TARGETFILE. */
@@ -51,19 +52,38 @@ export function isShipped({ path }: Hook): boolean {
   }
 }
 
-/**
- * Gives an event to each of the target's hooks in turn, whether or not the others fail. Throws only when `signal`
- * aborts; leave it out for clean-up. Unless the target sets parallel-hooks, no other challenge hook runs meanwhile.
- */
-export async function callChallengeHooks(
+/** Throws only when `signal` aborts. */
+export function startHooks(
   runner: HookRunner,
   route: Route,
-  { event, name, args, stdin }: ChallengeEvent,
+  challenge: HookChallenge,
+  signal: AbortSignal,
+): Promise<HookAnswers> {
+  return callHooks(runner, route, "start", challenge, signal);
+}
+
+/** Gives the errors, except those of hooks that failed to start and so had nothing to stop. */
+export async function stopHooks(
+  runner: HookRunner,
+  route: Route,
+  challenge: HookChallenge,
+  started: HookAnswers | undefined,
+): Promise<AcmakeError[]> {
+  const { errors } = await callHooks(runner, route, "stop", challenge);
+  return errors.filter(({ subject }) => !started?.errors.some((error) => error.subject === subject));
+}
+
+/** Calls each of the target's hooks in turn, whether or not the others fail. */
+async function callHooks(
+  runner: HookRunner,
+  route: Route,
+  step: "start" | "stop",
+  { kind, name, args, stdin }: HookChallenge,
   signal?: AbortSignal,
 ): Promise<HookAnswers> {
   const { env, parallelHooks } = route.challenge;
-  const targetFile = route.file.replace(/^desired\//, "");
-  const call = { args: [event, name, targetFile, ...args], stdin, env, signal, exclusive: !parallelHooks };
+  const words = [`challenge-${kind}-${step}`, name, route.file.replace(/^desired\//, ""), ...args];
+  const call = { args: words, stdin, env, signal, exclusive: !parallelHooks };
   const answers: HookAnswers = { handled: [], errors: [] };
   for (const hook of challengeHooks(runner, route)) {
     try {

@@ -133,8 +133,10 @@ function makeUp(name: string): Demand {
 function reportDoubts(report: Report, turn: Outcome[]): void {
   const [unproven, ...more] = turn.flatMap(({ verdict }) => (verdict.status === "passed" ? [] : verdict.error));
   if (unproven) warn(report, gather(unproven.with({ message: `${unproven.message}; letting the CA try` }), more));
-  for (const { type, error } of turn.flatMap(passedOver)) {
-    const { subject, message, details, hint } = error;
+  for (const [type, failures] of groupBy(turn.flatMap(passedOver), ({ type }) => type)) {
+    const [first, ...rest] = failures.map(({ error }) => error);
+    if (!first) continue;
+    const { subject, message, details, hint } = gather(first, rest);
     // dns-01 comes before another type only where it was set up or has worked, so its failure is news.
     report({ type: type === "dns-01" ? "warning" : "info", subject, message, details, hint });
   }

@@ -2,6 +2,7 @@
 import { expect, test } from "vitest";
 import { nsAddress, startBind } from "../lab/bind.ts";
 import { emptyReply, NXDOMAIN, REFUSED, startUdpRelay } from "../lab/dns-relay.ts";
+import { writeHook } from "../lab/hooks.ts";
 import { createSite, startDns, startPebble, waitFor } from "../lab/index.ts";
 
 const [bind, pebble] = await Promise.all([
@@ -30,83 +31,62 @@ const DELETE = bind.updateScript('delete $record TXT \\"$4\\"');
 const CLEAR = bind.updateScript("delete $record TXT");
 const steps = (hook) => hook.calls().flatMap(({ event }) => /^challenge-dns-(.*)/.exec(event)?.[1] ?? []);
 
-test("a hook that appends gets both values at once, called as acmetool calls it, in place of conf/target's provider", async () => {
-  const site = siteWith({ ...rfc2136, server: nsAddress(9) });
-  const hook = site.recordingHook("dns", hookBody(ADD, DELETE));
-  site.target("shop", both("append.example.com"), { challenge: { dns: { provider: "hooks" } } });
-
-  expect(await site.acmake("--batch")).toMatchObject(QUIET);
-  expect(site.live("append.example.com").names).toHaveLength(2);
-  expect(steps(hook)).toEqual(["start", "start", "stop", "stop"]);
-  const value = expect.stringMatching(/^[\w-]{43}$/);
-  expect(hook.calls("challenge-dns-start").map(({ args }) => args)).toEqual(
-    expect.arrayContaining(["", "wildcard"].map((kind) => ["append.example.com", "shop", value, kind])),
-  );
-  expect(await bind.txt("_acme-challenge.append.example.com")).toEqual([]);
-});
-
-test("hooks that overwrite or refuse a second value validate in turns, once the CA has forgotten the first", async () => {
+// The CA's resolver is a real cache here, so a turn that follows too soon on another fails.
+test("hooks get both values at once, or in turns if they overwrite or refuse one, or share a record", async () => {
   const lasting = bind.updateScript('add $record 2 TXT \\"$4\\"');
-  const kinds = {
-    overwrites: [`${CLEAR}; ${lasting}`, { "propagation-timeout": "1h" }],
-    refuses: [`[ -z "$(dig +short @${nsAddress(1)} $record TXT)" ] && ${ADD}`, { "propagation-timeout": "1h" }],
+  const starts = {
+    append: [ADD, {}],
+    overwrite: [`${CLEAR}; ${lasting}`, {}],
+    refuse: [`[ -z "$(dig +short @${nsAddress(1)} $record TXT)" ] && ${ADD}`, {}],
     unseen: [`${CLEAR}; ${lasting}`, { propagation: "none", "propagation-timeout": "2s" }],
   };
-  const site = siteWith({});
-  const hooks = Object.entries(kinds).map(([kind, [start, dns]]) => {
-    site.target(kind, both(`${kind}.example.com`), { challenge: { hooks: [kind], dns } });
-    return site.recordingHook(kind, hookBody(start, CLEAR));
+  // conf/target's provider is out of reach, and no turn may sit out its timeout.
+  const site = siteWith({ ...rfc2136, server: nsAddress(9), "propagation-timeout": "1h" });
+  const by = (hook, dns) => ({ challenge: { hooks: [hook], dns: { provider: "hooks", ...dns } } });
+  const [append, ...inTurns] = Object.entries(starts).map(([kind, [start, dns]]) => {
+    site.target(kind, both(`${kind}.example.com`), by(kind, dns));
+    return site.recordingHook(kind, hookBody(start, kind === "append" ? DELETE : CLEAR));
   });
-
-  expect(await site.acmake("--batch")).toMatchObject(QUIET);
-  expect(site.list("live")).toHaveLength(6);
-  for (const hook of hooks) expect(steps(hook)).toEqual(["start", "start", "stop", "stop", "start", "stop"]);
-});
-
-test("targets whose CNAMEs cross at the same records take turns with a hook that overwrites", async () => {
-  const hosts = ["a-x", "a-y", "b-y", "b-x", "c-x"];
+  const crossing = ["a-x", "a-y", "b-y", "b-x", "c-x"];
   await bind.update(
-    ...hosts.map((host) => `add _acme-challenge.${host}.example.com 60 CNAME ${host.at(-1)}.example.net`),
+    ...crossing.map((host) => `add _acme-challenge.${host}.example.com 60 CNAME ${host.at(-1)}.example.net`),
   );
-  const site = siteWith({});
-  site.hook("dns", hookBody(`${CLEAR}; ${ADD}`, CLEAR, "$(echo $2 | cut -c3).example.net"));
-  site.target("a", ["a-x.example.com", "a-y.example.com"]);
-  site.target("b", ["b-y.example.com", "b-x.example.com"]);
+  site.hook("cross", hookBody(`${CLEAR}; ${ADD}`, CLEAR, "$(echo $2 | cut -c3).example.net"));
+  site.target("a", ["a-x.example.com", "a-y.example.com"], by("cross"));
+  site.target("b", ["b-y.example.com", "b-x.example.com"], by("cross"));
   site.target("c", both("c-x.example.com"), { challenge: { dns: rfc2136 } });
 
   expect(await site.acmake("--batch")).toMatchObject(QUIET);
-  expect(site.list("live")).toHaveLength(6);
+  expect(site.list("live")).toHaveLength(14);
+  expect(steps(append)).toEqual(["start", "start", "stop", "stop"]);
+  const value = expect.stringMatching(/^[\w-]{43}$/);
+  expect(append.calls("challenge-dns-start").map(({ args }) => args)).toEqual(
+    expect.arrayContaining(["", "wildcard"].map((kind) => ["append.example.com", "append", value, kind])),
+  );
+  expect(await bind.txt("_acme-challenge.append.example.com")).toEqual([]);
+  for (const hook of inTurns) expect(steps(hook)).toEqual(["start", "start", "stop", "stop", "start", "stop"]);
 });
 
 test("a hook that exits 0 without publishing is named before the CA is asked; one that takes nothing fails at once", async () => {
   const site = siteWith({});
   const idle = site.hook("idle", "exit 0");
   site.hook("other", "exit 42");
-  site.target("a", ["*.idle.example.com"], { challenge: { dns: { "propagation-timeout": "0.3s" } } });
+  site.hook("broken", "exit 1");
+  site.target("a", both("idle.example.com"), { challenge: { dns: { "propagation-timeout": "0.3s" } } });
   site.target("b", ["*.other.example.com"], { challenge: { hooks: ["other"], dns: { "propagation-timeout": "1h" } } });
   const before = validations();
 
   const { status, stderr } = await site.acmake("--batch");
   expect(status).toBe(1);
-  expect(stderr).toContain("the TXT record at _acme-challenge.idle.example.com has not appeared");
+  expect(stderr).toContain("*.idle.example.com: dns-01: the TXT record at _acme-challenge.idle.example.com has not");
   expect(stderr).toContain(`the hook ${idle} exited 0`);
-  expect(stderr).toMatch(/other\.example\.com: .*no hook publishes DNS records/);
+  expect(stderr.match(/broken: challenge-dns-\w+ hook exited/g)).toHaveLength(1);
+  expect(stderr).toMatch(/other\.example\.com: .*no hook publishes DNS records.*provider: rfc2136/s);
   expect(before).toBeGreaterThan(0);
   expect(validations()).toBe(before);
 });
 
-test("a wildcard with no way to publish records gets an example, and no order", async () => {
-  const site = createSite(pebble);
-  site.target("shop", both("none.example.com"));
-  const before = pebble.orders();
-
-  const { status, stderr } = await site.acmake("--batch");
-  expect(status).toBe(1);
-  expect(stderr).toMatch(/\*\.none\.example\.com.*provider: /s);
-  expect(pebble.orders()).toBe(before);
-});
-
-test("delegations are followed to their zone; a wildcard CNAME is none, and a loop is reported", async () => {
+test("delegations are followed to their zone; a wildcard CNAME is none, and a loop or an unusable name is reported", async () => {
   await bind.update(
     "add _acme-challenge.chain.example.com 60 CNAME Hop.example.com",
     "add hop.example.com 60 CNAME end.child.example.com",
@@ -116,19 +96,32 @@ test("delegations are followed to their zone; a wildcard CNAME is none, and a lo
     "add *.meant.example.com 60 CNAME meant.example.net",
     "add _acme-challenge.meant.example.com 60 CNAME meant.example.net",
     "add _acme-challenge.loop.example.com 60 CNAME back.example.net",
+    "add _acme-challenge.odd.example.com 60 CNAME two\\032words.example.net",
+    "add _acme-challenge.stay.example.com 60 CNAME stay.example.net",
   );
   await bind.update("add back.example.net 60 CNAME _acme-challenge.loop.example.com");
   const site = siteWith(rfc2136);
   const good = ["chain", "away", "alias", "web", "meant", "child"].map((label) => `*.${label}.example.com`);
   site.target("good", good);
   site.target("loop", ["*.loop.example.com"]);
+  site.target("odd", ["odd.example.com"]);
+  site.target("long", [`${`${"a".repeat(56)}.`.repeat(4)}example.com`]);
+  site.target("typo", ["typo.example.com"], { challenge: { dns: { resolvers: ["absent.lab"] } } });
+  // With follow-cname off the provider gets the name itself, and the check still follows.
+  const script = `echo "$2" >>${site.root}/names\n${bind.updateScript('add stay.example.net 0 TXT \\"$3\\"')}`;
+  const command = writeHook(`${site.root}/lego.sh`, script);
+  site.target("stay", ["stay.example.com"], {
+    challenge: { dns: { provider: "exec", command, "follow-cname": false } },
+  });
 
   const { status, stderr } = await site.acmake("--batch --xlog.severity=debug");
   expect(status).toBe(1);
-  expect(site.list("live")).toEqual(good.toSorted());
+  expect(site.list("live")).toEqual([...good.toSorted(), "stay.example.com"]);
+  expect(site.read("../names")).toBe("_acme-challenge.stay.example.com.\n".repeat(2));
   expect(stderr.match(/(?<=adding TXT )\S+/g).sort()).toEqual([
     "_acme-challenge.alias.example.com",
     "_acme-challenge.child.example.com",
+    "_acme-challenge.stay.example.com",
     "_acme-challenge.web.example.com",
     "deep.in.example.net",
     "end.child.example.com",
@@ -136,22 +129,9 @@ test("delegations are followed to their zone; a wildcard CNAME is none, and a lo
   ]);
   expect(stderr).toContain("the CNAME records from _acme-challenge.loop.example.com form a loop");
   expect(stderr).toContain("back.example.net → _acme-challenge.loop.example.com");
-});
-
-test("with follow-cname off, the provider gets the name itself and the check still follows", async () => {
-  await bind.update("add _acme-challenge.stay.example.com 60 CNAME stay.example.net");
-  const site = createSite(pebble);
-  const command = site.write(
-    "../lego.sh",
-    `#!/bin/sh\necho "$2" >>${site.root}/names\n${bind.updateScript('add stay.example.net 0 TXT \\"$3\\"')}`,
-    0o755,
-  );
-  site.target("stay", ["*.stay.example.com"], {
-    challenge: { dns: { provider: "exec", command, "follow-cname": false } },
-  });
-
-  expect(await site.acmake("--batch")).toMatchObject(QUIET);
-  expect(site.read("../names")).toBe("_acme-challenge.stay.example.com.\n".repeat(2));
+  expect(stderr).toContain('_acme-challenge.odd.example.com leads to "two words.example.net"');
+  expect(stderr).toContain("longer than the 253 characters that DNS allows");
+  expect(stderr).toContain("cannot find the name server absent.lab");
 });
 
 test("50 names are all published, then waited for once on every server, and no resolver learns of a miss", async () => {

@@ -5,16 +5,19 @@ import { nsAddress, startBind } from "../lab/bind.ts";
 import { startAcmeDns, startApi, startCloudflare, startHttpreq } from "../lab/dns-apis.ts";
 import { emptyReply, startTcpRelay, startUdpRelay } from "../lab/dns-relay.ts";
 import { writeHook } from "../lab/hooks.ts";
-import { createSite, labTls, run, startPebble, waitFor, write } from "../lab/index.ts";
+import { createSite, labTls, request, run, scratch, startPebble, waitFor, write } from "../lab/index.ts";
 import { startPowerDns } from "../lab/powerdns.ts";
+import { words } from "../lab/process.ts";
 
 const PRIMARY = nsAddress(1);
-const [bind, pebble] = await Promise.all([
+const [bind, pebble, steady] = await Promise.all([
   startBind(
     { "example.com": ["ns1"], "example.net": ["ns1"], "example.org": ["ns2"] },
     { "acme-md5": "hmac-md5", "acme-sha512": "hmac-sha512", reader: "hmac-sha256" },
   ),
   startPebble({ env: { PEBBLE_AUTHZREUSE: "0" } }),
+  // For lego and certbot: it rejects no nonce, and asks the primary, which has no cache.
+  startPebble({ env: { PEBBLE_WFE_NONCEREJECT: "0" }, dnsServer: `${PRIMARY}:53` }),
 ]);
 const powerDns = await startPowerDns("example.org", "ns2.lab", nsAddress(2));
 
@@ -150,15 +153,33 @@ describe("powerdns and lexicon", () => {
     return { provider: "lexicon", service: "powerdns", "config-dir": `${site.root}/lexicon` };
   }
 
-  test("powerdns keeps a name's other values, and notifies", async () => {
+  test("powerdns keeps a name's other values, makes one change at a time, and notifies", async () => {
     await powerDns.setTxt("_acme-challenge.example.org", "not ours");
+    // On SQLite, a change that meets another gets a 500. The first one here meets a stranger's.
+    const changes = { underWay: 0, most: 0, all: 0 };
+    const front = await startApi(async ({ method, path, query, headers, body }) => {
+      const change = method === "PATCH";
+      if (change && changes.all++ === 0) return [500, "Internal Server Error"];
+      if (change) changes.most = Math.max(changes.most, ++changes.underWay);
+      const options = {
+        method,
+        headers: { "x-api-key": headers["x-api-key"] },
+        body: change ? JSON.stringify(body) : "",
+      };
+      const reply = await request(`${powerDns.url}${path}?${query}`, options);
+      if (change) changes.underWay--;
+      return [reply.status, reply.body];
+    });
     const site = createSite(pebble);
     want(site, {
-      "example.org": settings(site),
-      "a.b.example.org": { ...settings(site), url: `${powerDns.url}/api/v1/` },
+      "example.org": { ...settings(site), url: front.url },
+      "a.b.example.org": { ...settings(site), url: `${front.url}/api/v1/` },
     });
+    const many = Array.from({ length: 6 }, (_, index) => `n${index}.example.org`);
+    site.target("many", many, { challenge: { types: ["dns-01"], dns: { ...settings(site), url: front.url } } });
 
     await expectIssued(site, "example.org", "a.b.example.org");
+    expect(changes.most).toBe(1);
     expect(await powerDns.txt("_acme-challenge.example.org")).toEqual(["not ours"]);
     expect(await powerDns.txt("_acme-challenge.a.b.example.org")).toEqual([]);
     expect(powerDns.log()).toMatch(/PUT \S+\/notify HTTP\S+ 200/);
@@ -191,58 +212,57 @@ describe("acme-dns", () => {
     const site = createSite(pebble);
     const file = `${site.root}/new/acme-dns.json`;
     const dns = { provider: "acme-dns", url: api.url, "credentials-file": file };
-    want(site, { "ad.example.com": dns });
-
-    const first = await site.acmake("--batch");
-    const { fulldomain, password } = JSON.parse(readFileSync(file, "utf8"))["ad.example.com"];
-    const cname = `_acme-challenge.ad.example.com. CNAME ${fulldomain}.`;
-    expect(first).toMatchObject({ status: 1, stderr: expect.stringContaining(cname) });
-    expect(statSync(file).mode & 0o777).toBe(0o600);
-    expect(await failure(site, password)).toContain(cname);
-
     const hosts = ["ad.example.com", "ad2.example.com"];
-    await bind.update(...hosts.map((host) => `add _acme-challenge.${host} 60 CNAME ${fulldomain}`));
     site.target(
-      "ad.example.com",
+      "ad",
       hosts.flatMap((host) => [host, `*.${host}`]),
       { challenge: { types: ["dns-01"], dns } },
     );
-    expect(await site.acmake("--batch")).toMatchObject({ status: 0, stderr: "" });
+
+    const first = await site.acmake("--batch");
+    const accounts = JSON.parse(readFileSync(file, "utf8"));
+    const cnames = hosts.map((host) => `_acme-challenge.${host}. CNAME ${accounts[host].fulldomain}.`);
+    expect(first.status).toBe(1);
+    expect(statSync(file).mode & 0o777).toBe(0o600);
+    const { fulldomain, password } = accounts["ad.example.com"];
+    for (const said of [first.stderr, await failure(site, password)]) {
+      for (const cname of cnames) expect(said).toContain(cname);
+    }
+
+    await bind.update(...hosts.map((host) => `add _acme-challenge.${host} 60 CNAME ${fulldomain}`));
+    expect(await site.acmake("--batch ad")).toMatchObject({ status: 0, stderr: "" });
     expect(site.live("ad2.example.com").names).toHaveLength(4);
-    expect(api.requests.map(({ path }) => path)).toEqual(["/register", ...Array(4).fill("/update")]);
+    expect(api.requests.map(({ path }) => path)).toEqual(["/register", "/register", ...Array(4).fill("/update")]);
   });
 
-  test("serves dns01cf, whose account is a token and the record's own name", async () => {
-    const api = await startApi(async ({ headers, body: { subdomain, txt } }) => {
+  test("serves dns01cf; a refused account and a damaged file are named, and the file is left alone", async () => {
+    // dns01cf's account is a token and the record's own name.
+    const dns01cf = await startApi(async ({ headers, body: { subdomain, txt } }) => {
       if (headers["x-api-key"] !== "a.b.c") return [403, { result: "error", message: "Invalid token" }];
       await bind.update(`add ${subdomain} 0 TXT "${txt}"`);
       return [200, { result: "ok" }];
     });
-    const site = createSite(pebble);
-    const accounts = { "*.CF.example.com": { password: "a.b.c", subdomain: "_acme-challenge.cf.example.com" } };
-    const file = secretFile(site, "accounts.json", JSON.stringify(accounts));
-    want(site, { "cf.example.com": { provider: "acme-dns", url: api.url, "credentials-file": file } });
-    await expectIssued(site, "cf.example.com");
-  });
-
-  test("a refused account and a damaged file are named, and the file is left alone", async () => {
     const api = await startAcmeDns(bind, "auth.example.net");
     const site = createSite(pebble);
-    const text = JSON.stringify({ "gone.example.com": { username: "u", password: "stale-password", subdomain: "s" } });
-    const damaged = secretFile(site, "damaged.json", text.replace('"stale', "stale"));
+    const using = ({ url }, file, text) => ({
+      provider: "acme-dns",
+      url,
+      "credentials-file": secretFile(site, file, text),
+    });
+    const token = { "*.CF.example.com": { password: "a.b.c", subdomain: "_acme-challenge.cf.example.com" } };
+    const stale = JSON.stringify({ "gone.example.com": { username: "u", password: "stale-password", subdomain: "s" } });
+    const damaged = stale.replace('"stale', "stale");
     want(site, {
-      "gone.example.com": {
-        provider: "acme-dns",
-        url: api.url,
-        "credentials-file": secretFile(site, "old.json", text),
-      },
-      "damaged.example.com": { provider: "acme-dns", url: api.url, "credentials-file": damaged },
+      "cf.example.com": using(dns01cf, "token.json", JSON.stringify(token)),
+      "gone.example.com": using(api, "old.json", stale),
+      "damaged.example.com": using(api, "damaged.json", damaged),
     });
 
     const said = await failure(site, "stale-pass");
+    expect(site.list("live")).toEqual(["*.cf.example.com", "cf.example.com"]);
     expect(said).toContain("acme-dns refused the credentials (401)");
     expect(said).toContain("damaged.json: not valid JSON");
-    expect(readFileSync(damaged, "utf8")).toContain("stale-password");
+    expect(site.read("../damaged.json")).toBe(damaged);
   });
 });
 
@@ -260,7 +280,12 @@ describe("httpreq and cloudflare", () => {
     "token-file": secretFile(site, `token-${token.length}`, token),
   });
 
-  test("httpreq sends the record's name, or the domain as Norbert wants", async () => {
+  test("httpreq sends the record's name or Norbert's domain; cloudflare rides out a busy API and reads every page", async () => {
+    const api = await startCloudflare(bind, "example.com", "cf-token-1");
+    const name = "_acme-challenge.flare.example.com";
+    const others = ["a", "b"].map((id) => ({ id, name, content: `not ours ${id}` }));
+    api.records.push(...others);
+    api.faults.push([429, "", { "retry-after": "0" }], [503, "<html>"]);
     const plain = await startHttpreq(bind, "me:pass word");
     const norbert = await startHttpreq(bind, "me:pass word", ".me.example.net");
     await bind.update("add _acme-challenge.nb.example.com 60 CNAME nb.example.com.me.example.net");
@@ -268,29 +293,15 @@ describe("httpreq and cloudflare", () => {
     want(site, {
       "hr.example.com": httpreq(site, plain),
       "nb.example.com": httpreq(site, norbert, { name: "domain" }),
+      "flare.example.com": cloudflare(site, api),
     });
 
-    await expectIssued(site, "hr.example.com", "nb.example.com");
+    await expectIssued(site, "hr.example.com", "nb.example.com", "flare.example.com");
+    expect(api.records).toEqual(others);
     expect(plain.requests.map(({ path, body }) => `${path} ${body.fqdn}`)).toEqual(
       ["/present", "/present", "/cleanup", "/cleanup"].map((path) => `${path} _acme-challenge.hr.example.com.`),
     );
     expect(await bind.txt("nb.example.com.me.example.net")).toEqual([]);
-  });
-
-  test("cloudflare rides out a busy API, and reads every page to find its zone and its own records", async () => {
-    const api = await startCloudflare(bind, "example.com", "cf-token-1");
-    const others = ["a", "b"].map((id) => ({
-      id,
-      name: "_acme-challenge.flare.example.com",
-      content: `not ours ${id}`,
-    }));
-    api.records.push(...others);
-    api.faults.push([429, "", { "retry-after": "0" }], [503, "<html>"]);
-    const site = createSite(pebble);
-    want(site, { "flare.example.com": cloudflare(site, api) });
-
-    await expectIssued(site, "flare.example.com");
-    expect(api.records).toEqual(others);
   });
 
   test("refused credentials, a missing zone and replies of another kind each have their message", async () => {
@@ -338,6 +349,7 @@ describe("exec", () => {
       certbot: writeHook(
         `${directory}/certbot.sh`,
         `${note("certbot", `$1 ${certbotWords} [$CERTBOT_AUTH_OUTPUT]`)}
+        echo "$CERTBOT_IDENTIFIER $CERTBOT_ALL_IDENTIFIERS" >${directory}/newer.log
         ${nsupdate("$1", "_acme-challenge.$CERTBOT_DOMAIN", "$CERTBOT_VALIDATION")}
         echo "id-$CERTBOT_REMAINING_CHALLENGES"
         [ "$1" = delete ] || [ "$CERTBOT_REMAINING_CHALLENGES" = 0 ]`,
@@ -345,9 +357,32 @@ describe("exec", () => {
     };
   }
 
+  // The real clients mostly sleep, so they start now and run beside the earlier tests.
+  const work = scratch("clients");
+  const theirs = writeScripts(`${work}/theirs`);
+  const env = { LEGO_CA_CERTIFICATES: labTls.rootFile, REQUESTS_CA_BUNDLE: labTls.rootFile };
+  const names = (tool) => `-d ${tool}.example.com -d *.${tool}.example.com`;
+  const realClients = Promise.all([
+    run(
+      `lego -a -m a@example.com -s ${steady.directory} --path ${work}/lego --dns exec --dns.disable-cp --dns.resolvers ${PRIMARY} ${names("lego")} run`,
+      { env: { ...env, EXEC_PATH: theirs.lego, EXEC_SEQUENCE_INTERVAL: "0", EXEC_POLLING_INTERVAL: "0" } },
+    ),
+    run(
+      [
+        ...words(`certbot certonly -n --agree-tos --register-unsafely-without-email --server ${steady.directory}`),
+        ...words(`--config-dir ${work}/c --work-dir ${work}/w --logs-dir ${work}/l --manual ${names("certbot")}`),
+        "--preferred-challenges=dns",
+        `--manual-auth-hook=${theirs.certbot} add`,
+        `--manual-cleanup-hook=${theirs.certbot} delete`,
+      ],
+      { env },
+    ),
+  ]);
+
   test("calls scripts as the real lego and certbot do, and as dehydrated documents", async () => {
+    expect((await realClients).map(({ status }) => status)).toEqual([0, 0]);
     const site = createSite(pebble);
-    const [ours, theirs] = ["ours", "theirs"].map((name) => writeScripts(`${site.root}/${name}`));
+    const ours = writeScripts(`${work}/ours`);
     want(site, {
       "lego.example.com": { provider: "exec", command: ours.lego },
       "dehydrated.example.com": { provider: "exec", style: "dehydrated", command: ours.dehydrated },
@@ -361,37 +396,10 @@ describe("exec", () => {
     await expectIssued(site, "lego.example.com", "dehydrated.example.com", "certbot.example.com");
     expect(await bind.txt("_acme-challenge.certbot.example.com")).toEqual([]);
 
-    const work = `${site.root}/work`;
-    const names = (tool) => `-d ${tool}.example.com -d *.${tool}.example.com`;
-    const roots = labTls.rootFile;
-    const env = { LEGO_CA_CERTIFICATES: roots, REQUESTS_CA_BUNDLE: roots };
-    const steady = await startPebble({ env: { PEBBLE_WFE_NONCEREJECT: "0" } });
-    const results = await Promise.all([
-      run(
-        `lego -a -m a@example.com -s ${steady.directory} --path ${work}/lego --dns exec --dns.disable-cp --dns.resolvers ${PRIMARY} ${names("lego")} run`,
-        {
-          env: { ...env, EXEC_PATH: theirs.lego, EXEC_SEQUENCE_INTERVAL: "0", EXEC_POLLING_INTERVAL: "0" },
-        },
-      ),
-      run(
-        [
-          ...`certbot certonly -n --agree-tos --register-unsafely-without-email --server ${steady.directory}`.split(
-            " ",
-          ),
-          ...`--config-dir ${work}/c --work-dir ${work}/w --logs-dir ${work}/l --manual ${names("certbot")}`.split(" "),
-          ...[
-            "--preferred-challenges=dns",
-            `--manual-auth-hook=${theirs.certbot} add`,
-            `--manual-cleanup-hook=${theirs.certbot} delete`,
-          ],
-        ],
-        { env },
-      ),
-    ]);
-    expect(results.map(({ status }) => status)).toEqual([0, 0]);
-    const calls = (log) => readFileSync(`${site.root}/${log}.log`, "utf8").trim().split("\n").sort();
+    const calls = (log) => readFileSync(`${work}/${log}.log`, "utf8").trim().split("\n").sort();
     expect(calls("ours/lego")).toEqual(calls("theirs/lego"));
     expect(calls("ours/certbot")).toEqual(calls("theirs/certbot"));
+    expect(calls("ours/newer")).toEqual(["certbot.example.com certbot.example.com,certbot.example.com"]);
     // The real dehydrated takes too long over an order to be run here.
     expect(calls("ours/dehydrated")).toEqual(
       ["clean", "clean", "deploy", "deploy"].map((verb) => `${verb}_challenge dehydrated.example.com X X`),

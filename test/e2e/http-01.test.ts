@@ -1,4 +1,4 @@
-import { existsSync, lchownSync, readdirSync, statSync, symlinkSync } from "node:fs";
+import { appendFileSync, existsSync, lchownSync, readdirSync, statSync, symlinkSync } from "node:fs";
 import { createServer as createHttpServer } from "node:http";
 import { createServer } from "node:net";
 import { expect, test } from "vitest";
@@ -30,7 +30,9 @@ test("with port 80 free, parallel orders and one of 100 names share a listener",
   site.target("many", many);
   for (const name of ["a.test", "b.test", "c.test"]) site.target(name);
   site.hook("port-is-given-back", '[ "$1" = live-updated ] || exit 42\nss -Hltn "sport = :80"');
-  site.configure({ challenge: { hooks: [] } });
+  // Port 80 on loopback must not keep acmake from having it on the other addresses.
+  site.configure({ challenge: { hooks: [], "http-ports": [80] } });
+  await dns.a("c.test", "127.0.0.5");
 
   expect(await site.acmake("--batch")).toMatchObject({ status: 0, stdout: "", stderr: "" });
   expect(site.live("n99.test").names.toSorted()).toEqual(many.toSorted());
@@ -38,7 +40,7 @@ test("with port 80 free, parallel orders and one of 100 names share a listener",
   expect(tokensIn(STANDARD)).toEqual([]);
 });
 
-test("behind nginx: proxy ports, web roots, a hook, a stateless answer and a redirect to HTTPS", async () => {
+test("every way works behind nginx; a self-test without a connection or a reply only warns, or is switched off", async () => {
   const site = createSite(pebble);
   site.target("first.test");
   expect(await site.acmake("--batch")).toMatchObject({ status: 0 });
@@ -47,7 +49,7 @@ test("behind nginx: proxy ports, web roots, a hook, a stateless answer and a red
   const proxy = (to) => `location ${PATH} { proxy_pass http://${to}; }`;
   await startNginx(
     [
-      server("402.test", proxy("127.0.0.1:402")),
+      server("402.test closed.test silent.test intranet.test", proxy("127.0.0.1:402")),
       server("4402.test", proxy("[::1]:4402")),
       server("port.test", proxy("127.0.0.1:8402")),
       server("address.test", proxy("127.0.0.9:8403")),
@@ -78,13 +80,26 @@ test("behind nginx: proxy ports, web roots, a hook, a stateless answer and a red
     "hook.test": {},
     "stateless.test": {},
     "redirect.test": {},
+    "closed.test": {},
+    "silent.test": {},
+    "intranet.test": { "http-self-test": false },
   };
+  // The CA finds these three at nginx, and this host somewhere else.
+  appendFileSync("/etc/hosts", "127.0.0.2 closed.test\n127.0.0.3 silent.test\n127.0.0.4 intranet.test\n");
+  await listen(createServer(), 80, "127.0.0.3");
+  const intranet = createHttpServer((_, response) => response.end("an intranet page"));
+  await listen(intranet, 80, "127.0.0.4");
   for (const [name, challenge] of Object.entries(ways)) site.target(name, [name], only(challenge));
 
   const wrapper = ["sh", "-c", 'umask 077 && exec "$@"', "sh"];
   // The self-test never goes through a proxy, and nothing listens at this one.
   const env = { HTTP_PROXY: "http://127.0.0.1:9", http_proxy: "http://127.0.0.1:9" };
-  expect(await site.acmake("--batch", { wrapper, env })).toMatchObject({ status: 0, stderr: "" });
+  const { status, stderr } = await site.acmake("--batch", { wrapper, env });
+  expect(status).toBe(0);
+  expect(stderr.match(/^\S.*/gm).sort()).toEqual([
+    expect.stringMatching(/warning: closed\.test: .* the port is closed; letting the CA try/),
+    expect.stringMatching(/warning: silent\.test: .* no answer within 5 seconds; letting the CA try/),
+  ]);
   for (const name of Object.keys(ways)) expect(site.live(name).names).toEqual([name]);
   expect([www + PATH, hooked, STANDARD].flatMap(tokensIn)).toEqual([]);
   expect(statSync(`${www}/.well-known`).mode & 0o777).toBe(0o755);
@@ -144,32 +159,6 @@ test("each wrong set-up has its own message, stops before the CA validates, and 
       .sort();
   expect(tokens("start")).toHaveLength(9);
   expect(tokens("stop")).toEqual(tokens("start"));
-});
-
-test("a self-test that cannot connect, or gets no reply, only warns; and it can be switched off", async () => {
-  const outside = await startDns({ port: 5353 });
-  const ca = await startPebble({ dnsServer: outside.address });
-  const site = createSite(ca, only());
-  await startNginx(server("_", `location ${PATH} { proxy_pass http://127.0.0.1:402; }`));
-  await listen(createServer(), 80, "127.0.0.3");
-  await listen(
-    createHttpServer((_, response) => response.end("an intranet page")),
-    80,
-    "127.0.0.4",
-  );
-  await dns.a("closed.test", "127.0.0.2");
-  await dns.a("silent.test", "127.0.0.3");
-  await dns.a("intranet.test", "127.0.0.4");
-  site.target("closed.test");
-  site.target("silent.test");
-  site.target("intranet.test", ["intranet.test"], { challenge: { "http-self-test": false } });
-
-  const { status, stderr } = await site.acmake("--batch");
-  expect(status).toBe(0);
-  expect(stderr).toMatch(/warning: closed\.test: .* the port is closed; letting the CA try/);
-  expect(stderr).toMatch(/warning: silent\.test: .* no answer within 5 seconds; letting the CA try/);
-  expect(stderr).not.toContain("intranet.test");
-  expect(ca.issued()).toBe(3);
 });
 
 test.each(["SIGINT", "SIGTERM", "SIGKILL"])("what was published is removed after %s", async (signal) => {

@@ -61,7 +61,8 @@ export async function startBind(zones: Record<string, string[]>, keys: Record<st
   const policy = `update-policy { grant admin zonesub ANY; ${grants.join(" ")} };`;
   const served = Object.keys(zones).filter((name) => zones[name]?.includes("ns1"));
   const [resolver] = await Promise.all([
-    launch("127.0.0.1", "recursion yes; querylog yes; servfail-ttl 0;", [root]),
+    // By default it drops the eleventh client that waits for one name, and Pebble asks three times for each challenge.
+    launch("127.0.0.1", "recursion yes; querylog yes; servfail-ttl 0; clients-per-query 100;", [root]),
     launch(primary, "recursion no;", [
       ...Object.values(keyFiles).map((file) => `include "${file}";`),
       ...served.map((name) => zone(name, delegations(name), policy)),

@@ -51,7 +51,10 @@ export function createBatch(context: ProviderContext): Batch {
   }
 
   async function locateAll(signal: AbortSignal): Promise<TxtRecord[]> {
-    const locate = createLocator(createDnsClient(settings.resolvers, signal), settings["follow-cname"] ?? true);
+    const dns = createDnsClient(settings.resolvers, signal);
+    // The locator would take a misspelt resolver for a DNS that is down, and miss every delegation.
+    await dns.resolvers();
+    const locate = createLocator(dns, settings["follow-cname"] ?? true);
     await Promise.all(
       challenges.map((challenge) =>
         locate(challenge.name).then(
@@ -94,13 +97,16 @@ export function createBatch(context: ProviderContext): Batch {
   return {
     async publish(claim, signal) {
       let capacity: Provider["capacity"];
+      let located: TxtRecord[];
       try {
         capacity = provider().capacity;
+        located = await locateAll(signal);
       } catch (error) {
+        signal.throwIfAborted();
         for (const challenge of challenges) failures.set(challenge, asError(error, challenge.name));
         return;
       }
-      const byName = groupBy(await locateAll(signal), ({ name }) => name);
+      const byName = groupBy(located, ({ name }) => name);
       const fitting = [...byName.values()].flatMap((all) => (capacity === "unknown" ? all : all.slice(0, capacity)));
       release = await claim([...byName.keys()], capacity !== Number.POSITIVE_INFINITY, signal);
       await forEach(fitting, (record) => add(record, signal));

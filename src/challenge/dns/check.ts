@@ -2,7 +2,7 @@
 import { groupBy, unique } from "../../base/collections.ts";
 import { settleAll } from "../../base/concurrency.ts";
 import { AcmakeError } from "../../base/error.ts";
-import type { Event, Runtime } from "../../base/events.ts";
+import type { Runtime } from "../../base/events.ts";
 import { abridge } from "../../base/text.ts";
 import { formatDuration, MINUTE, sleep } from "../../base/time.ts";
 import type { Challenge, Route, Verdict } from "../solver.ts";
@@ -19,8 +19,7 @@ import type { Provider, TxtRecord } from "./provider.ts";
 import { createDnsClient } from "./query.ts";
 import { describeServer, type Server } from "./wire.ts";
 
-/** Less than the default --order-timeout, so that the error is the one that names the server. */
-const DEFAULT_TIMEOUT = 4 * MINUTE;
+const DEFAULT_TIMEOUT = 5 * MINUTE;
 
 const SETTINGS = "request.challenge.dns";
 const SPLIT_DNS = `if this host sees another DNS than the CA does, set ${SETTINGS}.resolvers, or propagation: none`;
@@ -39,8 +38,7 @@ export async function checkRecords(
   added: TxtRecord[],
 ): Promise<Checked> {
   const { propagation = "authoritative", "propagation-timeout": timeout, delay = 0 } = settings;
-  const reportOnce = withoutRepeats(report);
-  const progress = (step: string): void => reportOnce({ type: "progress", target: file, step });
+  const progress = (step: string): void => report({ type: "progress", target: file, step });
   if (delay > 0) {
     progress(`waiting ${formatDuration(delay)} for DNS`);
     await sleep(delay, signal);
@@ -71,7 +69,7 @@ export async function checkRecords(
     const seen = direct?.answers.size
       ? direct
       : await watchRecord(watch, { servers: await watch.dns.resolvers(), recurse: true }, name, values);
-    if (seen === direct) warnOfBroken(seen, reportOnce);
+    if (seen === direct) warnOfBroken(seen, report);
     checked.ttls.set(name, seen.ttl);
 
     return (record) => {
@@ -127,14 +125,4 @@ function warnOfBroken(seen: Sightings, report: Runtime["report"]): void {
 
 function nameServers(servers: Server[]): string {
   return abridge(unique(servers.map((server) => server.name ?? describeServer(server))).sort());
-}
-
-/** Fifty records on the same servers have the same news. */
-function withoutRepeats(report: Runtime["report"]): Runtime["report"] {
-  const said = new Set<string>();
-  return (event: Event) => {
-    const text = JSON.stringify(event);
-    if (!said.has(text)) report(event);
-    said.add(text);
-  };
 }

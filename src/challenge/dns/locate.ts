@@ -19,11 +19,15 @@ export interface Place {
   zone: Zone | undefined;
 }
 
-/** Gives the place of a hostname's TXT record. It throws only for CNAMEs without an end. */
+/** Gives the place of a hostname's TXT record. It throws only if there is no name that could hold it. */
 export type Locator = (hostname: string) => Promise<Place>;
 
 /** Resolvers give up at about this length. */
 const LONGEST_CHAIN = 12;
+
+/** Whoever runs a domain chooses its CNAME, and the name goes to scripts that may not quote it. */
+const PLAIN_NAME = /^\w[\w-]*(\.\w[\w-]*)*$/;
+const LONGEST_NAME = 253;
 
 export const challengeName = (hostname: string): string => `_acme-challenge.${hostname}`;
 
@@ -37,6 +41,7 @@ export function createLocator(dns: DnsClient, followCname: boolean): Locator {
 
   async function locate(chain: string[], name: string, above: Zone | undefined): Promise<Place> {
     if (chain.includes(name) || chain.length > LONGEST_CHAIN) throw endless([...chain, name]);
+    if (name.length > LONGEST_NAME) throw tooLong();
     const start = above && isWithin(name, above.name) ? above : await zoneAround(parentOf(name));
     const { zone, reply } = await descend(name, start);
     // A CNAME cannot stand beside the SOA at the top of a zone.
@@ -46,6 +51,7 @@ export function createLocator(dns: DnsClient, followCname: boolean): Locator {
     const answer = reply ?? (await ask(name));
     const alias = answer && cnameOf(answer, name);
     if (!alias || (await isWildcardMatch(name, alias, ask))) return { name, zone };
+    if (!PLAIN_NAME.test(alias)) throw oddAlias(name, alias);
     return locate([...chain, name], alias, zone);
   }
 
@@ -130,6 +136,17 @@ function referralIn({ authorities }: Reply, name: string, zone: Zone): string | 
 
 export function notAuthoritative(server: Server, name: string): AcmakeError {
   return new AcmakeError("refused", `${describeServer(server)} is not authoritative for ${name}`);
+}
+
+function tooLong(): AcmakeError {
+  const message = `with _acme-challenge in front, the name is longer than the ${LONGEST_NAME} characters that DNS allows`;
+  return new AcmakeError("challenge", message, { hint: "prove it by http-01 or tls-alpn-01, or use a shorter name" });
+}
+
+function oddAlias(name: string, alias: string): AcmakeError {
+  return new AcmakeError("challenge", `the CNAME record at ${name} leads to ${JSON.stringify(alias)}`, {
+    hint: "point it at a name of letters, digits, hyphens and underscores",
+  });
 }
 
 function endless(chain: string[]): AcmakeError {

@@ -1,6 +1,5 @@
 import type { KeyedLock } from "../../base/concurrency.ts";
 import type { ErrorFacts } from "../../base/error.ts";
-import { SECOND } from "../../base/time.ts";
 import type { Transport } from "../../net/transport.ts";
 import type { DnsSettings } from "../../target/dns-schema.ts";
 import type { SolverContext } from "../context.ts";
@@ -45,6 +44,3 @@ export type SettingsOf<Name extends string> = Extract<DnsSettings, { provider: N
 
 /** A resolver that kept a name's old set of values would hide the next one from the CA. */
 export const TTL = 0;
-
-/** Scripts commonly wait for their record themselves, so one that is nowhere soon afterwards was never published. */
-export const SCRIPT_PATIENCE = 30 * SECOND;

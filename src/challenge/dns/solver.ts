@@ -3,6 +3,7 @@ import { keyedLock } from "../../base/concurrency.ts";
 import { readSecret } from "../../base/secret.ts";
 import type { Transport } from "../../net/transport.ts";
 import type { SolverContext } from "../context.ts";
+import { withoutRepeats } from "../explain.ts";
 import type { Challenge, Solver } from "../solver.ts";
 import { type Batch, createBatch } from "./batch.ts";
 import { createClaims } from "./claims.ts";
@@ -36,7 +37,7 @@ export function createDnsSolver({ now, report, hooks, openTransport }: SolverCon
     async present(route, challenges, signal) {
       // Every question and call under way listens to it.
       setMaxListeners(0, signal);
-      const batch = createBatch({ ...shared, route, challenges });
+      const batch = createBatch({ ...shared, report: withoutRepeats(report), route, challenges });
       for (const challenge of challenges) batches.set(challenge, batch);
       await batch.publish(claim, signal);
       return { check: () => batch.check(signal) };

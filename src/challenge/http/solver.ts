@@ -7,7 +7,7 @@ import { warn } from "../../base/events.ts";
 import { STANDARD_WEBROOT } from "../../target/target.ts";
 import type { SolverContext } from "../context.ts";
 import { summarize, throwAll } from "../explain.ts";
-import { callChallengeHooks, type HookAnswers, isPinnedToHooks } from "../hooks.ts";
+import { type HookAnswers, type HookChallenge, isPinnedToHooks, startHooks, stopHooks } from "../hooks.ts";
 import { Listeners } from "../listeners.ts";
 import { PARALLEL_TESTS } from "../reach.ts";
 import type { Challenge, Route, Solver, Verdict } from "../solver.ts";
@@ -30,25 +30,15 @@ interface Ways {
 export function createHttpSolver({ hooks, report }: SolverContext): Solver {
   const answers = new Map<string, string>();
   const listeners = new Listeners(() => tokenServer(answers));
-  /** By token, the hooks that failed to start and so have nothing to stop. */
-  const failedHooks = new Map<string, (string | undefined)[]>();
+  const starts = new WeakMap<Challenge, HookAnswers>();
   const inTurn = limiter(PARALLEL_TESTS);
-
-  function callHooks(
-    step: "start" | "stop",
-    route: Route,
-    challenge: Challenge,
-    signal?: AbortSignal,
-  ): Promise<HookAnswers> {
-    const { name, token, keyAuthorization: stdin } = challenge;
-    return callChallengeHooks(hooks, route, { event: `challenge-http-${step}`, name, args: [token], stdin }, signal);
-  }
 
   async function publish(route: Route, challenges: Challenge[]): Promise<Ways> {
     const { file, challenge: settings } = route;
     const tokens = challenges.map(({ token }) => token);
     for (const { token, keyAuthorization } of challenges) answers.set(token, keyAuthorization);
-    const ways: Ways = { webroots: [], failures: [] };
+    // This comes first: once one of its addresses is taken, even by us, the port cannot be had on all of them.
+    const ways: Ways = { port80: await listeners.hold(":80", tokens), webroots: [], failures: [] };
     const fail = (key: string, error: AcmakeError): void => {
       ways.failures.push(error.with({ subject: file, message: `request.challenge.${key}: ${error.message}` }));
     };
@@ -56,7 +46,6 @@ export function createHttpSolver({ hooks, report }: SolverContext): Solver {
       const error = await listeners.hold(port, tokens);
       if (error) fail("http-ports", error);
     }
-    ways.port80 = await listeners.hold(":80", tokens);
     for (const port of PROXY_PORTS) await listeners.hold(port, tokens);
     for (const directory of webrootsOf(route)) {
       const named = settings.webrootPaths.includes(directory);
@@ -76,11 +65,8 @@ export function createHttpSolver({ hooks, report }: SolverContext): Solver {
       const ways = pinned ? { webroots: [], failures: [] } : await publish(route, challenges);
       const started = await settleAll(
         challenges.map(async (challenge) => {
-          const hooked = await callHooks("start", route, challenge, signal);
-          failedHooks.set(
-            challenge.token,
-            hooked.errors.map(({ subject }) => subject),
-          );
+          const hooked = await startHooks(hooks, route, forHooks(challenge), signal);
+          starts.set(challenge, hooked);
           return { challenge, hooked };
         }),
       );
@@ -111,17 +97,16 @@ export function createHttpSolver({ hooks, report }: SolverContext): Solver {
           errors.push(asError(error, directory));
         }
       }
-      const stopping = challenges.map(async (challenge) => {
-        const stopped = await callHooks("stop", route, challenge);
-        errors.push(...stopped.errors.filter(({ subject }) => !failedHooks.get(challenge.token)?.includes(subject)));
-        failedHooks.delete(challenge.token);
-      });
-      await Promise.all(stopping);
-      throwAll(errors);
+      const stopping = challenges.map((each) => stopHooks(hooks, route, forHooks(each), starts.get(each)));
+      throwAll([...errors, ...(await Promise.all(stopping)).flat()]);
     },
 
     close: () => listeners.close(),
   };
+}
+
+function forHooks({ name, token, keyAuthorization }: Challenge): HookChallenge {
+  return { kind: "http", name, args: [token], stdin: keyAuthorization };
 }
 
 function webrootsOf(route: Route): string[] {

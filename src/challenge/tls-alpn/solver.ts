@@ -20,13 +20,13 @@ export function createTlsAlpnSolver({ now, report }: SolverContext): Solver {
   return {
     async present({ file, challenge: { tlsAlpnPorts } }, challenges, signal) {
       const tokens = challenges.map(({ token }) => token);
+      const port443 = await listeners.hold(":443", tokens);
       const failures: AcmakeError[] = [];
       for (const port of tlsAlpnPorts) {
         const error = await listeners.hold(port, tokens);
         if (error)
           failures.push(error.with({ subject: file, message: `request.challenge.tls-alpn-ports: ${error.message}` }));
       }
-      const port443 = await listeners.hold(":443", tokens);
       if (port443 && failures.length === tlsAlpnPorts.length) {
         const hint = `free port 443, or have its server pass ${PROTOCOL} connections to request.challenge.tls-alpn-ports`;
         const error = failures[0] ?? port443.with({ hint });

@@ -53,10 +53,9 @@ export function acmeDns(settings: SettingsOf<"acme-dns">, context: ProviderConte
   };
 }
 
+/** The record is in the message, which is all that is shown of an order's further names. */
 function needsCname(domain: string, fulldomain: string, why: string): AcmakeError {
-  const name = challengeName(domain);
-  return new AcmakeError("challenge", `${name} does not lead to acme-dns yet`, {
-    details: [why],
-    hint: `create this DNS record once, then run again: ${name}. CNAME ${fulldomain.replace(/\.?$/, ".")}`,
-  });
+  const record = `${challengeName(domain)}. CNAME ${fulldomain.replace(/\.?$/, ".")}`;
+  const hint = "create that DNS record once, then run again";
+  return new AcmakeError("challenge", `acme-dns needs the record ${record}`, { details: [why], hint });
 }

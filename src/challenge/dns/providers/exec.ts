@@ -1,7 +1,7 @@
 // Scripts written for lego's exec provider, certbot's manual hooks or dehydrated.
 import { AcmakeError } from "../../../base/error.ts";
 import { type Run, runProgram } from "../program.ts";
-import { type Provider, type ProviderContext, SCRIPT_PATIENCE, type SettingsOf, type TxtRecord } from "../provider.ts";
+import type { Provider, ProviderContext, SettingsOf, TxtRecord } from "../provider.ts";
 
 type Step = "add" | "remove";
 
@@ -22,10 +22,14 @@ export function exec(settings: SettingsOf<"exec">, context: ProviderContext): Pr
 
   function certbotEnv(step: Step, record: TxtRecord): Record<string, string> {
     if (!calls.includes(record)) calls.push(record);
+    const all = challenges.map(({ name }) => name).join();
     return {
       CERTBOT_DOMAIN: record.challenge.name,
+      CERTBOT_ALL_DOMAINS: all,
+      // Newer certbots have these names for the two above.
+      CERTBOT_IDENTIFIER: record.challenge.name,
+      CERTBOT_ALL_IDENTIFIERS: all,
       CERTBOT_VALIDATION: record.value,
-      CERTBOT_ALL_DOMAINS: challenges.map(({ name }) => name).join(),
       CERTBOT_REMAINING_CHALLENGES: String(challenges.length - calls.indexOf(record) - 1),
       ...(step === "remove" && { CERTBOT_AUTH_OUTPUT: runs.get(record)?.stdout.trim() ?? "" }),
     };
@@ -58,7 +62,6 @@ export function exec(settings: SettingsOf<"exec">, context: ProviderContext): Pr
 
   return {
     capacity: "unknown",
-    patience: SCRIPT_PATIENCE,
     add: (record, signal) => call("add", command, record, signal),
     remove: async (record, signal) => (cleanup ? call("remove", cleanup, record, signal) : undefined),
     explainMissing: (record) => ({

@@ -8,7 +8,7 @@ export function manual({ report }: ProviderContext): Provider {
     add: (record) => tell("create this DNS record, beside any others of the same name:", record),
     remove: (record) => tell("this DNS record is no longer needed:", record),
     explainMissing: () => ({
-      hint: "run again and create the record; for more time, raise request.challenge.dns.propagation-timeout and --order-timeout",
+      hint: "run again and create the record; for more time, raise request.challenge.dns.propagation-timeout",
     }),
   };
 }
