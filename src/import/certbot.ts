@@ -23,7 +23,7 @@ import {
   type Source,
   WEBROOT_ADVICE,
 } from "./found.ts";
-import { readJwk } from "./json.ts";
+import { parseJwk } from "./json.ts";
 
 /** A file in renewal/. The keys of its sections do not clash, so they share one map. */
 interface Renewal {
@@ -81,7 +81,7 @@ function readAccount(root: string, path: string, renewals: Renewal[]): [string, 
   const id = basename(dirname(path));
   const server = renewals.find(({ options }) => options.get("account") === id)?.options.get("server");
   const provider = resolveProvider(server ?? `https://${relative(root, dirname(dirname(path)))}`);
-  return [id, { provider, key: readJwk(path) }];
+  return [id, { provider, key: parseJwk(readRequired(path), path) }];
 }
 
 function readLineage(

@@ -2,13 +2,12 @@ import { createPrivateKey, type KeyObject } from "node:crypto";
 import * as v from "valibot";
 import { AcmakeError } from "../base/error.ts";
 import { keySpec } from "../pki/keys.ts";
-import { readRequired } from "./found.ts";
 
 const HINT = "check that it is the right file, and whole";
 
 /** `what` says what the file should be. The parser's own message is dropped, since it would quote a key. */
-export function readJson<T>(path: string, schema: v.GenericSchema<unknown, T>, what: string): T {
-  const result = v.safeParse(v.pipe(v.string(), v.parseJson(), schema), readRequired(path));
+export function parseJson<T>(text: string, path: string, schema: v.GenericSchema<unknown, T>, what: string): T {
+  const result = v.safeParse(v.pipe(v.string(), v.parseJson(), schema), text);
   if (result.success) return result.output;
   throw new AcmakeError("bad-input", `not ${what}`, { subject: path, hint: HINT });
 }
@@ -16,8 +15,8 @@ export function readJson<T>(path: string, schema: v.GenericSchema<unknown, T>, w
 const PRIVATE_JWK = v.looseObject({ kty: v.picklist(["RSA", "EC"]), d: v.string() });
 
 /** A private key as a JSON Web Key (RFC 7517), which is how certbot keeps an account's. */
-export function readJwk(path: string): KeyObject {
-  const jwk = readJson(path, PRIVATE_JWK, "an RSA or ECDSA private key in JWK form");
+export function parseJwk(text: string, path: string): KeyObject {
+  const jwk = parseJson(text, path, PRIVATE_JWK, "an RSA or ECDSA private key in JWK form");
   const refusal = new AcmakeError("bad-input", "the key is incomplete or of an unsupported kind", {
     subject: path,
     hint: HINT,

@@ -13,9 +13,10 @@ import {
   readEach,
   readKey,
   readPair,
+  readRequired,
   type Source,
 } from "./found.ts";
-import { readJson } from "./json.ts";
+import { parseJson } from "./json.ts";
 
 const url = v.pipe(v.string(), v.url());
 const ACCOUNT = v.object({ email: v.optional(v.string()), registration: v.object({ uri: url }) });
@@ -37,14 +38,20 @@ export function readLego({ directory, providers, report }: Source): Found {
 }
 
 function readAccount(home: string, providers: string[]): Account {
-  const { email, registration } = readJson(join(home, "account.json"), ACCOUNT, "the account file of lego 4");
+  const file = join(home, "account.json");
+  const { email, registration } = parseJson(readRequired(file), file, ACCOUNT, "the account file of lego 4");
   const key = readKey(join(home, "keys", `${basename(home)}.key`));
   return { provider: providerAt(registration.uri, providers), key, host: new URL(registration.uri).host, email };
 }
 
 function readLineage(path: string, accounts: Account[], providers: string[]): Lineage {
   const stem = path.replace(/\.crt$/, "");
-  const { certUrl } = readJson(`${stem}.json`, RESOURCE, "lego's record of a certificate");
+  const { certUrl } = parseJson(
+    readRequired(`${stem}.json`),
+    `${stem}.json`,
+    RESOURCE,
+    "lego's record of a certificate",
+  );
   const issued = readPair(`${stem}.key`, path, `${stem}.issuer.crt`);
   // lego does not record which of a CA's accounts ordered it. Any of them can renew.
   const account = accounts.find(({ host }) => host === new URL(certUrl).host);

@@ -213,11 +213,15 @@ test.each(["certbot", "dehydrated", "acme.sh", "lego"])("a directory that is not
   expect(site.list(".")).toEqual([]);
 });
 
-test("an imported key outlasts cull, and can be pinned", async () => {
+test("a key imported from a pipe outlasts cull, and can be pinned", async () => {
   const site = createSite(pebble);
   const key = createKey("rsa");
   const file = write(`${site.root}/key.pem`, key.export({ type: "pkcs8", format: "pem" }).replaceAll("\n", "\r\n"));
-  expect(await site.acmake(`import-key ${file}`)).toMatchObject({ status: 0, stdout: `${stateId(key)}\n` });
+  const wrapper = ["sh", "-c", `cat ${file} | "$@"`, "sh"];
+  expect(await site.acmake("import-key /dev/stdin", { wrapper })).toMatchObject({
+    status: 0,
+    stdout: `${stateId(key)}\n`,
+  });
   expect(await site.acmake("cull")).toMatchObject({ status: 0 });
 
   site.target("k.test", ["k.test"], { key: { id: stateId(key) }, challenge: { "webroot-paths": [webroot] } });

@@ -1,5 +1,6 @@
 import { defineCommand } from "../command.ts";
 import { providerArgument } from "../editing.ts";
+import { readInput } from "../input.ts";
 import { importAccountKey } from "../run-import.ts";
 
 export default defineCommand({
@@ -9,7 +10,7 @@ export default defineCommand({
   flags: {},
   examples: ["acmake import-jwk-account letsencrypt private_key.json"],
   async run({ args: [provider = "", file = ""] }, context) {
-    const { readJwk } = await import("../../import/json.ts");
-    await importAccountKey(context, providerArgument(provider), readJwk(file));
+    const { parseJwk } = await import("../../import/json.ts");
+    await importAccountKey(context, providerArgument(provider), parseJwk(await readInput(file), file));
   },
 });

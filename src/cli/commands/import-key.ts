@@ -1,5 +1,7 @@
+import { parseKey } from "../../pki/keys.ts";
 import { withStore } from "../../store/store.ts";
 import { defineCommand } from "../command.ts";
+import { readInput } from "../input.ts";
 
 export default defineCommand({
   usage: "FILE",
@@ -8,9 +10,8 @@ export default defineCommand({
   flags: {},
   examples: ["acmake import-key /etc/ssl/private/mail.key"],
   async run({ args: [file = ""] }, context) {
-    const { readKey } = await import("../../import/found.ts");
     const { importKey } = await import("../../import/import.ts");
-    const key = readKey(file);
+    const key = parseKey(await readInput(file), file);
     context.stdout.line(await withStore(context, context.runtime, (store) => importKey(store, key, context.runtime)));
   },
 });

@@ -1,5 +1,7 @@
+import { parseKey } from "../../pki/keys.ts";
 import { defineCommand } from "../command.ts";
 import { providerArgument } from "../editing.ts";
+import { readInput } from "../input.ts";
 import { importAccountKey } from "../run-import.ts";
 
 export default defineCommand({
@@ -9,7 +11,6 @@ export default defineCommand({
   flags: {},
   examples: ["acmake import-pem-account letsencrypt account.key"],
   async run({ args: [provider = "", file = ""] }, context) {
-    const { readKey } = await import("../../import/found.ts");
-    await importAccountKey(context, providerArgument(provider), readKey(file));
+    await importAccountKey(context, providerArgument(provider), parseKey(await readInput(file), file));
   },
 });

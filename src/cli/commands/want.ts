@@ -1,9 +1,5 @@
-import { createReadStream } from "node:fs";
-import { buffer } from "node:stream/consumers";
-import { AcmakeError, asError } from "../../base/error.ts";
+import { AcmakeError } from "../../base/error.ts";
 import type { Report } from "../../base/events.ts";
-import { isAbsent, MIB } from "../../base/read.ts";
-import { decodeText } from "../../base/text.ts";
 import { planTargets } from "../../plan/plan.ts";
 import { reconcileStore } from "../../reconcile/reconcile.ts";
 import { rereadTargets, takeSnapshot } from "../../store/snapshot.ts";
@@ -13,8 +9,6 @@ import { defineCommand } from "../command.ts";
 import { editReport, providerArgument } from "../editing.ts";
 import { type Flags, type FlagValues, usageError } from "../flags.ts";
 import { reconcileOptions, reportOutcome } from "../run-reconcile.ts";
-
-const LONGEST_LIST = 4 * MIB;
 
 const FLAGS = {
   from: { type: "string", value: "FILE", help: "Read the names of a certificate from each line" },
@@ -86,7 +80,8 @@ async function readNameSets(args: string[], file: string | undefined, report: Re
   }
   if (args.length > 0) throw usageError("want takes names or --from, not both");
 
-  const sets = parseNameLines(file, await readList(file), report).flatMap(({ origin, names }) => {
+  const { readInput } = await import("../input.ts");
+  const sets = parseNameLines(file, await readInput(file), report).flatMap(({ origin, names }) => {
     // A heading or a title would otherwise be ordered, and fail on every run from now on.
     const word = names.find((name) => !/[.:]/.test(name));
     if (!word) return [names];
@@ -99,14 +94,4 @@ async function readNameSets(args: string[], file: string | undefined, report: Re
     subject: file,
     hint: "write a certificate's names on each line",
   });
-}
-
-/** As a stream, since it may be a pipe. */
-async function readList(file: string): Promise<string> {
-  const bytes = await buffer(createReadStream(file, { end: LONGEST_LIST })).catch((error: unknown) => {
-    if (!isAbsent(error)) throw asError(error, file);
-    throw new AcmakeError("bad-input", "no such file", { subject: file, hint: "check the path" });
-  });
-  if (bytes.length <= LONGEST_LIST) return decodeText(bytes);
-  throw new AcmakeError("limit", "larger than the limit of 4 MiB", { subject: file, hint: "split it" });
 }
