@@ -1,8 +1,8 @@
 import { readlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { limiter, settleAll } from "../base/concurrency.ts";
-import { asError } from "../base/error.ts";
-import type { Runtime } from "../base/events.ts";
+import { asError, errno } from "../base/error.ts";
+import type { Report, Runtime } from "../base/events.ts";
 import { readDirectory } from "../base/read.ts";
 import { type Culling, planCull } from "../plan/cull.ts";
 import { isId, readKey } from "../store/keys.ts";
@@ -12,8 +12,7 @@ import type { Store } from "../store/store.ts";
 /** What `cull` would remove. It only reads. */
 export function findSpent(root: string, snapshot: Snapshot, retired: boolean, { now, report }: Runtime): Culling {
   const ofUnreadable = new Set([...snapshot.unreadable].map((id) => linkedKey(root, id)));
-  const stored = readDirectory(join(root, "keys")).map(({ name }) => name);
-  const keys = stored.filter((id) => isId(id) && !ofUnreadable.has(id));
+  const keys = storedKeys(root, report).filter((id) => isId(id) && !ofUnreadable.has(id));
   const culling = planCull(snapshot, { now: now(), retired, keys });
   for (const warning of culling.warnings) report({ type: "warning", ...warning });
 
@@ -29,6 +28,17 @@ export function findSpent(root: string, snapshot: Snapshot, retired: boolean, { 
     }
   }
   return { ...culling, keys: culling.keys.filter(isPlainKey) };
+}
+
+/** A user who may not see the keys can still ask what else would go. */
+function storedKeys(root: string, report: Report): string[] {
+  try {
+    return readDirectory(join(root, "keys")).map(({ name }) => name);
+  } catch (error) {
+    if (errno(error) !== "EACCES") throw error;
+    report({ type: "warning", subject: "keys", message: "closed to this user, so left out", hint: "run as root" });
+    return [];
+  }
 }
 
 function linkedKey(root: string, id: string): string | undefined {

@@ -1,7 +1,7 @@
-import { mkdirSync, rmSync, symlinkSync } from "node:fs";
+import { chmodSync, mkdirSync, rmSync, symlinkSync } from "node:fs";
 import Ajv from "ajv";
 import { expect, test } from "vitest";
-import { CHECKOUT, createKey, createSite, keyPem, stateId, write } from "../lab/index.ts";
+import { CHECKOUT, createKey, createSite, keyPem, NOBODY, stateId, write } from "../lab/index.ts";
 
 const CA = { directory: "https://localhost:1/dir" };
 const EXPIRED = { notBefore: "-100d", notAfter: "-10d" };
@@ -36,6 +36,13 @@ test("cull removes expired certificates and orphan keys, and keeps all that may 
   expect(preview).toMatchObject({ status: 0, stdout: doomed.map((path) => `would remove ${path}\n`).join("") });
   expect(preview.stderr).toContain(`keys/${corrupt}/privkey: kept`);
   expect(site.fingerprint(".")).toEqual(untouched);
+
+  chmodSync(site.path("keys"), 0o700);
+  expect(await site.acmake("cull -n", { uid: NOBODY })).toMatchObject({
+    status: 0,
+    stdout: `would remove certs/${expired}\n`,
+    stderr: expect.stringContaining("keys: closed to this user"),
+  });
 
   const result = JSON.parse((await site.acmake("cull --json")).stdout);
   expect(result).toMatchObject({ simulated: false, removed: doomed });
