@@ -1,15 +1,13 @@
 import { closeSync, constants, fchmodSync, fchownSync, fstatSync, mkdirSync, openSync } from "node:fs";
-import { join } from "node:path";
 import { asError } from "../base/error.ts";
 import { type Report, warn } from "../base/events.ts";
-import { readText } from "../base/read.ts";
+import { readDefaultsFiles } from "../target/files.ts";
 import { STANDARD_WEBROOT } from "../target/target.ts";
 
 /** The first of the default webroot paths, else the standard directory, to which every run also writes. */
 export async function defaultDirectory(stateDir: string, report: Report): Promise<string> {
   try {
-    const target = readText(join(stateDir, "conf/target"));
-    const webrootPath = readText(join(stateDir, "conf/webroot-path"));
+    const { target, webrootPath } = readDefaultsFiles(stateDir);
     // The YAML parser would stay in memory for as long as the server runs.
     if (!webrootPath && !target?.includes("webroot-paths")) return STANDARD_WEBROOT;
     const { parseDefaults } = await import("../target/parse.ts");

@@ -19,7 +19,12 @@ const PLACES: Record<Server, string> = {
 };
 
 /** Paragraphs. `thumbprint` is the account's. */
-export function advise({ method, holder, webroot = "" }: MethodAnswers, thumbprint: string): string[] {
+export function advise(answers: MethodAnswers, thumbprint: string): string[] {
+  const sudo = 'Reloading a service takes root: see "Without root" in docs/getting-started.md.';
+  return [...forMethod(answers, thumbprint), ...(isRoot() ? [] : [sudo])];
+}
+
+function forMethod({ method, holder, webroot = "" }: MethodAnswers, thumbprint: string): string[] {
   const port = isRoot() ? 402 : 4402;
   const forHolder = (lines: Lines): string[] => {
     const only = SERVERS.get(holder);

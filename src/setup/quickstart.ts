@@ -1,11 +1,13 @@
 // The wizard: every question first, then the account, then the files. A failure to register changes no setting.
 import { accessSync, constants, existsSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { dirname } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
-import { readBytes, readText } from "../base/read.ts";
+import { readBytes } from "../base/read.ts";
 import { decodeText } from "../base/text.ts";
+import { behindLinks } from "../store/desired.ts";
 import { type Store, withStore } from "../store/store.ts";
 import { type Changes, setKeys } from "../target/edit.ts";
+import { readDefaultsFiles } from "../target/files.ts";
 import { valueAt } from "../target/inherit.ts";
 import { parseDefaults } from "../target/parse.ts";
 import type { Issuer } from "../target/target.ts";
@@ -36,7 +38,7 @@ export interface Summary {
 export async function quickstart(options: QuickstartOptions): Promise<Summary> {
   const { stateDir, runtime } = options;
   requireWritable(stateDir);
-  const { defaults, settings, warnings } = await parseConf(stateDir, readConf(stateDir));
+  const { defaults, settings, warnings } = await parseDefaults(readDefaultsFiles(stateDir));
   for (const warning of warnings) runtime.report({ type: "warning", ...warning });
 
   const hasProvider = Boolean(valueAt(defaults.values, "request.provider"));
@@ -72,17 +74,19 @@ async function configure(
   eabKey: IssuerAnswers["eabKey"],
 ): Promise<{ done: string[]; thumbprint: string }> {
   // Read again under the lock: the questions may have taken a while.
-  const original = readConf(store.root);
+  const original = readBytes(store.path(CONF), CONF);
   const edited = setKeys(CONF, original, changes);
-  const [issuer] = (await parseConf(store.root, edited)).settings.issuers;
+  const { settings } = await parseDefaults({ ...readDefaultsFiles(store.root), target: decodeText(edited) });
+  const [issuer] = settings.issuers;
+  const destination = edited === original ? undefined : behindLinks(store, CONF);
 
   if (eabKey) await store.write(eabKey.path, eabKey.text, 0o600);
   const thumbprint = await login(store, issuer).catch(async (error) => {
     if (eabKey) await store.remove(eabKey.path);
     throw runtime.signal.aborted ? error : asError(error, issuer.provider);
   });
-  if (edited !== original) await store.write(CONF, edited);
-  const conf = `${edited === original ? "Kept" : "Wrote"} ${store.path(CONF)}`;
+  if (destination) await store.write(destination, edited);
+  const conf = `${destination ? "Wrote" : "Kept"} ${store.path(CONF)}`;
   return { done: [`The account at ${issuer.provider} is ready`, conf], thumbprint };
 }
 
@@ -100,15 +104,4 @@ function requireWritable(stateDir: string): void {
       cause,
     });
   }
-}
-
-function readConf(stateDir: string): Uint8Array | undefined {
-  return readBytes(join(stateDir, CONF), CONF);
-}
-
-function parseConf(stateDir: string, target: Uint8Array | undefined): ReturnType<typeof parseDefaults> {
-  const [webrootPath, rsaKeySize] = ["conf/webroot-path", "conf/rsa-key-size"].map((file) =>
-    readText(join(stateDir, file), file),
-  );
-  return parseDefaults({ target: target && decodeText(target), webrootPath, rsaKeySize });
 }

@@ -126,29 +126,21 @@ WantedBy=timers.target
 }
 
 function cronJob({ command, marker, hours, minute }: NewJob): Step {
-  const line = (user: string): string => `${marker}\n${minute} ${hours} * * * ${user}${cronCommand(command)}\n`;
-  const unusable = (cause: string): AcmakeError =>
-    new AcmakeError("system", `cannot install a cron job: ${cause}`, {
-      hint: "correct that, or decline the job and run `acmake daemon` instead",
-    });
-  if (!isOnPath("crontab")) throw unusable("cron is not installed");
-
-  if (isRoot() && existsSync("/etc/cron.d")) {
-    const [path, text] = [`/etc/cron.d/${freeName("/etc/cron.d", [""], marker)}`, line("root ")];
-    return async () => {
+  const inCronD = isRoot() && existsSync("/etc/cron.d");
+  const text = `${marker}\n${minute} ${hours} * * * ${inCronD ? "root " : ""}${cronCommand(command)}\n`;
+  const refuse = (cause: string): never => {
+    const hint = "correct that and run quickstart again, or run `acmake daemon` instead";
+    throw new AcmakeError("system", `cannot install a cron job: ${cause}`, { hint });
+  };
+  return async () => {
+    if (!isOnPath("crontab")) refuse("cron is not installed");
+    if (inCronD) {
+      const path = `/etc/cron.d/${freeName("/etc/cron.d", [""], marker)}`;
       await installFile(path, text);
       return `Installed the cron job ${path}`;
-    };
-  }
-  const read = (): string => {
-    const crontab = userCrontab();
-    if (crontab === undefined) throw unusable("`crontab -l` fails for this user");
-    return crontab.replace(/[^\n]$/, "$&\n");
-  };
-  const text = line("");
-  read();
-  return async () => {
-    const lines = read().split("\n");
+    }
+    const crontab = userCrontab() ?? refuse("`crontab -l` fails for this user");
+    const lines = crontab.replace(/[^\n]$/, "$&\n").split("\n");
     const isOld = (at: number): boolean =>
       lines[at] === marker || (lines[at - 1] === marker && /--batch.* reconcile/.test(lines[at] ?? ""));
     await runTool("crontab", ["-"], lines.filter((_, at) => !isOld(at)).join("\n") + text);

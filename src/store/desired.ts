@@ -4,9 +4,10 @@ import { realpathSync } from "node:fs";
 import { relative } from "node:path";
 import { compareText, remember } from "../base/collections.ts";
 import { AcmakeError } from "../base/error.ts";
-import { readBytes, readText } from "../base/read.ts";
+import { readBytes } from "../base/read.ts";
 import { decodeText } from "../base/text.ts";
 import { type Changes, removeNames, setKeys } from "../target/edit.ts";
+import { readDefaultsFiles } from "../target/files.ts";
 import { type Defaults, parseDefaults, parseTarget } from "../target/parse.ts";
 import { linkName, type Settings, type Target } from "../target/target.ts";
 import type { Store } from "./store.ts";
@@ -89,7 +90,7 @@ async function write(desired: Desired, file: string, contents: Uint8Array): Prom
 }
 
 /** Replacing a symlink would cut the target off from the file that its owner maintains. */
-function behindLinks(store: Store, file: string): string {
+export function behindLinks(store: Store, file: string): string {
   if (!store.exists(file)) return file;
   const real = realpathSync(store.path(file));
   const inside = relative(realpathSync(store.root), real);
@@ -107,12 +108,6 @@ function list({ listings }: Desired, target: Target): void {
 }
 
 async function readDefaults(store: Store): Promise<Pick<Desired, "defaults" | "settings">> {
-  const read = (file: string): string | undefined => readText(store.path(file), file);
-  const files = {
-    target: read("conf/target"),
-    webrootPath: read("conf/webroot-path"),
-    rsaKeySize: read("conf/rsa-key-size"),
-  };
-  const { defaults, settings } = await parseDefaults(files);
+  const { defaults, settings } = await parseDefaults(readDefaultsFiles(store.root));
   return { defaults, settings };
 }

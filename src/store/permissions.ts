@@ -5,6 +5,7 @@ import { AcmakeError, asError } from "../base/error.ts";
 import { readText } from "../base/read.ts";
 import { findGroup, findUser, isRoot } from "../base/users.ts";
 import type { Access } from "../base/write.ts";
+import { requireUtf8 } from "../target/files.ts";
 
 export type Owner = Pick<Access, "uid" | "gid">;
 
@@ -81,6 +82,7 @@ function parseRules(text: string): Rule[] {
     const [word, ...fields] = line.replace(/(^|\s)#.*/, "").match(/\S+/g) ?? [];
     if (word === undefined) continue;
     try {
+      requireUtf8(word, "conf/perm");
       const pattern = word.replace(/^\.\/(?=.)|(?<=.)\/+$/g, "");
       if (fields.join(" ").toLowerCase() === "inherit") rules.delete(pattern);
       else rules.set(pattern, parseRule(pattern, fields));

@@ -6,6 +6,7 @@ import type { Message } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
 import { isIp, toName } from "../pki/names.ts";
 import { withCsr } from "./csr.ts";
+import { type DefaultsFiles, requireUtf8 } from "./files.ts";
 import { inherit, merge, valueAt, without } from "./inherit.ts";
 import type { TargetFile } from "./schema.ts";
 import { clampRsaSize, toSettings } from "./settings.ts";
@@ -13,14 +14,7 @@ import { linkName, type Settings, type Target } from "./target.ts";
 import { validate } from "./validate.ts";
 import { type Mapping, readYaml, type YamlFile } from "./yaml.ts";
 
-/** The texts of conf/target, conf/webroot-path and conf/rsa-key-size, for those that exist. */
-export interface DefaultsFiles {
-  target?: string | undefined;
-  webrootPath?: string | undefined;
-  rsaKeySize?: string | undefined;
-}
-
-/** What `parseTarget` needs of them. */
+/** What `parseTarget` needs of the defaults. */
 export interface Defaults {
   readonly values: Mapping;
 }
@@ -62,7 +56,7 @@ export async function parseTarget(
   if (keys.request?.csr) {
     target = await withCsr(target, keys.request.csr, source);
   } else {
-    const names = listed.length > 0 ? listed : [nameOfFile(file) ?? refuseNameless(file, warnings)];
+    const names = listed.length > 0 ? listed : [impliedName(file, warnings)];
     target = { ...target, names, requestNames: unique([...requested, ...names]) };
     warnings.push(...checkRequested(source, names, requested));
   }
@@ -78,7 +72,7 @@ export function namesIn(file: string, text: string): string[] {
 }
 
 /** The name that a target has when it lists none. */
-export function nameOfFile(file: string): string | undefined {
+function nameOfFile(file: string): string | undefined {
   return toName(basename(file).replace(/\.ya?ml$/i, ""));
 }
 
@@ -98,12 +92,17 @@ function legacyLines(file: string, text: string, kind: "path" | "size"): string[
   return text.split("\n").flatMap((raw, index) => {
     const line = raw.trim();
     if (line === "" || line.startsWith("#")) return [];
+    const subject = `${file}:${index + 1}`;
+    requireUtf8(line, subject);
     if (pattern.test(line)) return line;
-    throw new AcmakeError("bad-input", `not ${what}`, { subject: `${file}:${index + 1}`, hint: "correct the line" });
+    throw new AcmakeError("bad-input", `not ${what}`, { subject, hint: "correct the line" });
   });
 }
 
-function refuseNameless(file: string, warnings: Message[]): never {
+/** A file called "shop" with a key that was not understood has misspelt its names, and wants no host of that name. */
+function impliedName(file: string, warnings: Message[]): string {
+  const name = nameOfFile(file);
+  if (name && (/[.:]/.test(name) || warnings.length === 0)) return name;
   throw new AcmakeError("bad-input", "it lists no names, and its own name is not a hostname", {
     subject: file,
     details: warnings.map(({ message, hint }) => `${message}; ${hint}`),

@@ -137,9 +137,12 @@ const dns = tidied((input) => {
   return { ...input, provider: input.provider.trim().toLowerCase() };
 }, dnsSchema);
 
+/** A path may have spaces, so one string is split only where another path begins. */
+const paths = tidied((input) => (typeof input === "string" ? input.split(/[\s,]+(?=\/)/) : input), many(path));
+
 const challenge = section({
   types: setting(challengeTypes, "The challenge types that may be used, best first."),
-  "webroot-paths": setting(many(path), "Directories that a web server serves as /.well-known/acme-challenge."),
+  "webroot-paths": setting(paths, "Directories that a web server serves as /.well-known/acme-challenge."),
   "http-ports": setting(words(port), "Further ports or addresses at which to answer http-01."),
   "http-self-test": setting(flag, "Fetch each http-01 challenge before asking the CA to. On by default."),
   "tls-alpn-ports": setting(words(port), "Ports or addresses besides 443 at which to answer tls-alpn-01."),

@@ -58,7 +58,10 @@ function unknownKeys(written: Yaml, kept: unknown, path: KeyPath): KeyPath[] {
 function warnOfUnknown(source: YamlFile, path: KeyPath): Message {
   const subject = source.locate(path);
   if (KNOWN_KEYS.includes(dotted(path))) {
-    return { subject, message: `${dotted(path)} has no effect with this provider`, hint: "remove it" };
+    const [outer, inner] = String(path.at(-1)).split(".");
+    if (!inner) return { subject, message: `${dotted(path)} has no effect with this provider`, hint: "remove it" };
+    const hint = `write "${outer}:", and "${inner}:" indented on the next line`;
+    return { subject, message: `${dotted(path)} is ignored, as a dot does not nest keys`, hint };
   }
   // What follows the first word may be a value whose colon lacks its space.
   const key = /^[\w .-]{0,40}/.exec(String(path.at(-1)))?.[0] ?? "";
@@ -71,12 +74,12 @@ function warnOfUnknown(source: YamlFile, path: KeyPath): Message {
   };
 }
 
-/** The same key at another level, or else a similar one at this level. */
+/** A similar key at this level, or else the same one at another. */
 function suggest(parent: string, key: string): string | undefined {
   const last = (known: string): string => known.slice(known.lastIndexOf(".") + 1);
   const siblings = KNOWN_KEYS.filter((known) => known === (parent ? `${parent}.${last(known)}` : last(known)));
   const moved = KNOWN_KEYS.filter((known) => `.${known}`.endsWith(`.${key}`)).sort((a, b) => a.length - b.length);
-  return moved.find((known) => known.startsWith(parent)) ?? moved[0] ?? nearest(key, siblings.map(last));
+  return nearest(key, siblings.map(last)) ?? moved.find((known) => known.startsWith(parent)) ?? moved[0];
 }
 
 /** The fields through which Valibot's schemas hold one another. */

@@ -17,7 +17,9 @@ await startDns();
 const pebble = await startPebble();
 // Without a Retry-After, acmetool waits ten seconds before each look at an order.
 const ca = await startShim(pebble);
-ca.on(["challenge", "authorization", "finalize", "order"], withHeaders({ "retry-after": "1" }));
+ca.on(["challenge", "authorization", "finalize", "order"], withHeaders({ "retry-after": "1" }), {
+  when: ({ headers }) => !headers["user-agent"].includes("acmake"),
+});
 const ACCOUNTS = `accounts/localhost%3a${ca.port}%2fdir`;
 const QUIET = { status: 0, stdout: "", stderr: "" };
 

@@ -9,6 +9,7 @@ import {
   NOBODY,
   NODE,
   PEBBLE_TERMS,
+  run,
   start,
   startDns,
   startNginx,
@@ -147,6 +148,21 @@ test("after acmetool's quickstart it keeps the account, settings, comments and e
 
   expect(await acmetool()).toMatchObject({ status: 0 });
   expect(site.read(`${site.hooks}/reload`)).toBe(shipped("reload"));
+});
+
+test("a conf/target that is a link stays one, and is never taken for empty", async () => {
+  const site = createSite();
+  const relink = (to) => run(["ln", "-sf", to, site.path("conf/target")]);
+  site.write("conf/shared", "# managed\n");
+  await relink("gone");
+  expect((await quickstart(site, pebble)).stderr).toContain("conf/target: a link that leads nowhere");
+  await relink(write(`${site.root}/outside`, ""));
+  expect((await quickstart(site, pebble)).stderr).toContain(`make the change in ${site.root}/outside`);
+  expect(site.list("accounts")).toEqual([]);
+
+  await relink("shared");
+  expect(await quickstart(site, pebble)).toMatchObject({ status: 0 });
+  expect(site.read("conf/shared")).toContain(pebble.directory);
 });
 
 test("asks for external account binding, again after a wrong key, and keeps the key private", async () => {

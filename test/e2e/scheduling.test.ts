@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, renameSync, rmSync, symlinkSync } from "node:fs";
 import { expect, test } from "vitest";
 import {
   ACMAKE,
@@ -65,6 +65,15 @@ test("its own job is rewritten once Node has moved, and a path that no line can 
   expect((await quickstart(createSite(), pebble, { "install-cronjob": undefined })).stderr).toContain(
     "nothing will renew",
   );
+});
+
+test("without cron it sets up all the rest, and says what is missing", async () => {
+  const site = createSite();
+  renameSync("/usr/bin/crontab", "/usr/bin/crontab.away");
+  cleanUp(() => renameSync("/usr/bin/crontab.away", "/usr/bin/crontab"));
+  const result = await quickstart(site, pebble, JOB);
+  expect(result).toMatchObject({ status: 1, stderr: expect.stringContaining("cron is not installed") });
+  expect(["conf", site.hooks, "/etc/cron.d"].flatMap(site.list)).toEqual(["target", "reload"]);
 });
 
 test("sees acmetool's own cron job and Debian's timer, and adds no second job", async () => {
@@ -140,7 +149,7 @@ test("another user gets a line in their crontab, and can reload through sudo", a
   expect(await quickstart(site, pebble, JOB, user)).toMatchObject({ status: 0, stderr: "" });
   await run("crontab -", { ...user, input: (await run("crontab -l", user)).stdout.replace(NODE, "/opt/old/node") });
   const again = await quickstart(site, pebble, { ...JOB, "choose-method": "proxy" }, user);
-  expect(again.stdout).toContain("127.0.0.1:4402");
+  expect(again.stdout).toMatch(/127.0.0.1:4402.*Reloading a service takes root/s);
   const line = `${NODE} ${ACMAKE} --batch --state ${site.state} --hooks ${site.hooks} reconcile`;
   expect((await run("crontab -l", user)).stdout).toMatch(
     new RegExp(`^${mine.replaceAll("*", "\\*")}#.*\\n\\d+ \\d+,\\d+ \\* \\* \\* ${line}\\n$`),

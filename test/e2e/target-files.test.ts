@@ -80,14 +80,23 @@ test("target files read the same however they were saved, and leftovers are igno
   expect(site.list("live")).toEqual(stems.map((stem) => `${stem}.test`).sort());
 });
 
-test.each(Object.keys(SAVED))("conf/target, the response file and conf/perm can be saved as %s", async (form) => {
-  const site = createSite();
-  site.write("conf/target", SAVED[form](`request:\n  provider: ${pebble.directory}\n`));
-  site.write("conf/responses", SAVED[form](`"acme-enter-email": ""\n"acme-agreement:${PEBBLE_TERMS}": Yes\n`));
-  site.write("conf/perm", SAVED[form]("keys 0640 0750\n"));
+test("conf/target, the response file and conf/perm read the same however they were saved", async () => {
+  const setUp = async ([form, save]) => {
+    const site = createSite();
+    site.write("conf/target", save(`request:\n  provider: ${pebble.directory}\n`));
+    const answers = `"acme-agreement:${PEBBLE_TERMS}": Yes\nacmetool-quickstart-install-cronjob: "no"\n`;
+    site.write("conf/responses", save(answers));
+    site.write("conf/perm", save("accounts 0640 0750\n"));
+    expect(await site.acmake("quickstart --batch"), form).toMatchObject({ status: 0, stderr: "" });
+    expect((await run(`find ${site.path("accounts")} -name privkey -printf %m`)).stdout, form).toBe("640");
+  };
+  await Promise.all(Object.entries(SAVED).map(setUp));
+});
 
-  expect(await site.acmake("want a.test --batch")).toMatchObject({ status: 0, stderr: "" });
-  expect((await run(`stat -Lc %a ${site.path("live/a.test/privkey")}`)).stdout).toBe("640\n");
+test("a pattern in conf/perm that is not UTF-8 is refused, as it would match nothing", async () => {
+  const site = createSite(pebble);
+  site.write("conf/perm", Buffer.from("desired/büro 0600 0700\n", "latin1"));
+  expect(await site.acmake("--batch")).toMatchObject({ status: 1, stderr: expect.stringMatching(/perm:1: .*UTF-8/) });
 });
 
 test("a broken target is named with its line and a next step, keeps its link, and holds up no other", async () => {

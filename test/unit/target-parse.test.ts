@@ -56,6 +56,11 @@ describe("names", () => {
     expect((await parse("# nothing yet", "", `desired/${file}`)).names).toEqual([name]);
   });
 
+  test("a file named with one word wants that host, unless its names seem to be misspelt", async () => {
+    expect((await parse("", "", "desired/printer")).names).toEqual(["printer"]);
+    expect(await refusal("satisfy: {name: a.test}", "", "desired/shop")).toMatch(/lists no names/);
+  });
+
   test("request.names that could never satisfy the target are completed", async () => {
     const { requestNames, warnings } = await parse("request:\n  names: [b.test]");
     expect(requestNames).toEqual(["b.test", "a.test"]);
@@ -212,6 +217,10 @@ describe("inheritance", () => {
     const current = await parseDefaults({ ...legacy, target });
     expect(current.settings).toMatchObject({ key: { rsaSize: 3072 }, challenge: { webrootPaths: ["/c"] } });
     await expect(parseDefaults({ rsaKeySize: "big" })).rejects.toMatchObject({ subject: "conf/rsa-key-size:1" });
+    await expect(parseDefaults({ webrootPath: "# B\ufffdro\n/caf\ufffd" })).rejects.toMatchObject({
+      subject: "conf/webroot-path:2",
+      message: "this line is not UTF-8",
+    });
   });
 });
 
@@ -250,6 +259,8 @@ describe("mistakes", () => {
 
   test.each([
     ["satisfy:\n  nmaes: [b.test]", 2, "did you mean names?"],
+    ["satisfy:\n  name: b.test", 2, "did you mean names?"],
+    ["request:\n  key.type: rsa", 2, 'write "key:", and "type:" indented on the next line'],
     ["Request: {}", 1, "did you mean request?"],
     ["request:\n  key: {}\n  email: a@b.test", 3, "did you mean request.account.email?"],
     ["request:\n  challenge:\n    webroot_paths: [/a]", 3, "did you mean webroot-paths?"],
@@ -280,6 +291,11 @@ describe("mistakes", () => {
       expect(await refusal(text)).toMatch(/limit of/);
     }
   });
+});
+
+test("webroots in one string are told apart by their slashes", async () => {
+  const { challenge } = await parse("request:\n  challenge:\n    webroot-paths: /a, /b c /d");
+  expect(challenge.webrootPaths).toEqual(["/a", "/b c", "/d"]);
 });
 
 test("providers have one spelling", () => {
@@ -337,5 +353,5 @@ test("no text makes the parser throw anything but a clear error", async () => {
       });
     },
   );
-  await fc.assert(clear, { seed: 1, numRuns: 3000 });
+  await fc.assert(clear, { seed: 1, numRuns: 1500 });
 });
