@@ -29,7 +29,7 @@ export type Verdict =
 /** A verdict that is not a request to wait. */
 export type FinalVerdict = Exclude<Verdict, { status: "deferred" }>;
 
-export interface Presented {
+interface Presented {
   /** A verdict for each challenge, in the order given. */
   check(): Promise<Verdict[]>;
 }

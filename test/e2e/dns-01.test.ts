@@ -159,8 +159,10 @@ test("50 names are all published, then waited for once on every server, and no r
 });
 
 test("a server that lags is named, and the record removed; lame and dead servers only draw a warning", async () => {
+  // Its first answer is an error, which must not get it written off.
+  const codes = [REFUSED];
   await startUdpRelay(nsAddress(2), (query, reply) =>
-    query.questions[0].type === "TXT" ? emptyReply(query, NXDOMAIN) : reply,
+    query.questions[0].type === "TXT" ? emptyReply(query, codes.shift() ?? NXDOMAIN) : reply,
   );
   await startUdpRelay(nsAddress(3), (query) => emptyReply(query, REFUSED));
   const site = siteWith(rfc2136);

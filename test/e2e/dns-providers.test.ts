@@ -406,12 +406,13 @@ describe("exec", () => {
     );
   });
 
-  test("shows what a failing script printed, without the secrets of its environment", async () => {
+  test("shows what a failing script printed, without the secrets of its environment; manual needs a wait", async () => {
     const site = createSite(pebble);
     const command = writeHook(`${site.root}/fails.sh`, 'echo "called with $1 $2 $3; $API_KEY was refused" >&2; exit 3');
     const targets = {
       "fails.example.com": { provider: "exec", command },
       "absent.example.com": { provider: "exec", command: "/no/script" },
+      "hasty.example.com": { provider: "manual", propagation: "none" },
     };
     want(site, targets, { env: { API_KEY: "env-secret", EXEC_MODE: "RAW" } });
 
@@ -420,6 +421,7 @@ describe("exec", () => {
     expect(stderr).toContain(`${command} exited with status 3`);
     expect(stderr).toContain("called with present -- fails.example.com; [redacted] was refused");
     expect(stderr).toContain("/no/script: cannot be run");
+    expect(stderr).toContain("set request.challenge.dns.delay in desired/hasty.example.com");
   });
 });
 

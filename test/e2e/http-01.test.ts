@@ -161,6 +161,13 @@ test("each wrong set-up has its own message, stops before the CA validates, and 
   expect(tokens("stop")).toEqual(tokens("start"));
 });
 
+test("a user who may not open port 80 is told so", async () => {
+  const site = createSite(pebble, only());
+  site.target("a.test");
+  const { stdout } = await site.acmake("check", { uid: NOBODY });
+  expect(stdout).toMatch(/the port is closed.*the port is privileged.*hint: .*CAP_NET_BIND_SERVICE/s);
+});
+
 test.each(["SIGINT", "SIGTERM", "SIGKILL"])("what was published is removed after %s", async (signal) => {
   const www = scratch("www");
   const site = createSite(pebble, { challenge: { "webroot-paths": [www], env: { API_KEY: "hunter2-secret" } } });

@@ -20,7 +20,7 @@ export interface Place {
 }
 
 /** Gives the place of a hostname's TXT record. It throws only if there is no name that could hold it. */
-export type Locator = (hostname: string) => Promise<Place>;
+type Locator = (hostname: string) => Promise<Place>;
 
 /** Resolvers give up at about this length. */
 const LONGEST_CHAIN = 12;

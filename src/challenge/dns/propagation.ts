@@ -43,6 +43,7 @@ export async function watchRecord(
       const found = txtValues(reply);
       for (const { ttl = 0 } of recordsOf(reply.answers, "TXT")) seen.ttl = Math.max(seen.ttl ?? 0, ttl * SECOND);
       seen.answers.set(server, found);
+      seen.failures.delete(server);
       if (watch.mayOverwrite) for (const value of overwrittenIn(found, values)) seen.overwritten.add(value);
     } catch (error) {
       signal.throwIfAborted();
@@ -54,10 +55,11 @@ export async function watchRecord(
 
   let laggards = servers;
   for (let looks = 0; ; looks++) {
-    await Promise.all(laggards.map(look));
+    await Promise.all([...laggards, ...seen.failures.keys()].map(look));
     laggards = unique(values.filter(isAwaited).flatMap((value) => lacking(seen, value)));
-    if (laggards.length === 0) return seen;
-    watch.onWait(laggards);
+    // One bad answer does not make a server broken.
+    if (laggards.length === 0 && (looks > 0 || seen.failures.size === 0)) return seen;
+    if (laggards.length > 0) watch.onWait(laggards);
     await sleep(pollPause(looks), signal);
   }
 }

@@ -5,7 +5,7 @@ import { SECOND } from "../../base/time.ts";
 import type { TsigKey } from "./tsig-key.ts";
 import type { Reply } from "./wire.ts";
 
-export interface Signed {
+interface Signed {
   bytes: Buffer;
   mac: Buffer;
 }

@@ -10,7 +10,7 @@ import { summarize, throwAll } from "../explain.ts";
 import { type HookAnswers, type HookChallenge, isPinnedToHooks, startHooks, stopHooks } from "../hooks.ts";
 import { Listeners } from "../listeners.ts";
 import { PARALLEL_TESTS } from "../reach.ts";
-import type { Challenge, Route, Solver, Verdict } from "../solver.ts";
+import type { Challenge, FinalVerdict, Route, Solver, Verdict } from "../solver.ts";
 import { CHALLENGE_PATH, selfTest } from "./self-test.ts";
 import { removeTokens, writeTokens } from "./webroot.ts";
 
@@ -78,9 +78,7 @@ export function createHttpSolver({ hooks, report }: SolverContext): Solver {
         if (pinned && hooked.handled.length === 0) return { status: "unavailable", error: untaken(route, hooked) };
         if (!route.challenge.httpSelfTest) return { status: "passed" };
         const verdict = await inTurn(() => selfTest(challenge, signal));
-        return verdict.status === "passed"
-          ? verdict
-          : { ...verdict, error: diagnose(verdict.error, route, ways, hooked) };
+        return verdict.status === "passed" ? verdict : { ...verdict, error: diagnose(verdict, route, ways, hooked) };
       }
       return { check: () => settleAll(started.map(({ challenge, hooked }) => check(challenge, hooked))) };
     },
@@ -128,7 +126,12 @@ function untaken({ file }: Route, { errors: [error] }: HookAnswers): AcmakeError
 }
 
 /** Adds to a failed self-test where the token was, and the likeliest fix unless the reply itself showed one. */
-function diagnose(error: AcmakeError, { file }: Route, ways: Ways, { handled, errors }: HookAnswers): AcmakeError {
+function diagnose(
+  { status, error }: Exclude<FinalVerdict, { status: "passed" }>,
+  { file }: Route,
+  ways: Ways,
+  { handled, errors }: HookAnswers,
+): AcmakeError {
   const { port80, webroots } = ways;
   const failures = [...ways.failures, ...errors];
   const details = [
@@ -147,6 +150,8 @@ function diagnose(error: AcmakeError, { file }: Route, ways: Ways, { handled, er
     const holder = errno(port80.cause) === "EADDRINUSE" ? "the server that holds port 80" : "the web server";
     return `have ${holder} forward ${CHALLENGE_PATH} to 127.0.0.1:4402, or set request.challenge.webroot-paths`;
   };
-  const hint = failures[0]?.hint ?? error.hint ?? advise();
+  const barred = status === "unproven" && errno(port80?.cause) === "EACCES";
+  const privilege = "if no web server is meant to hold port 80, run as root or grant CAP_NET_BIND_SERVICE; else ";
+  const hint = failures[0]?.hint ?? (barred ? privilege : "") + (error.hint ?? advise());
   return error.with({ details, hint: `${hint}; then run: acmake check ${file.replace(/^desired\//, "")}` });
 }

@@ -16,7 +16,8 @@ export function hooks({ hooks: runner, route, report }: ProviderContext): Provid
     async add(record, signal) {
       const answers = await startHooks(runner, route, forHooks(record), signal);
       starts.set(record, answers);
-      if (answers.handled.length === 0) throwAll(answers.errors.length > 0 ? answers.errors : [untaken(route.file)]);
+      if (answers.handled.length === 0)
+        throwAll(answers.errors.length > 0 ? answers.errors : [untaken(route.file, record)]);
       for (const error of answers.errors) warn(report, error);
     },
     remove: async (record) => throwAll(await stopHooks(runner, route, forHooks(record), starts.get(record))),
@@ -33,10 +34,9 @@ function forHooks({ challenge: { name, wildcard }, value }: TxtRecord): HookChal
   return { kind: "dns", name, args: [value, wildcard ? "wildcard" : ""] };
 }
 
-function untaken(file: string): AcmakeError {
-  return new AcmakeError(
-    "challenge",
-    "no hook publishes DNS records, and no DNS provider is set",
-    suggestProvider(file),
-  );
+function untaken(file: string, { challenge }: TxtRecord): AcmakeError {
+  const { details, hint } = suggestProvider(file);
+  // For other names this is mostly a footnote to a failure of http-01.
+  const facts = { details: challenge.wildcard ? details : [], hint };
+  return new AcmakeError("challenge", "no hook publishes DNS records, and no DNS provider is set", facts);
 }
