@@ -55,7 +55,10 @@ export class Connection {
   async directory(signal: AbortSignal, once = false): Promise<Directory> {
     const { directoryUrl: url, now } = this.#options;
     if (!this.#directory || now() - (this.#directory.failedAt ?? now()) > OUTAGE_MEMORY) {
-      const result = this.get({ url, endpoint: "directory", once, read: parseDirectory }, signal);
+      const result = this.get({ url, endpoint: "directory", once, read: parseDirectory }, signal).catch((error) => {
+        // Without its directory the CA is down. That must not pass for a refusal of the request that needed it.
+        throw error instanceof AcmakeError && error.code === "refused" ? error.with({ code: "bad-reply" }) : error;
+      });
       this.#directory = { result, signal, once };
     }
     const shared = this.#directory;
@@ -129,7 +132,8 @@ export class Connection {
       if (this.#nonces.length === 0) await this.#pace("newNonce", signal);
       const spare = this.#nonces.pop();
       if (spare) return spare;
-      const reply = successful(await this.#send({ method: "HEAD", url, signal }));
+      // RFC 8555 section 7.2 allows GET, whose reply, unlike some to HEAD, leaves the connection fit for reuse.
+      const reply = successful(await this.#send({ method: "GET", url, signal }));
       const nonce = nonceOf(reply);
       if (!nonce) throw malformed(reply, "nonce", "the reply has no Replay-Nonce header").with({ code: "unreachable" });
       return nonce;

@@ -21,6 +21,7 @@ export const ProblemSchema: v.GenericSchema<unknown, Problem> = v.looseObject({
 });
 
 const CHECK = "find the cause with: acmake check";
+const ACCOUNT = "check that the account is still valid with: acmake account show";
 const LATER = "the CA is in trouble; a later run will try again";
 
 const HINTS = new Map(
@@ -42,7 +43,7 @@ const HINTS = new Map(
     rejectedIdentifier: "take the name out of the target, or use a CA or profile that issues for it",
     serverInternal: LATER,
     tls: `correct the TLS set-up of the server at this name; ${CHECK}`,
-    unauthorized: "check that the account is still valid with: acmake account show",
+    unauthorized: CHECK,
     unsupportedContact: "correct request.account.email",
     unsupportedIdentifier: "take the name out of the target, or use a CA or profile that issues for it",
   }),
@@ -67,12 +68,10 @@ export function suggestsUnknownAccount(error: unknown): boolean {
 export function problemError(code: ErrorCode, lead: string, problem: Problem): AcmakeError {
   const { subproblems = [] } = problem;
   const hints = [...subproblems, problem].map((each) => HINTS.get(problemType(each) ?? ""));
-  // In a challenge, "unauthorized" means a wrong answer and has nothing to do with the account.
-  const wrongAnswer = code === "validation" && problemType(problem) === "unauthorized";
   return new AcmakeError(code, `${lead}: ${describe(problem)}`, {
     problem,
     details: subproblems.map((each) => `${each.identifier ? `${each.identifier.value}: ` : ""}${describe(each)}`),
-    hint: (wrongAnswer ? CHECK : hints.find(Boolean)) ?? "correct what the CA objects to, then run again",
+    hint: hints.find(Boolean) ?? "correct what the CA objects to, then run again",
   });
 }
 
@@ -98,6 +97,8 @@ export function replyError(reply: Reply): AcmakeError {
   if (status >= 500 && status !== NOT_IMPLEMENTED)
     return problemError("unreachable", `${host} failed`, problem).with({ retryAt, hint: LATER });
   const error = problemError("refused", `${host} refused`, problem);
+  // Only in a reply is this about the account. In a challenge or an order it means a wrong answer.
+  if (type === "unauthorized" && !problem.subproblems) return error.with({ hint: ACCOUNT });
   if (type !== "userActionRequired") return error;
   return error.with({
     code: "terms",

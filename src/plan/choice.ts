@@ -86,12 +86,15 @@ export function mismatch(certificate: StoredCertificate, target: Target, snapsho
   if (requiredKeyType && certificate.key?.type !== requiredKeyType) return `the key is not ${requiredKeyType}`;
 
   const provider = providerOf(certificate, snapshot);
-  const issuer = issuers.find((candidate) => candidate.provider === provider);
-  if (!issuer && !isStaging(issuers[0].provider) && isFromStaging(certificate))
+  const named = issuers.filter((issuer) => issuer.provider === provider);
+  if (named.length === 0 && !isStaging(issuers[0].provider) && isFromStaging(certificate)) {
     return "the certificate is from staging";
-  const { profile } = issuer ?? issuers[0];
-  if (profile && profile !== snapshot.memory.origins.get(certificate.id)?.profile) {
-    return `the certificate does not have the profile ${profile}`;
+  }
+  // A fallback may be the same CA with another profile.
+  const profiles = (named.length > 0 ? named : [issuers[0]]).map(({ profile }) => profile);
+  const ordered = snapshot.memory.origins.get(certificate.id)?.profile;
+  if (profiles.every((profile) => profile && profile !== ordered)) {
+    return `the certificate does not have the profile ${profiles[0]}`;
   }
   return undefined;
 }

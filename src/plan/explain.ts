@@ -63,7 +63,7 @@ export function pendingChanges(claim: Claim, certificate: StoredCertificate | un
 }
 
 /** Whether a certificate's key is what the settings would give. */
-export function keyFits({ key, keyId }: StoredCertificate, wanted: KeySettings): boolean {
+export function keyFits({ key, keyId }: Pick<StoredCertificate, "key" | "keyId">, wanted: KeySettings): boolean {
   if (wanted.id) return keyId === wanted.id;
   if (!key || (wanted.type && wanted.type !== key.type)) return false;
   return key.type === "rsa" ? (wanted.rsaSize ?? key.size) === key.size : (wanted.curve ?? key.curve) === key.curve;

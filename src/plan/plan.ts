@@ -95,9 +95,10 @@ export function planTarget(
   const { file, names } = target;
   const { memory, live, certificates } = snapshot;
   const { now, force } = options;
-  const idle = { file, names, claim, covering, notes: [], relink: [], placeholders: [] };
-  if (links.length === 0)
-    return { ...idle, state: "shadowed", reason: `shadowed by ${abridge(unique(ceded.values()))}` };
+  if (links.length === 0) {
+    const reason = `shadowed by ${abridge(unique(ceded.values()))}`;
+    return { file, names, claim, covering, state: "shadowed", reason, notes: [], relink: [], placeholders: [] };
+  }
 
   const { preferred, newest, superseded, rivals } = choose(claim, covering, snapshot, now);
   const served = links.map((link) => certificates.get(live.get(link) ?? "")).find(Boolean);
@@ -107,14 +108,21 @@ export function planTarget(
   const needed = !due || due.at <= now;
   const expired = preferred !== undefined && preferred.notAfter <= now;
 
+  const { state, reason }: Pick<ValidPlan, "state" | "reason"> =
+    newest && due
+      ? { state: expired ? "expired" : needed ? "needs-renewing" : "ok", reason: describeDue(newest, due, advice, now) }
+      : describeLack(claim, served, snapshot, now);
+  // Without spreads, for which V8 takes three times the time and memory.
   const plan: ValidPlan = {
-    ...idle,
+    file,
+    names,
+    claim,
+    covering,
+    state,
+    reason,
     certificate: preferred,
     served,
     due,
-    ...(newest && due
-      ? { state: expired ? "expired" : needed ? "needs-renewing" : "ok", reason: describeDue(newest, due, advice, now) }
-      : describeLack(claim, served, snapshot, now)),
     notes: pendingChanges(claim, newest, snapshot),
     // What a link leads to may only be unreadable for the moment, so it is never traded for something expired.
     relink: links.filter(

@@ -1,11 +1,22 @@
 // What the account commands do.
+import { accessSync } from "node:fs";
+import { join } from "node:path";
 import { type AccountDetails, AcmeClient, isProblem, thumbprint } from "../acme/client.ts";
+import { compareText } from "../base/collections.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
+import { isAbsent } from "../base/read.ts";
 import { count } from "../base/text.ts";
 import { openTransport } from "../net/undici.ts";
-import { certificatesOf, listAccounts, readAccountKey, removeAccount, type StoredAccount } from "../store/accounts.ts";
+import {
+  certificatesOf,
+  listAccounts,
+  readAccountKey,
+  removeAccount,
+  type StoredAccount,
+  toAccount,
+} from "../store/accounts.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { Login } from "./ca/accounts.ts";
@@ -76,14 +87,24 @@ export async function inspectAccount(
 /** The URL of the account that a new order at the default CA would use. */
 export async function accountUrl(root: string, snapshot: Snapshot, runtime: Runtime): Promise<string> {
   const provider = defaultProvider(snapshot);
-  const accounts = selectAccounts(root, { provider });
-  const [stored] = accounts.flatMap(({ id }) => snapshot.memory.accounts.get(id)?.url ?? []);
-  if (stored) return stored;
-  for (const account of accounts) {
+  const recorded = [...snapshot.memory.accounts].sort(([a], [b]) => compareText(a, b));
+  const [, stored] = recorded.find(([id]) => toAccount(id)?.provider === provider && !isRemoved(root, id)) ?? [];
+  if (stored) return stored.url;
+  for (const account of selectAccounts(root, { provider })) {
     const { url } = await inspectAccount(root, snapshot, account, runtime);
     if (url) return url;
   }
   throw noneValid(provider);
+}
+
+/** A user who may not enter accounts/ cannot tell, and goes by the record. */
+function isRemoved(root: string, id: string): boolean {
+  try {
+    accessSync(join(root, "accounts", id));
+    return false;
+  } catch (error) {
+    return isAbsent(error);
+  }
 }
 
 /** Makes a change to each selected account that is valid: by default, those at the CA that conf/target names. */

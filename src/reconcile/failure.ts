@@ -3,6 +3,7 @@ import { AcmakeError, asError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
 import { printable } from "../base/text.ts";
 import { DAY, formatTime } from "../base/time.ts";
+import { retryAfterEnd } from "../plan/backoff.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import type { Run } from "./run.ts";
 
@@ -32,7 +33,9 @@ function stillWaiting(
   last: Pick<AcmakeError, "code" | "message"> & { hint?: string },
   retryAt: number,
 ): AcmakeError {
-  const insisted = Object.values(plan.failure?.retryAfter ?? {}).some((time) => time >= retryAt);
+  const insisted = plan.claim.target.issuers.every(
+    ({ provider }) => (plan.failure?.retryAfter[provider] ?? 0) >= retryAt,
+  );
   const command = `acmake reconcile ${insisted ? "--force " : ""}${plan.file}`;
   return new AcmakeError(last.code, `waiting until ${formatTime(retryAt)}${insisted ? ", as the CA asked" : ""}`, {
     subject: plan.file,
@@ -42,7 +45,7 @@ function stillWaiting(
   });
 }
 
-export async function recordFailure(run: Run, { file, claim }: ValidPlan, thrown: unknown): Promise<void> {
+export async function recordFailure(run: Run, { file, claim, order }: ValidPlan, thrown: unknown): Promise<void> {
   const { store, report, signal } = run;
   if (signal.aborted) return;
   const cause = asError(thrown);
@@ -54,17 +57,21 @@ export async function recordFailure(run: Run, { file, claim }: ValidPlan, thrown
   report({ type: "failed", target: file });
 
   // A failing disk or unanswered terms cost the CA nothing, so once that is mended there is no reason to wait.
-  if (error.code === "system" || error.code === "terms") return;
-  const { edit } = claim.target;
+  if (error.code === "system" || (error.code === "terms" && !error.problem)) return;
+  const { edit, issuers } = claim.target;
   const last = store.memory.failures.get(file);
   // A target may have been mended without an order, and what went wrong months ago is no reason to wait a day now.
   const inARow = last?.edit === edit && run.now() - last.at < 7 * DAY;
+  // Only the CAs that were passed over keep their waits: one that has ended must not start again with this failure.
+  const resting = issuers
+    .filter((issuer) => !order?.issuers.includes(issuer))
+    .map(({ provider }): [string, number] => [provider, retryAfterEnd(last, provider, run.now())]);
   store.memory.failures.set(file, {
     count: inARow ? last.count + 1 : 1,
     at: run.now(),
     edit,
     error: { code: error.code, message: error.message, hint: error.hint },
-    retryAfter: { ...last?.retryAfter, ...run.retryAfter.get(file) },
+    retryAfter: { ...Object.fromEntries(resting), ...run.retryAfter.get(file) },
   });
   await run.attempt(file, () => store.save("failures"));
 }

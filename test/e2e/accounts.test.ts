@@ -1,4 +1,4 @@
-import { readlinkSync, realpathSync, rmSync } from "node:fs";
+import { cpSync, readlinkSync, realpathSync, rmSync } from "node:fs";
 import { expect, test } from "vitest";
 import * as lab from "../lab/index.ts";
 
@@ -27,6 +27,7 @@ test("show and update, and the two commands that print what acmetool prints", as
   expect(await site.acmake("account update --email new@example.com")).toMatchObject({ status: 0 });
   const thumbprints = (await site.acmetool("account-thumbprint")).stdout;
   expect((await site.acmetool("account-url")).stdout).toBe(url);
+  expect(await site.acmake("account-url", { uid: lab.NOBODY })).toMatchObject({ ...QUIET, stdout: url });
 
   rmSync(site.path(".acmake"), { recursive: true });
   const before = site.fingerprint(".");
@@ -39,7 +40,7 @@ test("show and update, and the two commands that print what acmetool prints", as
 
 test("wrong usage and a missing account are explained, and register nothing", async () => {
   const site = lab.createSite(pebble);
-  for (const args of ["update", "update --email nobody", "rollover --provider letsencrpyt"]) {
+  for (const args of ["update", "update --email nobody", "rollover --provider letsencrpyt", "rollover --provider="]) {
     expect(await site.acmake(`account ${args}`)).toMatchObject({ status: 2 });
   }
   for (const args of ["account rollover", "account-url"]) {
@@ -118,13 +119,12 @@ test("deactivation asks first, keeps the certificates, and the next order regist
   expect(shim.requests("finalize").at(-1).header.kid).not.toBe(url);
 });
 
-test("a CA that has forgotten the account registers the same key again, with a notice", async () => {
-  const ca = await lab.startPebble();
-  const site = lab.createSite(ca);
-  await site.acmake("--batch want a.test");
-  const before = keys(site);
-  await ca.restart();
-  expect((await site.acmake("account show")).stdout).toMatch(/status +unknown/);
+test("an account that was closed behind acmake's back gives way to a new one, with a warning", async () => {
+  const { shim, site, url } = await issued();
+  const copy = lab.createSite(shim);
+  cpSync(site.path("accounts"), copy.path("accounts"), { recursive: true });
+  expect(await copy.acmake("--stdio account deactivate", { input: "yes\n" })).toMatchObject({ status: 0 });
   const { status, stderr } = await site.acmake("--batch reconcile --force a.test");
-  expect([status, stderr, keys(site)]).toEqual([0, expect.stringContaining("did not know"), before]);
+  expect([status, stderr]).toEqual([0, expect.stringMatching(/was deactivated.*account-thumbprint/s)]);
+  expect(shim.requests("finalize").at(-1).header.kid).not.toBe(url);
 });

@@ -11,7 +11,7 @@ import {
   startShim,
   waitFor,
 } from "../lab/index.ts";
-import { type Fault, sideBySide } from "../lab/many-cas.ts";
+import { type Fault, hurried, sideBySide } from "../lab/many-cas.ts";
 
 await startDns();
 const pebble = await startPebble({ strict: true, env: { PEBBLE_WFE_NONCEREJECT: "0", PEBBLE_AUTHZREUSE: "100" } });
@@ -97,7 +97,9 @@ test("an account that the CA has forgotten is registered again with its key, how
   const accounts = site.fingerprint("accounts");
 
   await forgetful.restart();
-  const { status, stderr } = await cases.run("reconcile --batch --force plain second stepCa midOrder stepCaMidOrder");
+  expect((await site.acmake("account show")).stdout.match(/status +unknown/g)).toHaveLength(4);
+  const all = site.list("desired").join(" ");
+  const { status, stderr } = await cases.run(`reconcile --batch --force ${all}`, hurried(4));
   expect(status).toBe(0);
   expect(stderr.match(/the CA did not know this account's key, so it was registered/g)).toHaveLength(4);
   expect(site.fingerprint("accounts")).toEqual(accounts);
@@ -117,10 +119,11 @@ test("a 500 never discards an account; new terms halt a renewal only if the CA i
   const insist = problem(403, "userActionRequired", { instance: "https://ca.test/agree", headers: { link } });
   cases.shim("insisting").on("newOrder", insist);
 
-  const { targets, stderr } = await cases.run("reconcile --batch --force failing terms insisting");
+  const { targets, stderr } = await cases.run("reconcile --batch --force failing terms insisting", hurried(4));
   expect(cases.each(cases.finalized)).toEqual({ failing: 1, terms: 2, insisting: 1 });
   expect(stderr).toMatch(/insisting: .*its terms are now https:\/\/ca.test\/terms-2.*visit https:\/\/ca.test\/agree/s);
   expect(stderr).toMatch(/desired\/failing: .* failed: .*\(serverInternal\)/);
   expect(targets.terms.error).toBeNull();
+  expect(JSON.parse(site.read(".acmake/failures.json"))["desired/insisting"].error.code).toBe("terms");
   expect(site.fingerprint("accounts", ".acmake/accounts.json")).toEqual(accounts);
 });

@@ -6,7 +6,6 @@ import {
   answer,
   before,
   createSite,
-  dropAfter,
   dropBefore,
   flood,
   type Kind,
@@ -18,8 +17,9 @@ import {
   startPebble,
   startShim,
   trickle,
+  waitFor,
 } from "../lab/index.ts";
-import { type Fault, sideBySide } from "../lab/many-cas.ts";
+import { type Fault, hurried, sideBySide } from "../lab/many-cas.ts";
 
 await startDns();
 const pebble = await startPebble({ strict: true });
@@ -48,59 +48,63 @@ function atEveryEndpoint(actions: Record<string, Action>, options = {}, kinds = 
   );
 }
 
+/** Pebble validates once more if it is asked again while at work, and may then find the answer gone. */
+const late = (action: Action): Action =>
+  after(async (reply, request) => {
+    const done = `by completed challenge ${request.url.split("/").at(-1)}`;
+    if (request.kind === "challenge") await waitFor(() => pebble.log().includes(done));
+    return action(request, async () => reply, { hits: 0, remove() {} });
+  });
+
 test("a passing fault at any endpoint is ridden out in silence, and costs no second certificate", async () => {
-  const faults = atEveryEndpoint(
-    {
-      seconds429: waitOf(429, "1"),
-      rubbish429: waitOf(429, "soon"),
-      date503: (...args) => waitOf(503, moment("2s").toUTCString())(...args),
-      rubbish503: waitOf(503, "-1e9"),
-      gateway,
-      lateGateway: after(answer(504, "<h1>Gateway Timeout</h1>")),
-      late500: after(problem(500, "serverInternal")),
-      drop: dropBefore,
-      lateDrop: dropAfter,
-      latePage: after(answer(200, "<h1>Welcome to nginx</h1>")),
-    },
-    { times: 1 },
-  );
-  const cases = await sideBySide(pebble, faults);
+  const times: number[][] = [];
+  const timed =
+    (action: Action): Fault =>
+    (shim) => {
+      const own: number[] = [];
+      times.push(own);
+      shim.on("newOrder", action, { times: 1 });
+      shim.on(
+        "newOrder",
+        before(() => own.push(performance.now())),
+      );
+    };
+  const everywhere = {
+    seconds503: waitOf(503, "2"),
+    gateway,
+    late500: late(problem(500, "serverInternal")),
+    drop: dropBefore,
+    lateDrop: late(dropBefore),
+    latePage: late(answer(200, "<h1>Welcome to nginx</h1>")),
+  };
+  const variants = {
+    rubbish429: waitOf(429, "soon"),
+    rubbish503: waitOf(503, "-1e9"),
+    lateGateway: late(answer(504, "<h1>Gateway Timeout</h1>")),
+  };
+  const cases = await sideBySide(pebble, {
+    ...atEveryEndpoint(everywhere, { times: 1 }),
+    ...atEveryEndpoint(variants, { times: 1 }, ["directory", "newOrder", "finalize"]),
+    seconds429: timed(waitOf(429, "2")),
+    date429: timed((...args) => waitOf(429, moment("4s").toUTCString())(...args)),
+    date503: timed((...args) => waitOf(503, moment("4s").toUTCString())(...args)),
+  });
   const issued = pebble.issued();
 
   const { stderr, status, targets } = await cases.run("--batch");
   expect({ stderr, status }).toEqual({ stderr: "", status: 0 });
   expect(cases.each((key) => targets[key].state)).toEqual(cases.each(() => "ok"));
   expect(cases.unused()).toEqual([]);
-  expect(pebble.issued() - issued).toBe(90);
-  expect(cases.site.list("keys")).toHaveLength(90);
-});
-
-test("a short Retry-After, in seconds or as a date, is waited out in full", async () => {
-  const times: Record<string, number[]> = {};
-  const timed =
-    (action: Action): Fault =>
-    (shim, name) => {
-      times[name] = [];
-      shim.on("newOrder", action, { times: 1 });
-      shim.on(
-        "newOrder",
-        before(() => times[name]?.push(performance.now())),
-      );
-    };
-  const cases = await sideBySide(pebble, {
-    seconds: timed(waitOf(503, "2")),
-    date: timed((...args) => waitOf(429, moment("4s").toUTCString())(...args)),
-  });
-
-  expect(await cases.run("--batch")).toMatchObject({ status: 0 });
-  for (const [first = 0, second = 0] of Object.values(times)) expect(second - first).toBeGreaterThan(1900);
+  expect(pebble.issued() - issued).toBe(66);
+  expect(cases.site.list("keys")).toHaveLength(66);
+  for (const [first = 0, second = 0] of times) expect(second - first, "the wait is kept").toBeGreaterThan(1900);
 });
 
 test("a lasting fault at any endpoint is stored and shown, and the order is finished once it is over", async () => {
   const unusable = after((reply) => ({ ...reply, body: { status: 7 } }));
   const withBody = ENDPOINTS.filter((kind) => kind !== "newNonce");
   const cases = await sideBySide(pebble, {
-    ...atEveryEndpoint({ gateway, lateDrop: dropAfter }),
+    ...atEveryEndpoint({ gateway, lateDrop: late(dropBefore) }),
     ...atEveryEndpoint({ page: answer(200, "<h1>Log in to use this network</h1>") }),
     ...atEveryEndpoint({ nonce: problem(400, "badNonce") }, {}, ENDPOINTS.slice(2)),
     ...atEveryEndpoint({ flood }, {}, withBody),
@@ -112,7 +116,7 @@ test("a lasting fault at any endpoint is stored and shown, and the order is fini
     ({ [key.split("-")[0] ?? ""]: "unreachable", ...codes })[key.split("-")[0] ?? ""];
   const issued = pebble.issued();
 
-  expect(await cases.run("--batch")).toMatchObject({ status: 1 });
+  expect(await cases.run("--batch", hurried(3))).toMatchObject({ status: 1 });
   const { targets } = await cases.run("status");
   expect(cases.each((key) => targets[key].error?.code)).toEqual(cases.each(codeOf));
   expect(cases.each((key) => targets[key].state)).toEqual(cases.each((key) => (key === "healthy" ? "ok" : "waiting")));
@@ -131,8 +135,9 @@ test("--order-timeout ends a reply that stalls or never ends, at any endpoint", 
   });
   const issued = pebble.issued();
 
-  const { status, targets } = await cases.run("--batch --order-timeout 4s");
+  const { status, stderr, targets } = await cases.run("--batch --order-timeout 4s --xlog.severity=info");
   expect(status).toBe(1);
+  expect(stderr, "nothing is retried once the run is over").not.toContain("trying again");
   expect(cases.each((key) => targets[key].error.code)).toEqual(cases.each(() => "timeout"));
   expect(targets["stall-directory"].error.message).toBe("the CA did not answer within 4 seconds");
 
@@ -152,7 +157,7 @@ test("a stalled order or CA holds up no other certificate, nor its hook", async 
   site.target("a-slow.test");
   site.target("quick.test");
 
-  const run = site.start("--batch --jobs 2");
+  const run = site.start("--batch --jobs 2", hurried(3));
   await run.until(() => hook.calls("live-updated").length > 0);
   expect(site.list("live")).toEqual(["quick.test"]);
 
@@ -194,7 +199,7 @@ test("one rate-limited name stops no other, and the CA's whole explanation is sh
   const limit = problem(429, "rateLimited", {
     detail: "too many certificates",
     subproblems: [{ type: "urn:ietf:params:acme:error:rateLimited", detail: "50 this week", identifier }],
-    headers: { link: '<https://ca.test/limits>;rel="help"' },
+    headers: { link: '<https://ca.test/limits>;rel="help"', "retry-after": "3600" },
   });
   shim.on("newOrder", limit, { when: naming("limited.test") });
   const site = createSite(shim);

@@ -48,8 +48,24 @@ function repeatFirstOrder(shim: Shim, changes: () => object = () => ({})): void 
 }
 const lastOrder = (shim: Shim): Json => shim.requests("order").at(-1)?.reply?.body;
 
-test("whatever path an order takes to valid, one certificate comes of it", async () => {
+test("whatever path an order takes to valid, one certificate comes of it, and polls keep to Retry-After", async () => {
+  const times = new Map<unknown, number>();
+  const timed =
+    (fault: Fault): Fault =>
+    (shim, name) => {
+      fault(shim, name);
+      shim.on(
+        "*",
+        before((request) => times.set(request, performance.now())),
+      );
+    };
   const cases = await sideBySide(pebble, {
+    challenge: timed((shim) => shim.on("challenge", withHeaders({ "retry-after": "2" }))),
+    finalize: timed((shim) => shim.on("finalize", withHeaders({ "retry-after": "2" }))),
+    order: timed((shim) => {
+      shim.on("order", saying("pending"), { times: 1 });
+      shim.on("order", withHeaders({ "retry-after": "2" }), { times: 1 });
+    }),
     slowToBeReady: (shim) => shim.on("order", saying("pending"), { times: 4 }),
     finalizeRace(shim) {
       shim.on("finalize", problem(403, "orderNotReady"), { times: 1 });
@@ -57,7 +73,7 @@ test("whatever path an order takes to valid, one certificate comes of it", async
     },
     neverProcessing: (shim) =>
       shim.on(["finalize", "order"], saying("ready"), { when: seen(shim, "finalize"), times: 4 }),
-    longProcessing: (shim) => shim.on("order", saying("processing"), { when: seen(shim, "finalize"), times: 4 }),
+    longProcessing: timed((shim) => shim.on("order", saying("processing"), { when: seen(shim, "finalize"), times: 7 })),
     backToPending: (shim) => shim.on("order", saying("pending"), { when: seen(shim, "finalize"), times: 2 }),
     validWithoutUrl: (shim) => shim.on("order", saying("valid"), { when: seen(shim, "finalize"), times: 2 }),
     garbledFinalize: (shim) => shim.on("finalize", after(answer(200, { ok: true }))),
@@ -102,31 +118,8 @@ test("whatever path an order takes to valid, one certificate comes of it", async
   expect(await cases.run("--batch")).toMatchObject({ status: 0, stderr: "" });
   expect(cases.unused()).toEqual([]);
   expect(cases.each((key) => cases.shim(key).requests("newOrder").length)).toEqual(cases.each(() => 1));
-  expect(pebble.issued() - issued).toBe(14);
+  expect(pebble.issued() - issued).toBe(17);
   expect(cases.shim("finalizeValid").requests().at(-2)?.kind).toBe("finalize");
-});
-
-test("polling backs off, and never comes before the Retry-After of a challenge or an order", async () => {
-  const times = new Map<unknown, number>();
-  const timed =
-    (fault: Fault): Fault =>
-    (shim, name) => {
-      fault(shim, name);
-      shim.on(
-        "*",
-        before((request) => times.set(request, performance.now())),
-      );
-    };
-  const cases = await sideBySide(pebble, {
-    challenge: timed((shim) => shim.on("challenge", withHeaders({ "retry-after": "2" }))),
-    finalize: timed((shim) => shim.on("finalize", withHeaders({ "retry-after": "2" }))),
-    order: timed((shim) => {
-      shim.on("order", saying("pending"), { times: 1 });
-      shim.on("order", withHeaders({ "retry-after": "2" }), { times: 1 });
-    }),
-    unasked: timed((shim) => shim.on("order", saying("processing"), { when: seen(shim, "finalize"), times: 7 })),
-  });
-  expect(await cases.run("--batch")).toMatchObject({ status: 0 });
 
   const gap = (first: unknown, second: unknown): number => Number(times.get(second)) - Number(times.get(first));
   for (const kind of ["challenge", "finalize", "order"] as const) {
@@ -134,18 +127,29 @@ test("polling backs off, and never comes before the Retry-After of a challenge o
     const at = requests.findIndex((request) => request.kind === kind);
     expect(gap(requests[at], requests[at + 1]), kind).toBeGreaterThan(1900);
   }
-  const polls = cases.shim("unasked").requests("order");
-  expect(gap(polls.at(-2), polls.at(-1))).toBeGreaterThan(1500);
+  const polls = cases.shim("longProcessing").requests("order");
+  expect(gap(polls.at(-2), polls.at(-1)), "unasked, polls slow down").toBeGreaterThan(1500);
 });
 
-test("an order that is stuck is kept, and a later run finishes it with the same key", async () => {
+test("a stuck order is kept for a later run, with its key; a stuck challenge ends with its error", async () => {
+  const stuck =
+    (status: string): Fault =>
+    (shim) => {
+      const when = seen(shim, "challenge");
+      shim.on("challenge", () => answer(200, { type: "http-01", url: "", status })());
+      shim.on(
+        "authorization",
+        eachChallenge((each) => ({ ...each, status, error: TROUBLE })),
+        { when },
+      );
+    };
   const processing = (retryAfter?: string): Fault => {
     return (shim) => {
       shim.on("order", saying("processing"), { when: seen(shim, "finalize") });
       shim.on("order", withHeaders({ "retry-after": retryAfter }), { when: seen(shim, "finalize") });
     };
   };
-  const cases = await sideBySide(pebble, {
+  const orders: Record<string, Fault> = {
     processing: processing(),
     rubbish: processing("1 day"),
     seconds: processing("86400"),
@@ -153,20 +157,27 @@ test("an order that is stuck is kept, and a later run finishes it with the same 
     pending: (shim) => shim.on("order", saying("pending")),
     notReady: (shim) => shim.on("finalize", problem(403, "orderNotReady")),
     ignored: (shim) => shim.on("finalize", () => answer(200, lastOrder(shim))()),
-  });
+  };
+  const challenges = { unstarted: stuck("pending"), retrying: stuck("processing"), invalid: stuck("invalid") };
+  const cases = await sideBySide(pebble, { ...orders, ...challenges }, HTTP_ONLY);
   const issued = pebble.issued();
 
-  const { status, targets } = await cases.run("--batch --order-timeout 5s");
+  const { status, targets } = await cases.run("--batch --order-timeout 6s");
   expect(status).toBe(1);
-  expect(cases.each((key) => targets[key].error.code)).toEqual(cases.each(() => "timeout"));
+  const cause = "the CA could not validate it by http-01: the probe timed out (connection)";
+  expect(cases.each((key) => (key in orders ? targets[key].error.code : targets[key].error.message))).toEqual(
+    cases.each((key) => (key in orders ? "timeout" : `${key}.test: ${cause}`)),
+  );
+  expect(cases.each((key) => deactivations(cases.shim(key)))).toEqual(cases.each((key) => (key in orders ? 0 : 1)));
   const keys = cases.site.list("keys");
 
   cases.mend();
   expect(await cases.run("--batch", { faketime: "25h" })).toMatchObject({ status: 0 });
-  expect(cases.each((key) => cases.shim(key).requests("newOrder").length)).toEqual(cases.each(() => 1));
-  expect(pebble.issued() - issued).toBe(7);
+  const placed = cases.each((key) => cases.shim(key).requests("newOrder").length);
+  expect(placed).toEqual(cases.each((key) => (key in orders ? 1 : 2)));
+  expect(pebble.issued() - issued).toBe(10);
   expect(cases.site.list("keys")).toEqual(expect.arrayContaining(keys));
-  expect(cases.site.list("keys")).toHaveLength(7);
+  expect(cases.site.list("keys")).toHaveLength(10);
 });
 
 test("a day-long Retry-After while polling does not outlast the certificate, and a stuck order is replaced", async () => {
@@ -181,28 +192,6 @@ test("a day-long Retry-After while polling does not outlast the certificate, and
   expect(await site.acmake("--batch", { faketime: "3h" })).toMatchObject({ status: 0 });
   expect(site.live("urgent.test").id).not.toBe(old);
   expect(site.list("keys")).toHaveLength(2);
-});
-
-test("a challenge that is stuck with an error ends at the deadline, with that error", async () => {
-  const stuck =
-    (status: string): Fault =>
-    (shim) => {
-      const when = seen(shim, "challenge");
-      shim.on("challenge", () => answer(200, { type: "http-01", url: "", status })());
-      shim.on(
-        "authorization",
-        eachChallenge((each) => ({ ...each, status, error: TROUBLE })),
-        { when },
-      );
-    };
-  const faults = { pending: stuck("pending"), processing: stuck("processing"), invalid: stuck("invalid") };
-  const cases = await sideBySide(pebble, faults, HTTP_ONLY);
-
-  const { targets } = await cases.run("--batch --order-timeout 6s");
-  const message = "test: the CA could not validate it by http-01: the probe timed out (connection)";
-  expect(cases.each((key) => targets[key].error.message)).toEqual(cases.each((key) => `${key}.${message}`));
-  expect(cases.each((key) => deactivations(cases.shim(key)))).toEqual(cases.each(() => 1));
-  expect(cases.site.list("keys")).toEqual([]);
 });
 
 test("a wrong certificate is never stored, and is asked for again rather than ordered again", async () => {

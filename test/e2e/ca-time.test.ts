@@ -126,7 +126,11 @@ test("waits that were stored under a fast clock end when it is put right", async
   });
   expect(await cases.run("--batch", { faketime: "1y" })).toMatchObject({ status: 1 });
   cases.mend();
-  expect(await cases.run("--batch")).toMatchObject({ status: 0, stderr: "" });
+  // Nor does a later failure of another kind bring the CA's wait back.
+  cases.shim("theirs").on("newOrder", refuse, { times: 1 });
+  const { targets } = await cases.run("--batch");
+  expect(cases.each((key) => targets[key].state)).toEqual({ ours: "ok", theirs: "waiting", issued: "ok" });
+  expect(await cases.run("reconcile --batch theirs")).toMatchObject({ status: 0, stderr: "" });
   expect(cases.each(cases.finalized)).toEqual(cases.each(() => 1));
 });
 

@@ -150,3 +150,16 @@ test("the fallback is used when the CA is down or limiting, not when validation 
   await site.acmake("--batch reconcile down.test limited.test", { faketime: "61d" });
   expect([first.requests("finalize").length, second.requests("finalize").length]).toEqual([2, 2]);
 });
+
+test("a CA whose directory is gone counts as down, and the fallback's wait is not put on it", async () => {
+  const [first, second] = [await lab.startShim(pebble), await lab.startShim(pebble)];
+  const site = lab.createSite(first, { fallback: [{ provider: second.directory }] });
+  const gone = first.on("directory", lab.answer(404));
+  second.on("newOrder", lab.problem(429, "rateLimited", { headers: { "retry-after": "3600" } }));
+  expect(await site.acmake("--batch want a.test")).toMatchObject(failure(/limiting requests.*before that: .*404/s));
+  expect(await site.acmake("--batch")).toMatchObject(
+    failure(/waiting until [^,]*\n.*to try now: acmake reconcile des/s),
+  );
+  gone.remove();
+  expect(await site.acmake("reconcile")).toMatchObject({ status: 0 });
+});

@@ -10,16 +10,23 @@ test("key.reuse keeps a key, key.id names one, and otherwise each renewal has a 
   const site = lab.createSite(pebble);
   const file = lab.write(`${site.root}/mine.key`, lab.keyPem(lab.createKey("rsa")), 0o600);
   const id = (await site.acmake(["import-key", file])).stdout.trim();
-  const names = ["fresh.test", "reuse.test", "pinned.test"];
+  const names = ["fresh.test", "reuse.test", "pinned.test", "damaged.test"];
   await site.seed(names, { notBefore: "-80d", notAfter: "10d" });
   const before = names.map((name) => site.live(name));
   site.target("reuse.test", undefined, { key: { reuse: true } });
   site.target("pinned.test", undefined, { key: { id } });
+  site.target("damaged.test", undefined, { key: { reuse: true } });
+  for (const file of ["cert", "fullchain"]) site.write(`live/damaged.test/${file}`, "");
 
-  expect(await site.acmake("--batch")).toMatchObject(QUIET);
+  expect(await site.acmake("--batch")).toMatchObject({ status: 0, stderr: expect.not.stringContaining("not reused") });
   const after = names.map((name) => site.live(name));
   expect(after.filter((now, at) => now.id === before[at].id)).toEqual([]);
-  expect(after.map(({ keyId }) => keyId)).toEqual([expect.not.stringMatching(before[0].keyId), before[1].keyId, id]);
+  expect(after.map(({ keyId }) => keyId)).toEqual([
+    expect.not.stringMatching(before[0].keyId),
+    before[1].keyId,
+    id,
+    before[3].keyId,
+  ]);
 });
 
 test("a key.id that is not there is an error before any order, and the certificate stays", async () => {

@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { startCrlServer } from "../lab/crl.ts";
 import * as lab from "../lab/index.ts";
+import { hurried } from "../lab/many-cas.ts";
 
 await lab.startDns();
 const pebble = await lab.startPebble();
@@ -114,7 +115,7 @@ test("however `replaces` is refused, the order is placed without it", async () =
     shim.on("newOrder", refusal, { when: (request) => lab.naming(name)(request) && request.payload.replaces });
   }
   await site.seed(Object.keys(refusals), { notBefore: "-80d", notAfter: "10d" });
-  expect(await site.acmake("--batch")).toMatchObject(QUIET);
+  expect(await site.acmake("--batch", hurried(4))).toMatchObject({ status: 0 });
   expect(shim.requests("finalize")).toHaveLength(4);
 });
 

@@ -69,7 +69,8 @@ test("in a year of twice-daily runs nothing lapses while the CA is up, and no li
   const transport = { send: (request) => pool.send(request), close: async () => {} };
   const options = { stateDir: site.state, hookDirs: [], batch: true, openTransport: () => transport };
   const runtime = { now: () => now, signal: new AbortController().signal, report() {} };
-  const runsDuringOutage = new Set();
+  const expiry = new Map();
+  let wasDown = false;
 
   for (let run = 0; run < 730; run++) {
     now = start + run * 12 * HOUR + ((run * 7919) % 60) * 60_000;
@@ -78,15 +79,15 @@ test("in a year of twice-daily runs nothing lapses while the CA is up, and no li
       site.target("dead.test");
     }
     // What visitors saw until this run counts too, unless the last run could not reach the CA.
-    const expired = () => Object.keys(LIFETIMES).filter((name) => site.live(name).notAfter <= now);
-    if (run > 0 && !runsDuringOutage.has(run - 1)) expect(isDown() ? [] : expired(), `before run ${run}`).toEqual([]);
-    const { errors } = await reconcile(options, runtime);
-    if (isDown()) runsDuringOutage.add(run);
-    else
-      expect(
-        errors.filter(({ subject, message }) => subject !== "desired/dead.test" && !message.startsWith("waiting")),
-        `run ${run}`,
-      ).toEqual([]);
+    const expired = () => [...expiry].filter(([, notAfter]) => notAfter <= now);
+    if (!wasDown && !isDown()) expect(expired(), `before run ${run}`).toEqual([]);
+    const { errors, changed } = await reconcile(options, runtime);
+    for (const name of changed) expiry.set(name, site.live(name).notAfter);
+    wasDown = isDown();
+    const faults = errors.filter(
+      ({ subject, message }) => subject !== "desired/dead.test" && !message.startsWith("waiting"),
+    );
+    if (!wasDown) expect([...faults, ...expired()], `run ${run}`).toEqual([]);
   }
 
   const counts = Object.values(seen.issued).map((times) => times.length);

@@ -9,6 +9,11 @@ import { createSite, type Site } from "./site.ts";
 /** Sets a fault up. The rules that it gives its shim are those that `mend` removes. */
 export type Fault = (shim: Shim, name: string) => unknown;
 
+/** Runs the command's clocks `speed` times as fast. Its limits shrink with its pauses, so a self-test may warn. */
+export function hurried(speed: number): RunOptions {
+  return { faketime: "0s", env: { FAKETIME: `+0 x${speed}`, FAKETIME_DONT_FAKE_MONOTONIC: undefined } };
+}
+
 export interface Outcome extends Result {
   /** The JSON of each case's target. */
   targets: Record<string, Json>;

@@ -1,6 +1,6 @@
 // What RFC 8555 allows and Pebble does not do, through a transport that answers from a script.
 import { afterEach, expect, test, vi } from "vitest";
-import { AcmeClient, isProblem, suggestsUnknownAccount } from "../../src/acme/client.ts";
+import { AcmeClient, isProblem, problemError, suggestsUnknownAccount } from "../../src/acme/client.ts";
 import { pacer } from "../../src/acme/pace.ts";
 import { retryTime } from "../../src/acme/reply.ts";
 import { createKey } from "../lab/pki.ts";
@@ -80,6 +80,12 @@ test("a problem is kept whole, with its subproblems as details", async () => {
   expect([isProblem(error, "compound"), isProblem(error, "caa")]).toEqual([true, false]);
 });
 
+test("only in a reply does unauthorized point to the account", async () => {
+  expect((await refusal("unauthorized", 403)).hint).toContain("account show");
+  const inOrder = problemError("refused", "given up", { type: "urn:ietf:params:acme:error:unauthorized" });
+  expect(inOrder.hint).toContain("acmake check");
+});
+
 test("new terms, long waits and a forgotten account are told apart", async () => {
   const link = `</dir>;rel="index", </terms/2>; title="x"; rel=terms-of-service`;
   expect(await refusal("userActionRequired", 403, { instance: `${CA}/agree` }, { link })).toMatchObject({
@@ -95,7 +101,13 @@ test("new terms, long waits and a forgotten account are told apart", async () =>
 
 test("a 429 that names no time gets one more try", async () => {
   const account = replying({ type: "urn:ietf:params:acme:error:rateLimited" }, { status: 429 });
-  await expect(account.order(CA, signal)).rejects.toMatchObject({ code: "rate-limited", retryAt: undefined });
+  vi.useFakeTimers();
+  let error: unknown;
+  account.order(CA, signal).catch((thrown) => (error = thrown));
+  await vi.waitFor(() => {
+    vi.advanceTimersByTime(2000);
+    expect(error).toMatchObject({ code: "rate-limited", retryAt: undefined });
+  }, 30_000);
   expect(account.requests).toEqual(["GET", "POST", "POST"]);
 });
 

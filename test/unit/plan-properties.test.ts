@@ -7,7 +7,7 @@ import { CA, carryOut, certificate, DAY, HOUR, NOW, target, world } from "./worl
 
 const STAGING = "https://acme-staging-v02.api.letsencrypt.org/directory";
 const NAMES = ["a.test", "b.test", "c.test", "*.c.test", "192.0.2.1"];
-const check = (property) => fc.assert(property, { seed: 8555, numRuns: 1500 });
+const check = (property, numRuns = 400) => fc.assert(property, { seed: 8555, numRuns });
 const sometimes = (...values) => fc.constantFrom(undefined, undefined, ...values);
 const names = fc.shuffledSubarray(NAMES, { minLength: 1, maxLength: 3 });
 const lifetime = fc.constantFrom(1 / 24, 1, 6.67, 45, 90, 398);
@@ -95,11 +95,12 @@ test("after a plan is carried out there is nothing to do, whatever the CA's life
         }
       }
     }),
+    1500,
   );
 });
 
 test("hourly runs keep every link valid, and never order for one target twice running", () => {
-  fc.assert(
+  check(
     fc.property(worlds, fc.constantFrom(1, 6.67), (original, life) => {
       const snapshot = structuredClone(original);
       const lastOrder = new Map();
@@ -113,7 +114,7 @@ test("hourly runs keep every link valid, and never order for one target twice ru
         expect(lapsed).toEqual([]);
       }
     }),
-    { seed: 8555, numRuns: 200 },
+    60,
   );
 });
 

@@ -67,6 +67,18 @@ describe("which certificate is preferred", () => {
     expect(planOne(snapshot)).toMatchObject({ state: "needs-renewing", certificate: { id: "long" }, relink: A });
   });
 
+  test("one that a fast clock saw expired on arrival is not ordered again at once", () => {
+    const snapshot = world([target("a", A)], [certificate("old", A, -80, 10)]);
+    const stale = () => ({ notBefore: NOW - 3 * DAY, notAfter: NOW - 2 * DAY });
+    expect([NOW, NOW + HOUR, NOW + DAY].map((now) => carryOut(snapshot, now, stale).length)).toEqual([1, 0, 1]);
+    expect(snapshot.live.get("a.test")).toBe("old");
+  });
+
+  test("one from a fallback that is the same CA with another profile will do", () => {
+    const issuers = ["shortlived", undefined].map((profile) => ({ provider: CA, profile }));
+    expect(planOne(world([target("a", A, { issuers })], [long])).state).toBe("ok");
+  });
+
   test("one that is not valid yet is waited for, not ordered again", () => {
     const certificates = [certificate("old", A, -80, 10), certificate("new", A, 1, 91)];
     const plan = planOne(world([target("a", A)], certificates, { "a.test": "old" }));

@@ -2,8 +2,8 @@ import { asError } from "../../base/error.ts";
 import type { Change, Selection } from "../../reconcile/account-care.ts";
 import { readSnapshot, takeSnapshot } from "../../store/snapshot.ts";
 import { withStore } from "../../store/store.ts";
-import { resolveProvider } from "../../target/providers.ts";
 import { type Context, defineCommand } from "../command.ts";
+import { providerArgument } from "../editing.ts";
 import { usageError } from "../flags.ts";
 
 export default defineCommand({
@@ -27,7 +27,7 @@ export default defineCommand({
     }
     // An unset shell variable must not widen the choice to other accounts.
     if (id === "") throw usageError("the account's ID is empty");
-    const selection = { id, provider: provider === undefined ? undefined : parseProvider(provider) };
+    const selection = { id, provider: provider === undefined ? undefined : providerArgument(provider) };
     if (action === "show") return show(selection, context);
 
     const { changeAccounts, deactivate, setEmail } = await import("../../reconcile/account-care.ts");
@@ -40,19 +40,10 @@ export default defineCommand({
   },
 });
 
-function parseProvider(text: string): string {
-  try {
-    return resolveProvider(text);
-  } catch (error) {
-    throw asError(error, "--provider").with({ code: "usage" });
-  }
-}
-
 async function parseEmail(text: string): Promise<string> {
-  const [{ safeParse }, { email }] = await Promise.all([import("valibot"), import("../../target/schema.ts")]);
-  const result = safeParse(email, text);
-  if (result.success) return result.output;
-  throw usageError(`--email ${result.issues[0].message}`);
+  const { email } = await import("../../target/schema.ts");
+  const { validateFlag } = await import("../../target/validate.ts");
+  return validateFlag("--email", email, text) ?? "";
 }
 
 async function show(selection: Selection, { stateDir, stdout, runtime }: Context): Promise<void> {

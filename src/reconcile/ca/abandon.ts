@@ -8,7 +8,7 @@ import type { ValidPlan } from "../../plan/plan.ts";
 import type { Entry } from "../../store/memory.ts";
 import type { Run } from "../run.ts";
 import { dropOrder } from "../tidy.ts";
-import type { Job, OpenOrder } from "./job.ts";
+import { forEachName, type Job, type OpenOrder } from "./job.ts";
 import { Patience } from "./patience.ts";
 
 /** Let's Encrypt allows one more certificate for the same names every 34 hours. */
@@ -59,6 +59,6 @@ async function releaseAuthorizations({ run, target }: Job, { login, order, recor
     if (isPending) await login.account.deactivateAuthorization(url, signal);
   };
   await new Patience(run, 10 * SECOND).spend("answer", (signal) =>
-    Promise.allSettled(order.authorizations.map((url) => release(url, signal))),
+    forEachName(order.authorizations, (url) => release(url, signal).catch(() => {})),
   );
 }

@@ -129,10 +129,21 @@ export class Accounts {
   /** A key that the CA does not know is registered as it is, so that a stateless web server's thumbprint holds. */
   async #register(): Promise<Login> {
     let key: KeyObject | undefined;
+    let closed: StoredAccount | undefined;
     for (const stored of this.#list()) {
-      if ((await this.#lookups.get(stored.id)) === "unknown") key ??= this.#key(stored);
+      const standing = await this.#lookups.get(stored.id);
+      if (standing === "unknown") key ??= this.#key(stored);
+      if (standing === "deactivated") closed ??= stored;
     }
     const login = await register(this.#options, key, this.#runtime);
+    if (closed) {
+      this.#runtime.report({
+        type: "warning",
+        subject: `accounts/${closed.id}`,
+        message: "this account was deactivated, so another was registered",
+        hint: "update any stateless web server (acmake account-thumbprint) and CAA record (acmake account-url)",
+      });
+    }
     this.#lookups.set(login.id, Promise.resolve(login.account));
     await this.#record(login);
     return login;

@@ -1,3 +1,4 @@
+import { setMaxListeners } from "node:events";
 import { AcmeClient } from "../../acme/client.ts";
 import { remember, unique } from "../../base/collections.ts";
 import { keyedLock, type Limiter, limiter } from "../../base/concurrency.ts";
@@ -41,11 +42,18 @@ export class Authorities {
   readonly #known = new Map<string, Authority>();
   readonly #transports = new Map<string | undefined, Transport>();
   readonly #registering = keyedLock();
+  /** Ends the look-ups and registrations that every order has stopped waiting for. */
+  readonly #closed = new AbortController();
   #skewReported = false;
 
   constructor(options: AuthoritiesOptions, runtime: Runtime) {
     this.#options = options;
-    this.#runtime = runtime;
+    const { signal } = this.#closed;
+    setMaxListeners(0, signal);
+    const follow = (): void => this.#closed.abort(runtime.signal.reason);
+    if (runtime.signal.aborted) follow();
+    else runtime.signal.addEventListener("abort", follow, { signal });
+    this.#runtime = { now: runtime.now, report: runtime.report, signal };
   }
 
   get({ provider, caBundle }: Pick<Issuer, "provider" | "caBundle">): Authority {
@@ -85,6 +93,7 @@ export class Authorities {
   }
 
   async close(): Promise<void> {
+    this.#closed.abort();
     await Promise.all([...this.#transports.values()].map((transport) => transport.close()));
   }
 

@@ -1,12 +1,11 @@
 // Proving an order's names to the CA (RFC 8555 section 7.5).
 import { type AcmeChallenge, type Authorization, problemError, thumbprint } from "../../acme/client.ts";
-import { settleAll } from "../../base/concurrency.ts";
 import { AcmakeError, asError } from "../../base/error.ts";
 import { spell } from "../../challenge/choice.ts";
 import type { Challenge } from "../../challenge/solver.ts";
 import type { Demand } from "../../challenge/solvers.ts";
 import { CHALLENGE_TYPES, type ChallengeType } from "../../target/target.ts";
-import type { Job, OpenOrder } from "./job.ts";
+import { forEachName, type Job, type OpenOrder } from "./job.ts";
 
 /** An authorization as last read, and the type of challenge that this run answered for it. */
 interface Proof {
@@ -33,7 +32,7 @@ export async function authorize(job: Job, open: OpenOrder): Promise<void> {
     run.report({ type: "progress", target: target.file, step: "waiting for the CA to validate" });
     const turn = pending.flatMap((authorization) => findAnswer(authorization, challenges) ?? []);
     const replies = await job.patience.spend("take the answers", (signal) =>
-      settleAll(turn.map(({ url }) => open.login.account.answerChallenge(url, signal))),
+      forEachName(turn, ({ url }) => open.login.account.answerChallenge(url, signal)),
     );
     unanswered -= turn.length;
     await awaitValidation(job, open, turn, { last: unanswered === 0, retryAt: latestRetry(replies) });
@@ -45,7 +44,7 @@ export async function authorize(job: Job, open: OpenOrder): Promise<void> {
 async function readPending(job: Job, open: OpenOrder): Promise<Authorization[]> {
   const names = job.target.requestNames;
   const all = await job.patience.fetch("answer", (signal) =>
-    settleAll(open.order.authorizations.map((url) => open.login.account.authorization(url, signal))),
+    forEachName(open.order.authorizations, (url) => open.login.account.authorization(url, signal)),
   );
   const foreign = all.find(({ name }) => !names.includes(name) && !names.includes(`*.${name}`));
   if (foreign) {
@@ -92,12 +91,10 @@ async function awaitValidation(
   const { account } = open.login;
   let waiting = turn;
   const reread = async (signal: AbortSignal): Promise<void> => {
-    const seen = await settleAll(
-      waiting.map(async ({ authorization: { url }, type }) => ({
-        authorization: await account.authorization(url, signal),
-        type,
-      })),
-    );
+    const seen = await forEachName(waiting, async ({ authorization: { url }, type }) => ({
+      authorization: await account.authorization(url, signal),
+      type,
+    }));
     throwFailures(job, seen.filter(hasFailed));
     waiting = seen.filter(({ authorization }) => authorization.status === "pending");
   };

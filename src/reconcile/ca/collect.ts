@@ -3,7 +3,7 @@ import { asError } from "../../base/error.ts";
 import { warn } from "../../base/events.ts";
 import { SECOND } from "../../base/time.ts";
 import { unlessAborted } from "../../net/abort.ts";
-import { keyId } from "../../pki/keys.ts";
+import { certificateFacts } from "../../pki/certificate.ts";
 import { listAccounts } from "../../store/accounts.ts";
 import type { Provenance } from "../../store/certificate-reader.ts";
 import { saveCertificate } from "../../store/certificates.ts";
@@ -44,7 +44,7 @@ async function collect(
   if (order.status !== "valid") return discard(run, id);
 
   const { chain } = await login.account.download(order.certificate, signal);
-  const key = keyId(chain[0].publicKey);
+  const key = certificateFacts(chain[0]).keyId;
   await saveCertificate(store, {
     url,
     chain,

@@ -1,4 +1,5 @@
 import type { Order } from "../../acme/client.ts";
+import { limiter, settleAll } from "../../base/concurrency.ts";
 import type { ValidPlan } from "../../plan/plan.ts";
 import type { Entry } from "../../store/memory.ts";
 import type { StoredTarget } from "../../store/target-reader.ts";
@@ -32,4 +33,13 @@ export interface OpenOrder {
   record: Entry<"orders">;
   /** Before this run came to it, the CA had been asked to validate one of its names. */
   wasValidating?: boolean;
+}
+
+/** More requests at once for one order would each cost a nonce and a connection, and gain no time. */
+const AT_ONCE = 32;
+
+/** Sends a request for each of an order's authorizations. None is still running when it throws. */
+export function forEachName<T, R>(items: T[], request: (item: T) => Promise<R>): Promise<R[]> {
+  const inTurn = limiter(AT_ONCE);
+  return settleAll(items.map((item) => inTurn(() => request(item))));
 }

@@ -65,13 +65,12 @@ async function finalize(job: Job, open: OpenOrder, csr: Uint8Array): Promise<voi
 }
 
 function explainRefusal({ target }: Job, error: AcmakeError): AcmakeError {
-  if (!target.mustStaple || error.code !== "refused") return error;
+  if (!target.mustStaple || target.csr || error.code !== "refused") return error;
+  const suspect = "the request asks for OCSP Must-Staple, which CAs without OCSP, such as Let's Encrypt, refuse";
+  const isNamed = /stapl|ocsp|extension|feature/i.test(error.problem?.detail ?? "");
   return error.with({
-    details: [
-      ...error.details,
-      "the request asks for OCSP Must-Staple, which CAs without OCSP, such as Let's Encrypt, refuse",
-    ],
-    hint: "remove request.ocsp-must-staple",
+    details: [...error.details, suspect],
+    hint: isNamed ? "remove request.ocsp-must-staple" : `${error.hint}; or remove request.ocsp-must-staple`,
   });
 }
 

@@ -1,6 +1,7 @@
 // Starting an order, and putting it on record.
 import { type Directory, isProblem, type Order, suggestsUnknownAccount } from "../../acme/client.ts";
 import { AcmakeError, asError } from "../../base/error.ts";
+import { sleep } from "../../base/time.ts";
 import { unlessAborted } from "../../net/abort.ts";
 import { ariId } from "../../pki/ari-id.ts";
 import { hashId } from "../../pki/id.ts";
@@ -16,8 +17,10 @@ export async function placeOrder(job: Job): Promise<OpenOrder> {
   run.solvers.preflight(target, target.requestNames);
   const directory = await patience.spend("answer", (signal) => authority.client.directory(signal));
   checkProfile(job, directory);
-  // The key is made while the CA is busy. A failure comes out where the key is needed.
-  job.request().catch(() => {});
+  // Making the CSR holds the thread, so it waits until a request is on its way. A failure comes out at finalizing.
+  sleep(10, run.signal)
+    .then(job.request)
+    .catch(() => {});
 
   let login = await logIn(job);
   const order = await newOrder(job, login, directory).catch(async (error) => {
@@ -28,12 +31,15 @@ export async function placeOrder(job: Job): Promise<OpenOrder> {
   return { login, order, record: await recordOrder(job, login, order) };
 }
 
-function checkProfile({ issuer: { profile, provider } }: Job, { meta }: Directory): void {
+function checkProfile({ issuer, target }: Job, { meta }: Directory): void {
+  const { profile, provider } = issuer;
   const offered = Object.entries(meta.profiles ?? {});
   if (!profile || offered.some(([name]) => name === profile)) return;
-  throw new AcmakeError("bad-input", `request.profile: ${provider} does not offer "${profile}"`, {
+  const key = issuer === target.issuers[0] ? "request.profile" : "request.fallback.profile";
+  const choices = offered.length > 0 ? "choose one of these, or remove the key" : "this CA has none; remove the key";
+  throw new AcmakeError("bad-input", `${key}: ${provider} does not offer "${profile}"`, {
     details: offered.map(([name, description]) => `${name}: ${description}`),
-    hint: offered.length > 0 ? "choose one of these, or remove the key" : "this CA has no profiles; remove the key",
+    hint: `${choices}, here or in conf/target`,
   });
 }
 

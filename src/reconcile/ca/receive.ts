@@ -6,7 +6,6 @@ import { abridge } from "../../base/text.ts";
 import { formatTime, HOUR } from "../../base/time.ts";
 import { type Chain, certificateFacts, issuerName } from "../../pki/certificate.ts";
 import { hashId } from "../../pki/id.ts";
-import { keyId } from "../../pki/keys.ts";
 import { missingNames } from "../../plan/claims.ts";
 import type { StoredCertificate } from "../../store/certificate-reader.ts";
 import { saveCertificate } from "../../store/certificates.ts";
@@ -48,7 +47,7 @@ async function keep(job: Job, { login, record }: OpenOrder, chain: Chain): Promi
   await saveCertificate(store, {
     url: record.url,
     chain,
-    keyId: target.csr ? undefined : keyId(chain[0].publicKey),
+    keyId: target.csr ? undefined : certificateFacts(chain[0]).keyId,
     accountId: login.id,
   });
   const certificate = admit(snapshot, store.root, id);
@@ -69,7 +68,8 @@ function findFault({ run, plan, target }: Job, chain: Chain, requestedKey: strin
   // Dates count against it only if our clock and the CA's agree on that.
   const clocks = [run.now(), run.now() + (run.store.memory.runs.get("last")?.clockOffset ?? 0)];
   if (facts.notAfter <= Math.min(...clocks)) return `expired on ${formatTime(facts.notAfter)}`;
-  if (plan.certificate && facts.notBefore > Math.max(...clocks, plan.certificate.notAfter) + HOUR) {
+  const current = plan.certificate ?? plan.served;
+  if (current && facts.notBefore > Math.max(...clocks, current.notAfter) + HOUR) {
     return `is not valid until ${formatTime(facts.notBefore)}, when the current one has expired`;
   }
   return undefined;

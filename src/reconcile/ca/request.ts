@@ -1,10 +1,13 @@
 // The key and the CSR of a new certificate.
 import type { KeyObject } from "node:crypto";
+import { existsSync, realpathSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
 import { AcmakeError, asError } from "../../base/error.ts";
 import { readBytes } from "../../base/read.ts";
 import { generateKey, keyId, keySpec } from "../../pki/keys.ts";
 import { keyFits } from "../../plan/explain.ts";
 import type { ValidPlan } from "../../plan/plan.ts";
+import type { StoredCertificate } from "../../store/certificate-reader.ts";
 import { isId, readKey } from "../../store/keys.ts";
 import type { Entry } from "../../store/memory.ts";
 import { isCompromised } from "../../store/revocation.ts";
@@ -12,6 +15,9 @@ import type { StoredTarget } from "../../store/target-reader.ts";
 import type { Target } from "../../target/target.ts";
 import { keySpecFor } from "../key-spec.ts";
 import type { Run } from "../run.ts";
+
+/** Nothing here writes, so `check` can use it without the lock. */
+type Reader = Pick<Run, "snapshot" | "report"> & { store: { root: string } };
 
 export interface Request {
   /** In DER. */
@@ -22,7 +28,7 @@ export interface Request {
 }
 
 /** Throws at once if the settings cannot be met. The slow work starts when the function it returns is first called. */
-export function prepareRequest(run: Run, plan: ValidPlan): () => Promise<Request> {
+export function prepareRequest(run: Reader, plan: ValidPlan): () => Promise<Request> {
   const { target } = plan.claim;
   const old = [plan.certificate, plan.served].find((certificate) => certificate && !certificate.placeholder);
   refuseCompromised(run, target);
@@ -44,7 +50,7 @@ export function prepareRequest(run: Run, plan: ValidPlan): () => Promise<Request
 
 /** The CSR for the key that an earlier run made for this order, unless the settings have changed since. */
 export async function repeatRequest(
-  run: Run,
+  run: Reader,
   target: StoredTarget,
   { keyId, newKey, edit }: Entry<"orders">,
 ): Promise<Uint8Array | undefined> {
@@ -53,12 +59,12 @@ export async function repeatRequest(
 }
 
 /** Whether a certificate for this key could serve the target. */
-export function holdsKey(run: Run, { csr }: Target, id: string): boolean {
+export function holdsKey(run: Reader, { csr }: Target, id: string): boolean {
   return csr ? csr.keyId === id : storedKey(run, id) !== undefined;
 }
 
 /** Undefined if it is absent or damaged. */
-function storedKey({ store }: Run, id: string): KeyObject | undefined {
+function storedKey({ store }: Reader, id: string): KeyObject | undefined {
   try {
     return isId(id) ? readKey(store.root, id) : undefined;
   } catch (error) {
@@ -67,7 +73,7 @@ function storedKey({ store }: Run, id: string): KeyObject | undefined {
   }
 }
 
-function refuseCompromised({ store, snapshot }: Run, { csr, key }: Target): void {
+function refuseCompromised({ store, snapshot }: Reader, { csr, key }: Target): void {
   const id = csr?.keyId ?? key.id;
   if (!id || !isCompromised(store.root, snapshot, id)) return;
   throw new AcmakeError("bad-input", `the key in ${csr?.path ?? `keys/${id}`} was revoked as compromised`, {
@@ -75,7 +81,7 @@ function refuseCompromised({ store, snapshot }: Run, { csr, key }: Target): void
   });
 }
 
-function pinnedKey({ store }: Run, { requiredKeyType }: Target, id: string): KeyObject {
+function pinnedKey({ store }: Reader, { requiredKeyType }: Target, id: string): KeyObject {
   const key = readKey(store.root, id);
   if (!key) {
     throw new AcmakeError("bad-input", `request.key.id names keys/${id}, which is not there`, {
@@ -91,20 +97,34 @@ function pinnedKey({ store }: Run, { requiredKeyType }: Target, id: string): Key
 }
 
 /** The key of a revoked certificate may be why it was revoked, so it is never used again. */
-function reusedKey(
-  { store, snapshot, report }: Run,
-  { claim, certificate, served, covering }: ValidPlan,
-): KeyObject | undefined {
-  const { key, file, csr } = claim.target;
-  const old = served ?? certificate;
-  if (!key.reuse || csr || !old || old.placeholder) return undefined;
-  const revoked = [old, ...covering].some(
+function reusedKey(run: Reader, plan: ValidPlan): KeyObject | undefined {
+  const { store, snapshot, report } = run;
+  const { key, file, csr } = plan.claim.target;
+  if (!key.reuse || csr) return undefined;
+  const old = plan.served ?? plan.certificate ?? remains(run, plan);
+  if (!old || old.placeholder) return undefined;
+  const revoked = [old, ...plan.covering].some(
     ({ id, keyId, revocation }) => keyId === old.keyId && (revocation || snapshot.memory.advice.get(id)?.revoked),
   );
   const reused = old.hasKey && !revoked && keyFits(old, key) ? readKey(store.root, old.keyId) : undefined;
   if (reused) return reused;
-  const cause = revoked ? "its certificate is revoked" : keyFits(old, key) ? "it is missing" : "request.key differs";
+  const cause = revoked ? "its certificate is revoked" : old.hasKey ? "request.key differs" : "it is missing";
   const hint = "update any TLSA records and pins; acmake status --json shows the new key's hash";
   report({ type: "warning", subject: file, message: `the key is not reused, as ${cause}`, hint });
   return undefined;
+}
+
+type Remains = Pick<StoredCertificate, "id" | "keyId" | "key" | "hasKey" | "placeholder" | "revocation">;
+
+/** What can still be told of a served certificate that is too damaged to read. */
+function remains(run: Reader, { claim }: ValidPlan): Remains | undefined {
+  const { store, snapshot } = run;
+  const id = claim.links.map((link) => snapshot.live.get(link)).find(Boolean);
+  if (!id) return undefined;
+  const path = (name: string): string => join(store.root, "certs", id, name);
+  const has = (name: string): boolean => existsSync(path(name));
+  const keyId = has("privkey") ? basename(dirname(realpathSync(path("privkey")))) : "";
+  const key = storedKey(run, keyId);
+  const revocation = has("revoke") || has("revoked") ? "wanted" : undefined;
+  return { id, keyId, key: key && keySpec(key), hasKey: key !== undefined, placeholder: has("selfsigned"), revocation };
 }
