@@ -43,7 +43,7 @@ async function main(argv: string[]): Promise<void> {
   try {
     const { name, explicit, rest } = findCommand(argv);
     const command = await loadCommand(name);
-    if (explicit) helpCommand += ` ${name}`;
+    if (explicit && name !== "help") helpCommand += ` ${name}`;
     const { flags, given, args } = parseFlags(rest, { ...GLOBAL_FLAGS, ...command.flags });
     if (flags.version) return screen.stdout.line(`acmake ${VERSION}`);
     if (flags.help || flags["help-long"] || flags["help-man"]) {

@@ -36,7 +36,7 @@ test("wrong usage exits 2 with a hint, and touches nothing", async () => {
     ["unwant", "unwant needs NAME\n  hint: see: acmake help unwant"],
     ["completion fish", 'completion takes one of bash, zsh, not "fish"'],
     ["daemon now", 'unexpected argument "now"'],
-    ["help \x1b[2J", 'unknown command "\\u001b[2J"'],
+    ["help \x1b[2J", 'unknown command "\\u001b[2J"\n  hint: see: acmake help\n'],
   ]) {
     expect(await site.acmake(args), args).toMatchObject({
       status: 2,

@@ -161,8 +161,15 @@ test("the manual's alert rules are quiet on real metrics at first, and fire as t
     eval_time,
     exp_samples: names.map((name) => ({ labels: `{alertname="${name}"}`, value: 1 })),
   });
-  const all = ["CertificateNotDeployed", "TargetUnsatisfied", "AcmakeNotRunning", "CertificateExpiring"];
-  const promql_expr_test = ["0h", "2h", "26h", "88h", "92h"].map((time, index) => firing(time, all.slice(0, index)));
+  const all = [
+    "CertificateNotDeployed",
+    "TargetUnsatisfied",
+    "AcmakeFailing",
+    "AcmakeNotRunning",
+    "CertificateExpiring",
+  ];
+  const counts = { "0h": 0, "2h": 1, "26h": 3, "88h": 4, "92h": 5 };
+  const promql_expr_test = Object.entries(counts).map(([time, count]) => firing(time, all.slice(0, count)));
   write(`${site.root}/rules.yml`, /```yaml\n(.*?)```/s.exec(manual)[1]);
   const tests = [{ interval: "1h", input_series, promql_expr_test }];
   write(`${site.root}/test.yml`, { rule_files: ["rules.yml"], evaluation_interval: "1h", tests });
