@@ -64,7 +64,12 @@ export async function check(survey: Survey, options: CheckOptions, outer: Runtim
 
   const active = plans.filter((plan): plan is ValidPlan => plan.state !== "invalid" && plan.state !== "shadowed");
   const inTurn = limiter(options.jobs);
-  const examining = active.map(async (plan) => [plan.file, await inTurn(() => examine(around, plan))] as const);
+  report({ type: "queued", targets: active.map(({ file }) => file) });
+  const examining = active.map(async (plan) => {
+    const result = await inTurn(() => examine(around, plan));
+    report({ type: "done", target: plan.file });
+    return [plan.file, result] as const;
+  });
   const examined = new Map(await settleAll(examining).finally(() => solvers.close()));
   const targets = active.map(({ claim }) => claim.target);
   const rehearsed = provider ? await rehearse(targets, { ...options, provider, hooks }, runtime) : undefined;

@@ -1,11 +1,10 @@
 // The errors that a run would meet on this machine, whatever the CA says.
-import { lstatSync } from "node:fs";
-import { join } from "node:path";
-import { AcmakeError, errno } from "../base/error.ts";
+import { AcmakeError, asError, errno } from "../base/error.ts";
 import { findHooks } from "../hooks/find.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import { staleCopies } from "../reconcile/install.ts";
 import type { Survey } from "../report/survey.ts";
+import { checkReplaceable } from "../store/live.ts";
 import { readPermissions } from "../store/permissions.ts";
 
 export function findObstacles(survey: Survey): AcmakeError[] {
@@ -32,9 +31,12 @@ export function linkObstacle(
   link: string,
   { snapshot, stateDir }: Pick<Survey, "snapshot" | "stateDir">,
 ): AcmakeError | undefined {
-  if (snapshot.live.get(link) !== "" || !lstatSync(join(stateDir, "live", link)).isDirectory()) return undefined;
-  const facts = { subject: `live/${link}`, hint: "move it away and run acmake again" };
-  return new AcmakeError("damaged", "a directory is in the place of this link", facts);
+  try {
+    if (snapshot.live.get(link) === "") checkReplaceable(stateDir, link);
+    return undefined;
+  } catch (error) {
+    return asError(error);
+  }
 }
 
 /** Someone who may not read a file, such as a key or its copy, has to take it on trust. */

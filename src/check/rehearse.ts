@@ -36,6 +36,7 @@ export async function rehearse(
       };
       const online = goOnline({ ...startRun(store, snapshot, { ...options, hookDirs: [] }, runtime), hooks });
       const findings = new Map<string, Finding>();
+      runtime.report({ type: "queued", targets: targets.map(({ file }) => file) });
       const orders = planTargets(snapshot, { now: runtime.now() }).map(async (plan) => {
         if (plan.state === "invalid") return;
         try {
@@ -45,6 +46,7 @@ export async function rehearse(
           runtime.signal.throwIfAborted();
           findings.set(plan.file, finding("rehearsal", "failed", asError(error)));
         }
+        runtime.report({ type: "done", target: plan.file });
       });
       await settleAll(orders).finally(() => online.close());
       return findings;

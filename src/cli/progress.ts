@@ -17,7 +17,7 @@ const NAME_WIDTH = 30;
 /** For someone who is watching: a line for each certificate, and on a terminal what each open order is doing. */
 export function showProgress(screen: Screen): Progress {
   const open = new Map<string, { step: string; since: number } | undefined>();
-  const ended = { issued: 0, failed: 0 };
+  let ended = { issued: 0, failed: 0, done: 0 };
   let timer: NodeJS.Timeout | undefined;
 
   const draw = (): void => {
@@ -31,7 +31,7 @@ export function showProgress(screen: Screen): Progress {
       const waited = now - since >= 2 * SECOND ? ` (${formatDuration(now - since)})` : "";
       return [start, { text: shorten(printable(step), width - start.length - waited.length) + waited, style: "dim" }];
     });
-    const finished = ended.issued + ended.failed;
+    const finished = ended.issued + ended.failed + ended.done;
     const heading: Span[] = [
       { text: `${SPINNER[Math.floor(now / FRAME) % SPINNER.length]} `, style: "cyan" },
       `${finished} of ${finished + open.size} done, ${active.length} under way`,
@@ -47,7 +47,10 @@ export function showProgress(screen: Screen): Progress {
   };
 
   const report: Report = (event) => {
-    if (event.type === "queued") for (const target of event.targets) open.set(target, open.get(target));
+    if (event.type === "queued") {
+      if (open.size === 0) ended = { issued: 0, failed: 0, done: 0 };
+      for (const target of event.targets) open.set(target, open.get(target));
+    }
     if (event.type === "progress" && open.has(event.target) && open.get(event.target)?.step !== event.step) {
       open.set(event.target, { step: event.step, since: performance.now() });
     }
@@ -55,7 +58,8 @@ export function showProgress(screen: Screen): Progress {
       const until = new Date(event.notAfter).toISOString().slice(0, 10);
       screen.stderr.line({ text: "issued", style: "green" }, ` ${abridge(event.names, 2)}, valid until ${until}`);
     }
-    if ((event.type === "issued" || event.type === "failed") && open.delete(event.target)) ended[event.type]++;
+    if ((event.type === "issued" || event.type === "failed" || event.type === "done") && open.delete(event.target))
+      ended[event.type]++;
     if (open.size === 0) end();
     else if (screen.stderr.columns()) timer ??= setInterval(draw, FRAME).unref();
   };

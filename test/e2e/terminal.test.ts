@@ -36,6 +36,18 @@ test("progress shows what open orders are doing, and leaves only results and a s
   expect(after).toContain("\n12 of 14 targets up to date, 12 links changed, 2 errors\n");
 });
 
+test("check shows what it is waiting for", async () => {
+  const site = createSite(pebble);
+  site.target("wild", ["*.a.test"]);
+  site.target("b.test");
+  site.hook("idle", "exit 0");
+  const shell = await shellAt(site);
+  await shell.type('acmake check; echo "exit $?"\n');
+  await shell.shows(/1 of 2 done, 1 under way\n {2}desired\/wild {2}waiting for .*$/);
+  await shell.press("C-c");
+  expect(await shell.shows(/^acmake: interrupted\nexit 1$/m)).not.toContain("under way");
+});
+
 test("a prompt asks once for parallel orders, and Ctrl-C at it agrees to nothing", async () => {
   const site = createSite(pebble, { account: {} });
   for (const name of ["a.test", "b.test"]) site.target(name);
