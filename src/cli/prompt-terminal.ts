@@ -7,7 +7,8 @@ export function terminalPrompter({ signal, interrupt }: PromptOptions): Prompter
   const common = (message: string): { message: string; output: NodeJS.WriteStream; signal: AbortSignal } => ({
     message: message.split("\n").map(printable).join("\n"),
     output: process.stderr,
-    signal,
+    // A signal for each prompt, since clack never removes its listener.
+    signal: AbortSignal.any([signal]),
   });
 
   async function answered<T>(prompt: Promise<T | symbol>): Promise<T> {

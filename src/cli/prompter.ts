@@ -1,6 +1,7 @@
 import { existsSync } from "node:fs";
 import { limiter } from "../base/concurrency.ts";
 import { AcmakeError } from "../base/error.ts";
+import type { Report } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
 import type { Context } from "./command.ts";
 import type { Screen } from "./output.ts";
@@ -10,6 +11,7 @@ export interface PromptOptions {
   dialog: Context["dialog"];
   screen: Screen;
   signal: AbortSignal;
+  report?: Report;
   /** Does what SIGINT does, for a Ctrl-C that a prompt has read as a key. */
   interrupt(): void;
 }
@@ -21,7 +23,7 @@ export function createPrompters(options: PromptOptions): Pick<Context, "prompter
   const inTurn = limiter(1);
 
   const fromFile: Ask = async (put) => {
-    file ??= import("./response-file.ts").then(({ readResponseFile }) => readResponseFile(responseFile.path));
+    file ??= import("./response-file.ts").then(({ readResponseFile }) => readResponseFile(options));
     return put(await file);
   };
   const fromUser: Ask = async (put) => {

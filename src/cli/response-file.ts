@@ -1,12 +1,34 @@
 import { AcmakeError } from "../base/error.ts";
 import type { Prompter } from "../base/prompt.ts";
 import { readText } from "../base/read.ts";
+import { nearest } from "../base/text.ts";
 import { readYaml } from "../target/yaml.ts";
+import { readInput } from "./input.ts";
 import { parseYesNo } from "./prompt-plain.ts";
+import type { PromptOptions } from "./prompter.ts";
 
-/** A prompter that knows only what the file says. An absent file says nothing. */
-export function readResponseFile(path: string): Prompter {
-  const { values, locate } = readYaml(path, readText(path) ?? "");
+const QUESTIONS = [
+  "acme-enter-email",
+  "acmake-deactivate-account",
+  ...["eab-kid", "eab-key", "install-pkcs12-script", "install-remote-script"].map((id) => `acmake-quickstart-${id}`),
+  ...`choose-server enter-directory-url choose-method webroot-path key-type rsa-key-size ecdsa-curve install-cronjob
+    install-haproxy-script install-redirector-systemd`
+    .split(/\s+/)
+    .map((id) => `acmetool-quickstart-${id}`),
+];
+
+/** Questions that end in a URL or a DNS setting, and the notices that only acmetool wants acknowledged. */
+const OTHERS = /^(?:acme-agreement:|acmake-quickstart-dns-|acmetool-quickstart-(?:complete$|invalid-|webroot-path-))/;
+
+/** A prompter that knows only what the file says. An absent conf/responses says nothing. */
+export async function readResponseFile({ responseFile: { path, required }, report }: PromptOptions): Promise<Prompter> {
+  const { values, locate } = readYaml(path, required ? await readInput(path) : (readText(path) ?? ""));
+  for (const key of Object.keys(values).filter((id) => !QUESTIONS.includes(id) && !OTHERS.test(id))) {
+    const guess = QUESTIONS.find((id) => id.endsWith(`-${key}`)) ?? nearest(key, QUESTIONS);
+    const hint = guess ? `did you mean ${guess}?` : "remove it; docs/getting-started.md lists the keys";
+    // It is not quoted: where the space after a colon is missing, the key has the answer in it.
+    report?.({ type: "warning", subject: locate([key]), message: "an unknown key is ignored", hint });
+  }
   const refuse = (id: string, problem: string): never => {
     const facts = { subject: locate([id]), hint: "correct or remove that line" };
     throw new AcmakeError("bad-input", `${id}: ${problem}`, facts);

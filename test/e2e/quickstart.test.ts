@@ -2,12 +2,10 @@ import { chmodSync, readFileSync, statSync } from "node:fs";
 import { expect, test } from "vitest";
 import { parse } from "yaml";
 import {
-  ACMAKE,
   CHECKOUT,
   createSite,
   isListening,
   NOBODY,
-  NODE,
   PEBBLE_TERMS,
   run,
   start,
@@ -18,7 +16,7 @@ import {
   write,
 } from "../lab/index.ts";
 import { forgetJobs, quickstart } from "../lab/quickstart.ts";
-import { inTerminal } from "../lab/wizard.ts";
+import { openShell } from "../lab/shell.ts";
 
 const dns = await startDns();
 const pebble = await startPebble();
@@ -26,17 +24,31 @@ const pebble = await startPebble();
 const request = (site) => parse(site.read("conf/target")).request;
 const shipped = (name) => readFileSync(`${CHECKOUT}/hooks/${name}`, "utf8");
 const linesFor = (server, { stdout }) => new RegExp(`For ${server},.*\\n\\n((?: {4}.*\\n)+)`).exec(stdout)[1];
-const wizard = (site) => inTerminal(`${NODE} ${ACMAKE} --state ${site.state} --hooks ${site.hooks} quickstart`);
 
-async function answerUpToTheJob(terminal) {
-  await terminal.answer("Which certificate authority?", "Up", "Enter");
-  await terminal.answer("The URL of its directory", pebble.directory, "Enter");
-  await terminal.answer("terms of service", "y");
-  await terminal.answer("Email address", "nonsense", "Enter");
-  await terminal.answer("must be one email address", "@a.test", "Enter");
-  await terminal.answer("Port 80 is held by nginx", "Enter");
-  await terminal.answer("Which directory", "Enter");
-  await terminal.answer("in one file too", "n");
+/** Answers each question of `quickstart --expert` with the keys that follow it, and returns the final screen. */
+async function wizard(site, lastKey) {
+  const shell = await openShell(
+    `acmake --state ${site.state} --hooks ${site.hooks} quickstart --expert; echo "[exit $?]"; cat`,
+  );
+  for (const [question, ...keys] of [
+    ["Which certificate authority?", "Up", "Enter"],
+    ["The URL of its directory", pebble.directory, "Enter"],
+    ["terms of service", "y"],
+    ["Email address", "nonsense", "Enter"],
+    ["must be one email address", "@a.test", "Enter"],
+    ["Port 80 is held by nginx", "Enter"],
+    ["Which directory", "Enter"],
+    ["Which type of key", "Down", "Enter"],
+    ["Which curve", "Enter"],
+    ["in one file too", "n"],
+    ["PKCS #12", "n"],
+    ["to front ends", "n"],
+    ["Install a cron job", lastKey],
+  ]) {
+    await shell.shows(question);
+    await shell.press(...keys);
+  }
+  return shell.shows(/\[exit \d/);
 }
 
 test("in a terminal, Ctrl-C at the last question changes nothing, and a second try sets everything up", async () => {
@@ -44,22 +56,17 @@ test("in a terminal, Ctrl-C at the last question changes nothing, and a second t
   const site = createSite();
   await startNginx("server { listen 80; }");
 
-  const abandoned = await wizard(site);
-  await answerUpToTheJob(abandoned);
-  await abandoned.answer("Install a cron job", "C-c");
-  expect(await abandoned.status()).toBe(1);
+  expect(await wizard(site, "C-c")).toContain("[exit 1]");
   expect([site.state, site.hooks, "/etc/cron.d"].flatMap(site.list)).toEqual([]);
 
-  const terminal = await wizard(site);
-  await answerUpToTheJob(terminal);
-  await terminal.answer("Install a cron job", "Enter");
-  expect(await terminal.status()).toBe(0);
-  expect(await terminal.screen()).toMatch(/For nginx.*alias "\/var\/run\/acme\/acme-challenge\/";/s);
-  expect(await terminal.screen()).not.toContain("Apache");
+  const screen = await wizard(site, "Enter");
+  expect(screen).toMatch(/For nginx.*alias "\/var\/run\/acme\/acme-challenge\/";.*\[exit 0]/s);
+  expect(screen).not.toMatch(/Apache|Warning/);
   expect(request(site)).toEqual({
     provider: pebble.directory,
     account: { "agree-terms": true, email: "nonsense@a.test" },
     challenge: { "webroot-paths": ["/var/run/acme/acme-challenge"] },
+    key: { type: "ecdsa", "ecdsa-curve": "nistp256" },
   });
   expect([site.hooks, "/etc/cron.d"].flatMap(site.list)).toEqual(["reload", "acmake"]);
   expect(site.list("accounts")).toHaveLength(1);
@@ -150,6 +157,13 @@ test("after acmetool's quickstart it keeps the account, settings, comments and e
   expect(site.read(`${site.hooks}/reload`)).toBe(shipped("reload"));
 });
 
+test("the response file may be a pipe", async () => {
+  const site = createSite(pebble);
+  const wrapper = ["sh", "-c", 'echo "acmetool-quickstart-key-type: rsa" | "$@"', "sh"];
+  expect(await site.acmake("quickstart --batch --response-file /dev/stdin", { wrapper })).toMatchObject({ status: 0 });
+  expect(request(site).key).toEqual({ type: "rsa" });
+});
+
 test("a conf/target that is a link stays one, and is never taken for empty", async () => {
   const site = createSite();
   const relink = (to) => run(["ln", "-sf", to, site.path("conf/target")]);
@@ -208,7 +222,7 @@ test("DNS as the method gets a wildcard, and can be changed again", async () => 
 test("a missing or bad answer, refused terms or a broken conf/target is explained, and changes nothing", async () => {
   const shim = await startShim(pebble);
   const site = createSite();
-  for (const [answers, text] of [
+  const cases = [
     [{ "choose-server": undefined }, "acmetool-quickstart-choose-server"],
     [{ "choose-server": "url" }, "acmetool-quickstart-enter-directory-url"],
     [{ "choose-server": "letsencrpyt" }, "did you mean letsencrypt?"],
@@ -216,9 +230,10 @@ test("a missing or bad answer, refused terms or a broken conf/target is explaine
     [{ [`acme-agreement:${PEBBLE_TERMS}`]: false }, "were not accepted"],
     [{ "choose-method": "magic" }, "must be one of webroot"],
     [{ "choose-method": "webroot", "webroot-path": "www" }, "must be an absolute path"],
-  ]) {
-    expect(await quickstart(site, shim, answers)).toMatchObject({ status: 1, stderr: expect.stringContaining(text) });
-  }
+  ];
+  expect(await Promise.all(cases.map(([answers]) => quickstart(site, shim, answers)))).toMatchObject(
+    cases.map(([, text]) => ({ status: 1, stderr: expect.stringContaining(text) })),
+  );
   expect([site.state, site.hooks].flatMap(site.list)).toEqual([]);
 
   const closed = await quickstart(site, shim, {}, { uid: NOBODY });
