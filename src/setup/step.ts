@@ -1,11 +1,10 @@
-import { mkdirSync } from "node:fs";
 import { dirname } from "node:path";
 import { lastOutput, runChild } from "../base/child.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
 import { MINUTE } from "../base/time.ts";
-import { type Access, replaceFile } from "../base/write.ts";
+import { type Access, ensureDirectory, replaceFile } from "../base/write.ts";
 
 /** What each part of the interview is given. */
 export interface Interview {
@@ -28,14 +27,8 @@ export function unanswered(id: string): never {
   });
 }
 
-/** The directories that it makes can be entered by everyone, and written by their owner alone. */
 export async function installFile(path: string, text: string, access: Access = { mode: 0o644 }): Promise<void> {
-  const umask = process.umask(0o022);
-  try {
-    mkdirSync(dirname(path), { recursive: true });
-  } finally {
-    process.umask(umask);
-  }
+  await ensureDirectory(dirname(path));
   await replaceFile(path, text, access);
 }
 

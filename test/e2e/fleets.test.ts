@@ -41,7 +41,9 @@ async function startFrontEnd(host, challenges) {
   write(
     `${root}/sshd_config`,
     `ListenAddress ${host}\nHostKey ${keys}/host\nAuthorizedKeysFile ${keys}/client.pub\nStrictModes no\nPidFile none
-    KexAlgorithms curve25519-sha256`,
+    KexAlgorithms curve25519-sha256
+    # Keeps root's own .bashrc out of it.
+    SetEnv HOME=${root}`,
   );
   const server = start([
     ...["unshare", "--mount", "sh", "-ec"],

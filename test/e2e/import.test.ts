@@ -164,7 +164,7 @@ test("lego's CA is asked for when its URLs do not give it away", async () => {
   expect(site.list("accounts")).toEqual(["ca.test%2facme"]);
 });
 
-// acme.sh is not packaged for Debian 12, so this directory is made by hand in its layout.
+// acme.sh is not packaged for Debian 12, so this directory is written here, in its layout.
 test("acme.sh's layout carries over", async () => {
   const source = `${scratch()}/.acme.sh`;
   const [authority, key] = [await createAuthority(), createKey()];
