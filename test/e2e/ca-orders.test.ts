@@ -23,7 +23,7 @@ import {
   waitFor,
   withHeaders,
 } from "../lab/index.ts";
-import { type Fault, sideBySide } from "../lab/many-cas.ts";
+import { type Fault, hurried, sideBySide } from "../lab/many-cas.ts";
 import type { Json } from "../lab/shim-types.ts";
 
 const dns = await startDns();
@@ -194,6 +194,14 @@ test("a day-long Retry-After while polling does not outlast the certificate, and
   expect(site.list("keys")).toHaveLength(2);
 });
 
+test("a day-long Retry-After on a challenge does not take the answer down before the CA has looked", async () => {
+  const shim = await startShim(pebble);
+  shim.on("challenge", withHeaders({ "retry-after": "86400" }));
+  const site = createSite(shim, HTTP_ONLY);
+  expect(await site.acmake("--batch want patient.test", hurried(10))).toMatchObject({ status: 0 });
+  expect(shim.requests("finalize")).not.toEqual([]);
+});
+
 test("a wrong certificate is never stored, and is asked for again rather than ordered again", async () => {
   const stranger = await createAuthority("Stranger");
   const changed =
@@ -359,4 +367,14 @@ test("a failed validation is told in the CA's words, and gets a second order onl
   expect(site.list("live")).toEqual(["other-way.test"]);
   expect(blind.orders()).toBe(3);
   expect(site.list("keys")).toHaveLength(1);
+
+  // Retries that come within the hour keep to one type, or they would pass the CA's limit on failed validations.
+  await blind.restart({ tlsPort: 444 });
+  site.target("walled.test");
+  const orders = [];
+  for (const faketime of ["0s", "2m", "2h"]) {
+    await site.acmake("--batch reconcile walled.test", { faketime });
+    orders.push(blind.orders() - 3);
+  }
+  expect(orders).toEqual([2, 3, 5]);
 });

@@ -1,6 +1,7 @@
 // Proving an order's names to the CA (RFC 8555 section 7.5).
 import { type AcmeChallenge, type Authorization, problemError, thumbprint } from "../../acme/client.ts";
 import { AcmakeError, asError } from "../../base/error.ts";
+import { SECOND } from "../../base/time.ts";
 import { spell } from "../../challenge/choice.ts";
 import type { Challenge } from "../../challenge/solver.ts";
 import type { Demand } from "../../challenge/solvers.ts";
@@ -89,6 +90,7 @@ async function awaitValidation(
   { last, retryAt }: { last: boolean; retryAt?: number | undefined },
 ): Promise<void> {
   const { account } = open.login;
+  const bound = boundWaits(job);
   let waiting = turn;
   const reread = async (signal: AbortSignal): Promise<void> => {
     const seen = await forEachName(waiting, async ({ authorization: { url }, type }) => ({
@@ -99,13 +101,13 @@ async function awaitValidation(
     waiting = seen.filter(({ authorization }) => authorization.status === "pending");
   };
   try {
-    await job.patience.poll("validate the names", retryAt, async (signal, looks) => {
+    await job.patience.poll("validate the names", bound(retryAt), async (signal, looks) => {
       if (last) open.order = await account.order(open.order.url, signal);
       const { status } = open.order;
       if (status === "invalid" || (status === "pending" && (!last || looks >= 2))) await reread(signal);
       if (last ? status !== "pending" : waiting.length === 0) return { result: true };
       const authorizations = waiting.map(({ authorization }) => authorization);
-      return { retryAt: latestRetry(last ? [open.order, ...authorizations] : authorizations) };
+      return { retryAt: bound(latestRetry(last ? [open.order, ...authorizations] : authorizations)) };
     });
   } catch (thrown) {
     // An error on a challenge means that the CA is trying again (section 8.2), but some leave it at that for good.
@@ -114,6 +116,13 @@ async function awaitValidation(
     if (code === "timeout" && !comeBackAt) throwFailures(job, stuck);
     throw thrown;
   }
+}
+
+/** Giving up takes the answers down. So a CA that asks for more time than there is first gets a while to fetch them. */
+function boundWaits({ run: { now }, patience }: Job): (retryAt: number | undefined) => number | undefined {
+  const deadline = now() + patience.left;
+  const lastLook = now() + Math.min(30 * SECOND, patience.left / 2);
+  return (retryAt) => (retryAt && retryAt > deadline && now() < lastLook ? lastLook : retryAt);
 }
 
 function latestRetry(resources: Pick<AcmeChallenge, "retryAt">[]): number | undefined {

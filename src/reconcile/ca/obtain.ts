@@ -2,6 +2,7 @@
 // An order passes through resume.ts or place.ts, then order.ts, which calls on authorize.ts and receive.ts.
 import { isProblem, thumbprint } from "../../acme/client.ts";
 import { type AcmakeError, asError } from "../../base/error.ts";
+import { HOUR } from "../../base/time.ts";
 import type { ValidPlan } from "../../plan/plan.ts";
 import type { StoredCertificate } from "../../store/certificate-reader.ts";
 import type { Issuer } from "../../target/target.ts";
@@ -100,10 +101,16 @@ function wasLostAlready({ run, plan }: Job, { order, record, wasValidating }: Op
 /** Failed validations are rationed, so a second order needs a type that is seen to work. CAA forbids all alike. */
 async function hasAnotherWay(job: Job, { login }: OpenOrder, error: AcmakeError): Promise<boolean> {
   const { run, target, failedTypes } = job;
-  if (isProblem(error, "caa")) return false;
+  if (isProblem(error, "caa") || isRationed(job)) return false;
   const options = { thumbprint: await thumbprint(login.account.key), signal: run.signal, avoid: [...failedTypes] };
   const probes = await run.solvers.probe(target, target.requestNames, options);
   return probes.every(({ type }) => type !== undefined);
+}
+
+/** Let's Encrypt allows five failed validations an hour. Back-off may use four, which leaves few for other types. */
+function isRationed({ run, target, plan: { failure } }: Job): boolean {
+  if (!run.options.batch || failure?.edit !== target.edit) return false;
+  return run.now() - failure.at < HOUR && failure.count % 8 !== 0;
 }
 
 /** The order stays on record if it is with another of the target's CAs, which has asked to be left alone for now. */

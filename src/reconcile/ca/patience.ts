@@ -25,12 +25,16 @@ export class Patience {
     this.#limit = Math.min(run.options.orderTimeout ?? 5 * MINUTE, most);
   }
 
+  get left(): number {
+    return this.#limit - this.#spent;
+  }
+
   /** `awaited` completes "the CA did not…". */
   async spend<T>(awaited: string, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
     const start = performance.now();
     const expired = (): Error => timeout(`the CA did not ${awaited} within ${formatDuration(this.#limit)}`);
     try {
-      return await withTimeout(Math.max(this.#limit - this.#spent, 1), this.#run.signal, expired, (signal) => {
+      return await withTimeout(Math.max(this.left, 1), this.#run.signal, expired, (signal) => {
         // Each of an order's names has a request that listens.
         setMaxListeners(0, signal);
         return work(signal);
@@ -51,7 +55,7 @@ export class Patience {
     retryAt: number | undefined,
     look: (signal: AbortSignal, looks: number) => Promise<Sight<T>>,
   ): Promise<T> {
-    const deadline = performance.now() + this.#limit - this.#spent;
+    const deadline = performance.now() + this.left;
     return this.spend(awaited, async (signal) => {
       for (let looks = 0, next = retryAt; ; looks++) {
         const asked = Math.max((next ?? 0) - this.#run.now(), 0);
