@@ -5,21 +5,19 @@ import haproxy from "../../hooks/haproxy";
 import pkcs12 from "../../hooks/pkcs12";
 import reload from "../../hooks/reload";
 import remote from "../../hooks/remote";
-import { searchPath } from "../base/child.ts";
 import { errno } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { isRoot } from "../base/users.ts";
 import { peek } from "./cron.ts";
+import { findProgram } from "./schedule.ts";
 import { type Interview, installFile, type Step } from "./step.ts";
 
 const MARKER = /^##!(?:acmake|acmetool)-managed!##$/m;
 const COMBINED_FILE_DAEMONS = ["haproxy", "hitch", "lighttpd", "quassel", "quasselcore", "freeswitch"];
 
-export const isOnPath = (program: string): boolean => searchPath().some((dir) => existsSync(join(dir, program)));
-
 /** `reload` always; the others if they are wanted, or installed already. */
 export async function askHooks({ hookDirs, prompter, expert, runtime }: Interview): Promise<Step[]> {
-  const daemon = COMBINED_FILE_DAEMONS.find(isOnPath);
+  const daemon = COMBINED_FILE_DAEMONS.find(findProgram);
   const optional = [
     {
       name: "haproxy",

@@ -11,8 +11,7 @@ import { hashId } from "../pki/id.ts";
 import { DEFAULT_STATE_DIR } from "../store/store.ts";
 import { cronCommand, unitCommand } from "./command-line.ts";
 import { peek, userCrontab } from "./cron.ts";
-import { isOnPath } from "./hooks.ts";
-import { findJobs, type Job, runsAcmetool } from "./schedule.ts";
+import { findJobs, findProgram, type Job, runsAcmetool } from "./schedule.ts";
 import { ownCommand } from "./self.ts";
 import { type Interview, installFile, runTool, type Step } from "./step.ts";
 import { hasSystemd, UNIT_DIR } from "./systemd.ts";
@@ -133,7 +132,7 @@ function cronJob({ command, marker, hours, minute }: NewJob): Step {
     throw new AcmakeError("system", `cannot install a cron job: ${cause}`, { hint });
   };
   return async () => {
-    if (!isOnPath("crontab")) refuse("cron is not installed");
+    if (!findProgram("crontab")) refuse("cron is not installed");
     if (inCronD) {
       const path = `/etc/cron.d/${freeName("/etc/cron.d", [""], marker)}`;
       await installFile(path, text);

@@ -1,6 +1,7 @@
 // Finds the cron jobs, timers and services that already run acmake or acmetool.
 import { existsSync, realpathSync } from "node:fs";
 import { basename, resolve } from "node:path";
+import { searchPath } from "../base/child.ts";
 import { DEFAULT_STATE_DIR } from "../store/store.ts";
 import { splitCommands } from "./command-line.ts";
 import { cronEntries, type Entry } from "./cron.ts";
@@ -49,7 +50,13 @@ export function findRedirector(): Pick<Job, "file" | "missing"> | undefined {
 
 /** Whether a job's program is acmetool itself, rather than acmake or a link to it. */
 export function runsAcmetool({ program }: Job): boolean {
-  return basename(realPath(program)) === "acmetool";
+  return basename(realPath(findProgram(program) ?? program)) === "acmetool";
+}
+
+export function findProgram(program: string): string | undefined {
+  return searchPath()
+    .map((dir) => resolve(dir, program))
+    .find(existsSync);
 }
 
 function findCalls(): Call[] {
@@ -63,7 +70,9 @@ function toCalls(entry: Entry, words: string[]): Call[] {
   if (/^(?:ba|da)?sh$|^su$/.test(basename(words[0] ?? "")) && words.includes("-c") && script) {
     return splitCommands(script).flatMap((inner) => toCalls(entry, inner));
   }
-  const at = words.findIndex((word) => PROGRAM.test(basename(word)) || word === process.argv[1]);
+  const isProgram = (word = ""): boolean => PROGRAM.test(basename(word)) || word === process.argv[1];
+  // The first of two is a lock or a user: flock /run/lock/acmetool acmetool, sudo -u acmetool acmetool.
+  const at = words.findIndex((word, index) => isProgram(word) && !isProgram(words[index + 1]));
   const program = words[at];
   if (program === undefined) return [];
   const args = words.slice(at + 1).flatMap((arg) => (arg.startsWith("--state=") ? ["--state", arg.slice(8)] : arg));

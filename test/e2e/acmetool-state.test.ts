@@ -102,12 +102,12 @@ test("conf/webroot-path and conf/rsa-key-size still count", async () => {
   await startNginx(`server { listen 80; root ${root}; }`);
   const site = createSite(ca, { key: { type: "rsa" } });
   site.write("conf/webroot-path", `${root}/.well-known/acme-challenge\n`);
-  site.write("conf/rsa-key-size", "3072\n");
+  site.write("conf/rsa-key-size", "2304\n");
   site.write("desired/old", { names: ["e.test"] });
 
   expect(await site.acmake("--batch")).toMatchObject(QUIET);
   const { stdout } = await run(`openssl x509 -noout -text -in ${site.path("live/e.test/cert")}`);
-  expect(stdout).toContain("3072 bit");
+  expect(stdout).toContain("2304 bit");
 });
 
 test("conf/perm gives the same modes and owners as under acmetool", async () => {

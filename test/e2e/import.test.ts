@@ -215,7 +215,7 @@ test.each(["certbot", "dehydrated", "acme.sh", "lego"])("a directory that is not
 
 test("a key imported from a pipe outlasts cull, and can be pinned", async () => {
   const site = createSite(pebble);
-  const key = createKey("rsa");
+  const key = createKey();
   const file = write(`${site.root}/key.pem`, key.export({ type: "pkcs8", format: "pem" }).replaceAll("\n", "\r\n"));
   const wrapper = ["sh", "-c", `cat ${file} | "$@"`, "sh"];
   expect(await site.acmake("import-key /dev/stdin", { wrapper })).toMatchObject({

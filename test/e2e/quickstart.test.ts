@@ -91,20 +91,19 @@ test("--stdio --expert asks line by line, and a second run keeps every answer", 
 });
 
 test("the printed lines for nginx and HAProxy get a certificate, by each method", async () => {
+  await dns.a("haproxy.test", "127.0.0.2");
   for (const method of ["webroot", "proxy", "stateless"]) {
     const site = createSite();
     const result = await quickstart(site, pebble, { "choose-method": method, "webroot-path": `${site.root}/my root/` });
     expect(result).toMatchObject({ status: 0, stderr: "" });
     expect(linesFor("Apache", result)).toContain("acme-challenge");
 
-    const nginx = await startNginx(`server { listen 80; ${linesFor("nginx", result)} }`);
-    expect(await site.acmake(`want --batch nginx.${method}.test`), method).toMatchObject({ status: 0, stderr: "" });
-    await nginx.kill();
-
-    const config = `defaults\n mode http\nfrontend web\n bind :80\n${linesFor("HAProxy", result)}`;
+    const nginx = await startNginx(`server { listen 127.0.0.1:80; ${linesFor("nginx", result)} }`);
+    const config = `defaults\n mode http\nfrontend web\n bind 127.0.0.2:80\n${linesFor("HAProxy", result)}`;
     const haproxy = start(["haproxy", "-f", write(`${site.root}/haproxy.cfg`, config)]);
-    await haproxy.until(() => isListening(80));
-    expect(await site.acmake(`want --batch haproxy.${method}.test`), method).toMatchObject({ status: 0, stderr: "" });
+    await haproxy.until(() => isListening(80, "127.0.0.2"));
+    expect(await site.acmake("want --batch nginx.test haproxy.test"), method).toMatchObject({ status: 0, stderr: "" });
+    await nginx.kill();
     if (method === "proxy") {
       expect((await site.acmake("quickstart --stdio", { input: "\n\nn\nn\n" })).stderr).toMatch(
         /held by haproxy.*2\) Proxy.*Number \[2]/s,

@@ -6,6 +6,7 @@ import {
   createSite,
   NODE,
   run,
+  scratch,
   start,
   startDns,
   startNginx,
@@ -62,9 +63,6 @@ test("its own job is rewritten once Node has moved, and a path that no line can 
   const state = `${site.root}/two\nlines`;
   expect((await quickstart(site, pebble, JOB, { flags: ["--state", state] })).stderr).toContain("control character");
   expect(existsSync(state)).toBe(false);
-  expect((await quickstart(createSite(), pebble, { "install-cronjob": undefined })).stderr).toContain(
-    "nothing will renew",
-  );
 });
 
 test("without cron it sets up all the rest, and says what is missing", async () => {
@@ -74,6 +72,7 @@ test("without cron it sets up all the rest, and says what is missing", async () 
   const result = await quickstart(site, pebble, JOB);
   expect(result).toMatchObject({ status: 1, stderr: expect.stringContaining("cron is not installed") });
   expect(["conf", site.hooks, "/etc/cron.d"].flatMap(site.list)).toEqual(["target", "reload"]);
+  expect((await quickstart(site, pebble, { "install-cronjob": undefined })).stderr).toContain("nothing will renew");
 });
 
 test("sees acmetool's own cron job and Debian's timer, and adds no second job", async () => {
@@ -94,6 +93,12 @@ test("sees acmetool's own cron job and Debian's timer, and adds no second job", 
   expect(cron.stdout).toContain("Kept the job in /etc/cron.d/acmetool");
   expect(cron.stderr).toContain("runs acmetool itself");
   expect(site.list("/etc/cron.d")).toEqual(["acmetool"]);
+
+  write("/etc/cron.d/acmetool", "0 3 * * * root flock /run/lock/acmetool acmetool --batch\n");
+  const bin = scratch();
+  symlinkSync(ACMAKE, `${bin}/acmetool`);
+  const linked = await quickstart(site, pebble, JOB, { env: { ...standard.env, PATH: `${bin}:/usr/bin` } });
+  expect(linked).toMatchObject({ stdout: expect.stringContaining("Kept the job"), stderr: "" });
   rmSync("/etc/cron.d/acmetool");
 
   const { env } = pretendSystemd();

@@ -32,26 +32,19 @@ test("targets inherit key by key, and labels give one name two certificates", as
   expect(site.read(`${site.root}/env`)).toContain("inherit.test conf own\n");
 });
 
-test("a shared name goes to the higher priority, then to the longer list", async () => {
+test("a shared name goes to the higher priority, then to the longer list, however it is spelled", async () => {
   const site = createSite(pebble);
-  site.write("desired/many", { names: ["a.test", "b.test", "c.test"] });
-  site.write("desired/few", { names: ["a.test", "b.test"] });
-  site.write("desired/urgent", { names: ["c.test", "d.test"], priority: 1 });
+  site.write("desired/many", { names: ["a.test", "Bücher.Test.", "xn--bcher-kva.test", "c.test"] });
+  site.write("desired/few", { names: ["A.test.", "bücher.test"] });
+  site.write("desired/urgent", { names: ["C.Test", "d.test"], priority: 1 });
 
   expect(await settle(site)).toBe(2);
-  expect(site.live("b.test").names.sort()).toEqual(["a.test", "b.test", "c.test"]);
+  expect(site.list("live")).toEqual(["a.test", "c.test", "d.test", "xn--bcher-kva.test"]);
+  expect(site.live("a.test").names.sort()).toEqual(["a.test", "c.test", "xn--bcher-kva.test"]);
   expect(site.live("c.test").id).toBe(site.live("d.test").id);
+
+  expect(await site.acmake("want BÜCHER.test c.test.")).toMatchObject({ status: 0 });
   expect(await states(site)).toEqual({ many: "ok", few: "shadowed", urgent: "ok" });
-});
-
-test("a name has one spelling, whatever its case, script or final dot", async () => {
-  const site = createSite(pebble);
-  site.write("desired/shop", { names: ["Bücher.Test.", "xn--bcher-kva.test", "WWW.Shop.test"] });
-  expect(await settle(site)).toBe(1);
-  expect(site.list("live")).toEqual(["www.shop.test", "xn--bcher-kva.test"]);
-
-  expect(await site.acmake("want BÜCHER.test www.shop.test.")).toMatchObject({ status: 0 });
-  expect(site.list("desired")).toEqual(["shop"]);
 });
 
 const SAVED = {

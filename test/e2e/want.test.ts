@@ -28,14 +28,6 @@ describe("want", () => {
     expect(site.read("live/b.test/privkey")).toContain("EC PRIVATE KEY");
   });
 
-  test("it reconciles its own target and no other", async () => {
-    const site = createSite(pebble);
-    site.target("missing.test");
-    site.write("desired/broken.test", "satisfy: [");
-    expect(await site.acmake("want a.test --reconcile")).toMatchObject({ status: 0 });
-    expect(site.list("live")).toEqual(["a.test"]);
-  });
-
   test("repeated and overlapping wishes order no more than they must", async () => {
     const site = createSite(pebble);
     const before = pebble.issued();
@@ -157,12 +149,15 @@ describe("want", () => {
     expect(site.list("desired")).toEqual(["shop"]);
   });
 
-  test("two at once make one target", async () => {
+  test("two at once make one target, and reconcile no other", async () => {
     const site = createSite(pebble);
+    site.target("missing.test");
+    site.write("desired/broken.test", "satisfy: [");
     const before = pebble.issued();
-    const results = await Promise.all([site.acmake("want a.test"), site.acmake("want a.test")]);
+    const results = await Promise.all([site.acmake("want a.test"), site.acmake("want a.test --reconcile")]);
     expect(results).toMatchObject([{ status: 0 }, { status: 0 }]);
-    expect([site.list("desired").length, pebble.issued() - before]).toEqual([1, 1]);
+    expect([site.list("desired").length, pebble.issued() - before]).toEqual([3, 1]);
+    expect(site.list("live")).toEqual(["a.test"]);
   });
 });
 
