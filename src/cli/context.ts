@@ -94,7 +94,7 @@ export function createContext(
     hookTimeout: flags["hook-timeout"],
     orderTimeout: flags["order-timeout"],
     runtime,
-    ...createPrompters({ responseFile, dialog, screen, signal: runtime.signal, interrupt }),
+    ...createPrompters({ responseFile, dialog, screen, signal: runtime.signal, report: runtime.report, interrupt }),
     dialog,
     stdout: screen.stdout,
     stderr: screen.stderr,

@@ -11,7 +11,7 @@ export interface PromptOptions {
   dialog: Context["dialog"];
   screen: Screen;
   signal: AbortSignal;
-  report?: Report;
+  report: Report;
   /** Does what SIGINT does, for a Ctrl-C that a prompt has read as a key. */
   interrupt(): void;
 }

@@ -27,7 +27,7 @@ export async function readResponseFile({ responseFile: { path, required }, repor
     const guess = QUESTIONS.find((id) => id.endsWith(`-${key}`)) ?? nearest(key, QUESTIONS);
     const hint = guess ? `did you mean ${guess}?` : "remove it; docs/getting-started.md lists the keys";
     // It is not quoted: where the space after a colon is missing, the key has the answer in it.
-    report?.({ type: "warning", subject: locate([key]), message: "an unknown key is ignored", hint });
+    report({ type: "warning", subject: locate([key]), message: "an unknown key is ignored", hint });
   }
   const refuse = (id: string, problem: string): never => {
     const facts = { subject: locate([id]), hint: "correct or remove that line" };

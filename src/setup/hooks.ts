@@ -5,7 +5,7 @@ import haproxy from "../../hooks/haproxy";
 import pkcs12 from "../../hooks/pkcs12";
 import reload from "../../hooks/reload";
 import remote from "../../hooks/remote";
-import { errno } from "../base/error.ts";
+import { asError, errno } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { isRoot } from "../base/users.ts";
 import { peek } from "./cron.ts";
@@ -65,7 +65,7 @@ async function installHook(path: string, text: string, report: Report): Promise<
     await installFile(path, text, old ? { mode: old.mode & 0o7777, uid: old.uid, gid: old.gid } : { mode: 0o755 });
     return `${old ? "Updated" : "Installed"} the hook ${path}`;
   } catch (error) {
-    if (isRoot() || errno(error) !== "EACCES") throw error;
+    if (isRoot() || errno(asError(error).cause) !== "EACCES") throw error;
     const hint = "run quickstart with --hooks DIR, for a directory that you can write to";
     report({ type: "warning", subject: path, message: "this user cannot install the hook", hint });
     return `Did not install the hook ${path}`;

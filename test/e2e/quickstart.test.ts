@@ -156,11 +156,14 @@ test("after acmetool's quickstart it keeps the account, settings, comments and e
   expect(site.read(`${site.hooks}/reload`)).toBe(shipped("reload"));
 });
 
-test("the response file may be a pipe", async () => {
+test("the response file may be a pipe, and a misspelt key in it is pointed out", async () => {
   const site = createSite(pebble);
-  const wrapper = ["sh", "-c", 'echo "acmetool-quickstart-key-type: rsa" | "$@"', "sh"];
-  expect(await site.acmake("quickstart --batch --response-file /dev/stdin", { wrapper })).toMatchObject({ status: 0 });
-  expect(request(site).key).toEqual({ type: "rsa" });
+  const answers = "acmetool-quickstart-key-type: rsa\nacmetool-quickstart-choose-metod: proxy\ninstall-cronjob: no";
+  const wrapper = ["sh", "-c", `echo "${answers}" | "$@"`, "sh"];
+  const { status, stderr } = await site.acmake("quickstart --batch --response-file /dev/stdin", { wrapper });
+  expect([status, request(site).key]).toEqual([0, { type: "rsa" }]);
+  expect(stderr).toMatch(/stdin:2: an unknown key.*\n.*did you mean acmetool-quickstart-choose-method\?/);
+  expect(stderr).toMatch(/stdin:3: .*\n.*did you mean acmetool-quickstart-install-cronjob\?/);
 });
 
 test("a conf/target that is a link stays one, and is never taken for empty", async () => {
