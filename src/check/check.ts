@@ -81,7 +81,7 @@ export async function check(survey: Survey, options: CheckOptions, outer: Runtim
     targets: plans.map((plan) => ({
       plan,
       findings: [
-        ...targetObstacles(plan, survey).map((error) => finding("target", "failed", error)),
+        ...targetObstacles(plan, survey, true).map((error) => finding("target", "failed", error)),
         ...findingsOf(plan, examined.get(plan.file), rehearsed?.get(plan.file)),
       ],
     })),

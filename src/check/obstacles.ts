@@ -1,7 +1,8 @@
 // The errors that a run would meet on this machine, whatever the CA says.
 import { AcmakeError, asError, errno } from "../base/error.ts";
 import { findHooks } from "../hooks/find.ts";
-import type { TargetPlan } from "../plan/plan.ts";
+import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
+import { prepareRequest } from "../reconcile/ca/request.ts";
 import { staleCopies } from "../reconcile/install.ts";
 import type { Survey } from "../report/survey.ts";
 import { checkReplaceable } from "../store/live.ts";
@@ -21,21 +22,31 @@ export function settingsObstacles({ snapshot: { defaults }, stateDir }: Survey):
   return [...(defaults instanceof AcmakeError ? [defaults] : []), ...(error && isCertain(error) ? [error] : [])];
 }
 
-export function targetObstacles(plan: TargetPlan, { snapshot, stateDir }: Survey): AcmakeError[] {
+/** What only an order would meet counts while one is due, or with `asIfDue`. */
+export function targetObstacles(plan: TargetPlan, survey: Survey, asIfDue = false): AcmakeError[] {
   if (plan.state === "invalid") return [plan.error];
-  const blocked = plan.claim.links.flatMap((link) => linkObstacle(link, { snapshot, stateDir }) ?? []);
-  return [...blocked, ...staleCopies(snapshot, stateDir, plan.claim).errors].filter(isCertain);
+  const ordering = asIfDue ? plan.state !== "shadowed" : plan.order !== undefined;
+  return [
+    ordering ? keyObstacle(plan, survey) : undefined,
+    ...plan.claim.links.map((link) => linkObstacle(link, survey)),
+    ...staleCopies(survey.snapshot, survey.stateDir, plan.claim).errors.filter(isCertain),
+  ].filter((error) => error !== undefined);
 }
 
-export function linkObstacle(
-  link: string,
-  { snapshot, stateDir }: Pick<Survey, "snapshot" | "stateDir">,
-): AcmakeError | undefined {
+export function keyObstacle(plan: ValidPlan, { snapshot, stateDir }: Survey): AcmakeError | undefined {
+  return thrownBy(() => prepareRequest({ store: { root: stateDir }, snapshot, report: () => {} }, plan), plan.file);
+}
+
+export function linkObstacle(link: string, { snapshot, stateDir }: Survey): AcmakeError | undefined {
+  return snapshot.live.get(link) === "" ? thrownBy(() => checkReplaceable(stateDir, link)) : undefined;
+}
+
+function thrownBy(step: () => unknown, subject?: string): AcmakeError | undefined {
   try {
-    if (snapshot.live.get(link) === "") checkReplaceable(stateDir, link);
+    step();
     return undefined;
   } catch (error) {
-    return asError(error);
+    return [asError(error, subject)].find(isCertain);
   }
 }
 

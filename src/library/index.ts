@@ -3,14 +3,13 @@ import { resolve } from "node:path";
 import { AcmeClient as Client, thumbprint } from "../acme/client.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
-import { DEFAULT_HOOK_DIRS } from "../hooks/find.ts";
 import type { Transport } from "../net/transport.ts";
 import { openTransport } from "../net/undici.ts";
 import { reconcile as run } from "../reconcile/reconcile.ts";
 import { reconcileJson } from "../report/json.ts";
 import type { PlanJson, ReconcileJson } from "../report/json-schemas.ts";
 import { forecast, planJson } from "../report/plan.ts";
-import { survey } from "../report/survey.ts";
+import { type Place, survey } from "../report/survey.ts";
 import { DEFAULT_STATE_DIR } from "../store/store.ts";
 import type * as Public from "./public.d.ts";
 
@@ -27,7 +26,7 @@ export const reconcile: typeof Public.reconcile = (options = {}) =>
 
 export const plan: typeof Public.plan = (options = {}) => {
   const { targets, force, batch } = options;
-  return call(options, async (context) => planJson(forecast(await survey(context, { targets, force, batch }))));
+  return call(options, async (place) => planJson(forecast(await survey(place, { targets, force, batch }))));
 };
 
 /** The documents are declared twice, for the schemas and for users. This fails to compile if they differ. */
@@ -35,11 +34,11 @@ type Same<A, B> = [A, B] extends [B, A] ? true : false;
 true satisfies Same<Public.PlanResult, PlanJson> & Same<Public.ReconcileResult, ReconcileJson>;
 
 async function call<T>(
-  { stateDir = DEFAULT_STATE_DIR, hookDirs = DEFAULT_HOOK_DIRS, signal, onEvent }: Public.PlanOptions,
-  work: (context: { stateDir: string; hookDirs: string[]; runtime: Runtime }) => Promise<T>,
+  { stateDir = DEFAULT_STATE_DIR, hookDirs, signal, onEvent }: Public.PlanOptions,
+  work: (place: Place) => Promise<T>,
 ): Promise<T> {
   // An empty path would mean the working directory.
-  if ([stateDir, ...hookDirs].includes(""))
+  if (stateDir === "" || hookDirs?.includes(""))
     throw new AcmakeError("usage", "stateDir and hookDirs must not be empty strings");
   signal?.throwIfAborted();
   const report: Runtime["report"] = (event) => {

@@ -2,7 +2,7 @@
 import { existsSync } from "node:fs";
 import { abridge } from "../base/text.ts";
 import { DAY } from "../base/time.ts";
-import { linkObstacle } from "../check/obstacles.ts";
+import { keyObstacle, linkObstacle } from "../check/obstacles.ts";
 import { planTargets, type ValidPlan } from "../plan/plan.ts";
 import { sourceLink, staleCopies } from "../reconcile/install.ts";
 import { keySpecFor } from "../reconcile/key-spec.ts";
@@ -18,7 +18,9 @@ export interface Step {
 /** By target file, on the assumption that every order succeeds. */
 export function foreseeSteps(survey: Survey): Map<string, Step[]> {
   const { now, only, snapshot } = survey;
-  const plans = survey.plans.filter((plan) => plan.state !== "invalid");
+  const plans = survey.plans
+    .filter((plan) => plan.state !== "invalid")
+    .map((plan) => (plan.order && keyObstacle(plan, survey) ? { ...plan, order: undefined } : plan));
   // One target's new certificate may be the best for another as well, so plan again as a run does.
   const later = planTargets(afterOrders(snapshot, plans, now), { now, only });
   const moves = new Map<string, string>();

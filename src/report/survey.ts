@@ -1,8 +1,15 @@
 import type { Runtime } from "../base/events.ts";
+import { DEFAULT_HOOK_DIRS } from "../hooks/find.ts";
 import { type PlanOptions, planTargets, type TargetPlan } from "../plan/plan.ts";
 import { planOptions } from "../reconcile/reconcile.ts";
 import type { RunOptions } from "../reconcile/run.ts";
 import { readSnapshot, type Snapshot } from "../store/snapshot.ts";
+
+export interface Place {
+  stateDir: string;
+  hookDirs?: string[] | undefined;
+  runtime: Runtime;
+}
 
 export interface Survey extends PlanOptions {
   stateDir: string;
@@ -13,7 +20,7 @@ export interface Survey extends PlanOptions {
 
 /** Plans as a run with these options would; `patient` keeps to back-off regardless. Takes no lock and writes nothing. */
 export async function survey(
-  { stateDir, hookDirs, runtime }: { stateDir: string; hookDirs: string[]; runtime: Runtime },
+  { stateDir, hookDirs = DEFAULT_HOOK_DIRS, runtime }: Place,
   { patient, ...run }: Pick<RunOptions, "targets" | "force" | "batch"> & { patient?: true },
 ): Promise<Survey> {
   const snapshot = await readSnapshot(stateDir);

@@ -135,9 +135,12 @@ test("it finds what the CA would refuse or the machine could not do, and knows w
   await dns.a("copy.test", "127.0.0.1");
   site.write("desired/copy.test", { install: [{ path: `${site.root}/copy`, contents: ["cert"], owner: "no-such" }] });
   await target(site, "profile.test", { profile: "clasic" });
+  await site.seed(["pinned.test"]);
+  await target(site, "pinned.test", { key: { id: "a".repeat(52) } });
 
   const { about } = await check(site);
   expect(about("target", "copy.test")).toMatch(/^failed .* install .*no-such/);
+  expect(about("target", "pinned.test")).toMatch(/^failed .* request\.key\.id names keys/);
   expect(about("ca", "profile.test").split("\n")).toEqual([
     expect.stringMatching(/^failed .* the profile "clasic" \| choose one of classic/),
     expect.stringMatching(/^failed .* external account binding .* request\.account\.eab/),

@@ -21,7 +21,7 @@ test("wrong usage exits 2 with a hint, and touches nothing", async () => {
   const site = createSite(pebble);
   site.target("a.test");
   const before = site.fingerprint(".");
-  for (const [args, said] of [
+  const mistakes = [
     ["staus", "hint: did you mean status?"],
     ["renew", "hint: did you mean reconcile?"],
     ["--batch frobnicate", '"frobnicate" is neither a command nor a file'],
@@ -32,13 +32,16 @@ test("wrong usage exits 2 with a hint, and touches nothing", async () => {
     ["--state --batch", "--state needs a value"],
     ["--state=", "--state needs a directory"],
     ["--xlog.severity=wraning", "did you mean warning?"],
+    ["plan --force", "--force needs the targets"],
     ["--force", "--force needs the targets"],
     ["unwant", "unwant needs NAME\n  hint: see: acmake help unwant"],
     ["completion fish", 'completion takes one of bash, zsh, not "fish"'],
     ["daemon now", 'unexpected argument "now"'],
     ["help \x1b[2J", 'unknown command "\\u001b[2J"\n  hint: see: acmake help\n'],
-  ]) {
-    expect(await site.acmake(args), args).toMatchObject({
+  ];
+  const results = await Promise.all(mistakes.map(([args]) => site.acmake(args)));
+  for (const [index, [args, said]] of mistakes.entries()) {
+    expect(results[index], args).toMatchObject({
       status: 2,
       stdout: "",
       stderr: expect.stringContaining(said),
@@ -81,10 +84,16 @@ test("every command and flag of the real acmetool is accepted", async () => {
   expect(flagsIn(global).length).toBeGreaterThan(20);
   const site = createSite();
   // --version stops a run once its flags are read.
-  for (const section of commands.trim().split(/\n(?=\S)/)) {
+  const accepts = async (section: string) => {
     const args = [...flagsIn(global), section.split(/\s/)[0], ...flagsIn(section)];
     expect(await site.acmake(args), section).toMatchObject({ status: 0, stdout: expect.stringMatching(/^acmake \d/) });
-  }
+  };
+  await Promise.all(
+    commands
+      .trim()
+      .split(/\n(?=\S)/)
+      .map(accepts),
+  );
 
   const ignored = await site.acmake("--batch --service.cpuprofile=/tmp/cpu --service.uid=daemon");
   expect(ignored.status).toBe(0);
@@ -135,13 +144,14 @@ test("questions go to the response file, then to --stdio, and otherwise to nobod
   expect(asked).toMatchObject({ status: 0, stderr: expect.stringContaining("Please answer y or n.") });
   expect(asked.stderr.match(/^issued/gm)).toHaveLength(2);
 
-  for (const args of ["", "--batch --stdio a.test"]) {
-    expect(await site.acmake(args, { input: "y\n\n" })).toMatchObject({
-      status: 1,
-      stderr: expect.stringMatching(/terms/),
-    });
+  const unanswered = [
+    ["", "y\n\n"],
+    ["--batch --stdio a.test", "y\n\n"],
+    ["--stdio", ""],
+  ];
+  for (const result of await Promise.all(unanswered.map(([args, input]) => fresh().acmake(args, { input })))) {
+    expect(result).toMatchObject({ status: 1, stderr: expect.stringMatching(/terms/) });
   }
-  expect((await site.acmake("--stdio", { input: "" })).status).toBe(1);
   expect((await site.acmake("--response-file typo")).stderr).toContain("typo: no such file");
   site.write("conf/responses", `# Answers\n"acme-agreement:${PEBBLE_TERMS}": perhaps\n`);
   expect((await site.acmake("")).stderr).toMatch(/conf\/responses:2: .* must be true or false/);

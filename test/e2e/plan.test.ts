@@ -25,6 +25,7 @@ test("plan foresees each link, copy, notification and local error of the reconci
   for (const name of ["due.test", "unlinked.test", "copied.test"]) site.write(`desired/${name}`, copy(name));
   site.write(`${site.root}/copies/due.test`, site.read("live/due.test/cert"), 0o644);
   site.write("desired/owner.test", copy("owner.test", { owner: "no-such-user" }));
+  site.write("desired/pinned.test", { request: { key: { id: stateId("absent") } } });
   site.write("desired/broken", "satisfy: [");
   site.write(`certs/${cut}/fullchain`, "");
   for (const name of ["unlinked.test", "dir.test"]) rmSync(site.path(`live/${name}`));
@@ -42,6 +43,7 @@ test("plan foresees each link, copy, notification and local error of the reconci
     "copied.test": ["install"],
     "expired.test": ["order"],
     "pair.test": ["order"],
+    "pinned.test": [],
     "due.test": ["order", "install"],
     "missing.test": ["placeholder", "order", "install"],
     "unlinked.test": ["link", "install"],
@@ -62,7 +64,7 @@ test("plan foresees each link, copy, notification and local error of the reconci
   expect(new Set(told)).toEqual(linksOf(doing("order", "link", "install", "repair")));
   expect(site.list(`${site.root}/copies`)).toEqual(Object.keys(byFile("file", { targets: doing("install") })).sort());
   expect(causes(plan)).toEqual(causes(outcome));
-  expect(causes(plan)).toHaveLength(3);
+  expect(causes(plan)).toHaveLength(4);
 
   const after = documentOf("plan", await site.acmake("plan --json"));
   expect(after.targets.flatMap(({ actions }) => actions)).toEqual([]);

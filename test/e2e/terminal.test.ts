@@ -85,10 +85,11 @@ test("status fits 80 columns, with colour only on a terminal without NO_COLOR", 
 });
 
 test.each([
-  ["bash", "bash --norc", "source ./_acmake"],
-  ["zsh", "zsh -f", "autoload compinit; compinit -uD; source ./_acmake"],
-  ["zsh", "zsh -f", "fpath=($PWD $fpath); autoload compinit; compinit -uD"],
-])("%s (%s; %s) completes commands, flags, values, paths and targets", async (name, command, setUp) => {
+  ["bash", "bash --norc", "source ./_acmake", 0],
+  ["zsh", "zsh -f", "autoload compinit; compinit -uD; source ./_acmake", 0],
+  // The same functions, loaded the other way, so two cases will do.
+  ["zsh", "zsh -f", "fpath=($PWD $fpath); autoload compinit; compinit -uD", -2],
+])("%s (%s; %s) completes commands, flags, values, paths and targets", async (name, command, setUp, firstCase) => {
   const site = createSite();
   await site.seed(["shop.test"]);
   site.target("odd $(touch ran)", ["odd.test"]);
@@ -112,7 +113,7 @@ test.each([
     ["--state other plan else", "--state other plan elsewhere.test"],
     ["plan shop.test od", "plan shop.test odd\\ \\$\\(touch\\ ran\\)"],
     ["unwant sh", "unwant shop.test"],
-  ]) {
+  ].slice(firstCase)) {
     await shell.type(`\x15acmake ${typed}\t`);
     await shell.shows(`acmake ${completed}`);
   }

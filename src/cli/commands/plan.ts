@@ -2,7 +2,6 @@ import { forecast, planJson } from "../../report/plan.ts";
 import { survey } from "../../report/survey.ts";
 import { defineCommand } from "../command.ts";
 import { JSON_FLAG } from "../global-flags.ts";
-import { checkForce } from "../run-reconcile.ts";
 import { showPlan } from "../view/plan.ts";
 
 export default defineCommand({
@@ -14,7 +13,6 @@ export default defineCommand({
   flags: { force: { type: "boolean", help: "Plan as for reconcile --force" }, json: JSON_FLAG },
   examples: ["acmake plan", "acmake plan --batch  # what the next unattended run would do"],
   async run({ flags: { force, json }, args }, context) {
-    checkForce(force, args);
     const result = forecast(await survey(context, { targets: args, force, batch: context.batch }));
     if (json) context.stdout.json(planJson(result));
     else showPlan(context.stdout, result);

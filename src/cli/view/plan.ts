@@ -30,7 +30,12 @@ export function showPlan(out: Output, forecast: Forecast): void {
 
   for (const plan of plans.toSorted((a, b) => rank(a) - rank(b))) {
     const [, verb] = Object.entries(VERBS).find(([each]) => stepsOf(plan).some(({ action }) => action === each)) ?? [];
-    entry(verb ?? IDLE[plan.state] ?? "keep", verb ? "yellow" : STATE_STYLES[plan.state], plan.file, plan.reason);
+    entry(
+      verb ?? IDLE[plan.state] ?? (plan.state !== "invalid" && plan.order ? "fail" : "keep"),
+      verb ? "yellow" : STATE_STYLES[plan.state],
+      plan.file,
+      plan.reason,
+    );
     for (const { detail } of stepsOf(plan)) out.paragraph([MARGIN], detail);
     for (const note of plan.state === "invalid" ? [] : plan.notes) out.paragraph([MARGIN], note);
   }
