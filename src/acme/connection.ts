@@ -35,9 +35,6 @@ const NONCE_FETCHES_AT_ONCE = 16;
 /** How long a failure to get the directory is repeated to later callers, who would each sit out the same retries. */
 const OUTAGE_MEMORY = 30 * SECOND;
 
-/** A 429 that names no time gets one more try, after this long: a busy CA is over it by then, a paused name is not. */
-const UNTIMED_LIMIT_PAUSE = 2 * SECOND;
-
 /** All traffic with one CA: its directory, nonces, pace and retries. */
 export class Connection {
   readonly #options: Required<AcmeClientOptions>;
@@ -85,14 +82,14 @@ export class Connection {
       this.#keepNonce(reply);
       return read(successful(reply));
     };
-    return once ? attempt() : this.#persist(signal, attempt);
+    return once ? attempt() : retry({ ...this.#options, signal }, attempt);
   }
 
   async post<T>(signer: Signer, call: Call<T> & { payload?: Payload }, signal: AbortSignal): Promise<T> {
     const { url, endpoint = "other", accept, payload, read } = call;
     const headers = { "content-type": "application/jose+json", ...(accept && { accept }) };
     const { newNonce } = await this.directory(signal);
-    return this.#persist(signal, async () => {
+    return retry({ ...this.#options, signal }, async () => {
       let nonce: string | undefined;
       for (let tries = 1; ; tries++) {
         await this.#pace(endpoint, signal);
@@ -107,23 +104,6 @@ export class Connection {
         nonce = nonceOf(reply);
       }
     });
-  }
-
-  async #persist<T>(signal: AbortSignal, attempt: () => Promise<T>): Promise<T> {
-    const { now, report } = this.#options;
-    let limited = false;
-    const outcome = await retry({ now, report, signal }, async () => {
-      try {
-        return await attempt();
-      } catch (error) {
-        if (!(error instanceof AcmakeError) || error.code !== "rate-limited" || error.retryAt) throw error;
-        if (limited) return error;
-        limited = true;
-        throw error.with({ retryAt: now() + UNTIMED_LIMIT_PAUSE });
-      }
-    });
-    if (outcome instanceof AcmakeError) throw outcome;
-    return outcome;
   }
 
   /** Replies bring nonces all the while, so the pool is looked at again after each wait. */

@@ -50,7 +50,7 @@ const HINTS = new Map(
 );
 
 /** The last part of a problem's type, such as badNonce. */
-export function problemType(problem: Problem | undefined): string | undefined {
+function problemType(problem: Problem | undefined): string | undefined {
   return problem?.type?.replace(PREFIX, "");
 }
 

@@ -1,6 +1,6 @@
 import * as v from "valibot";
 import { AcmakeError } from "../base/error.ts";
-import { DAY, SECOND } from "../base/time.ts";
+import { clamp, DAY, SECOND } from "../base/time.ts";
 import type { HttpReply } from "../net/transport.ts";
 
 export interface Reply extends HttpReply {
@@ -19,8 +19,8 @@ export interface Resource {
 
 export const CA_FAULT = "check that request.provider is an ACME directory's URL; if it is, the fault is the CA's";
 
-/** No real wait is longer than Let's Encrypt's week, so a far longer one is a mistake. */
-const LONGEST_RETRY_AFTER = 366 * DAY;
+/** Let's Encrypt's slowest limit refills in a week. A longer wait is cut to this, and one of over a year is rubbish. */
+const LONGEST_RETRY_AFTER = 8 * DAY;
 
 /** A field that acmake can do without, so that null or nonsense in it is as good as absence. */
 export function lenient<S extends v.GenericSchema>(
@@ -48,7 +48,7 @@ export function retryTime(headers: HttpReply["headers"], now: number): number | 
   const text = headers["retry-after"]?.trim() ?? "";
   const date = httpDate(text) ?? Number.NaN;
   const wait = /^\d+$/.test(text) ? Number(text) * SECOND : date - (httpDate(headers.date) ?? now);
-  return wait <= LONGEST_RETRY_AFTER ? now + Math.max(wait, 0) : undefined;
+  return wait <= 366 * DAY ? now + clamp(wait, 0, LONGEST_RETRY_AFTER) : undefined;
 }
 
 /** Undefined unless the body is JSON. */

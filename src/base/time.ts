@@ -9,7 +9,7 @@ const UNITS: Record<string, number> = { ns: 1e-6, us: 1e-3, ms: 1, s: SECOND, m:
 const PART = /(\d+(?:\.\d+)?) *(ns|us|ms|s|m|h|d) */g;
 
 /** Node fires a timer that is set for longer than this at once. */
-export const LONGEST_TIMER = 2 ** 31 - 1;
+const LONGEST_TIMER = 2 ** 31 - 1;
 
 /** Reads a Go duration such as 1m30s, with `d` for days, as milliseconds. A bare number is seconds. */
 export function parseDuration(input: string): number | undefined {

@@ -7,9 +7,6 @@ type Failure = Entry<"failures">;
 
 const WAITS = [MINUTE, 10 * MINUTE, 100 * MINUTE];
 
-/** Let's Encrypt's slowest limit refills in a week. A longer Retry-After is taken for a mistake. */
-const LONGEST_RETRY_AFTER = 8 * DAY;
-
 /** The end of our own back-off. `notAfter` is when the certificate being served expires. */
 export function backoffEnd(failure: Failure, target: StoredTarget, notAfter: number | undefined, now: number): number {
   if (failure.edit !== target.edit || isInFuture(failure, now)) return 0;
@@ -23,7 +20,7 @@ export function backoffEnd(failure: Failure, target: StoredTarget, notAfter: num
 /** Until when a CA has asked to be left alone about this target. */
 export function retryAfterEnd(failure: Failure | undefined, provider: string, now: number): number {
   if (!failure || isInFuture(failure, now)) return 0;
-  return Math.min(failure.retryAfter[provider] ?? 0, failure.at + LONGEST_RETRY_AFTER);
+  return failure.retryAfter[provider] ?? 0;
 }
 
 /** The clock has been put back since. */

@@ -36,7 +36,7 @@ export interface AccountReport extends AccountDetails {
 
 export type Change = (login: Login, place: Place, runtime: Runtime) => Promise<unknown>;
 
-export function defaultProvider({ defaults }: Snapshot): string {
+function defaultProvider({ defaults }: Snapshot): string {
   if (defaults instanceof AcmakeError) throw defaults;
   return defaults.issuers[0].provider;
 }

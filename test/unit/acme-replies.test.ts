@@ -113,6 +113,7 @@ test("a 429 that names no time gets one more try", async () => {
 
 test.each([
   ["120", 120_000],
+  ["9000000", 8 * 86_400_000],
   ["Sun, 06 Nov 1994 08:50:37 GMT", 60_000],
   ["Sunday, 06-Nov-94 08:50:37 GMT", 60_000],
   ["Sun Nov  6 08:50:37 1994", 60_000],

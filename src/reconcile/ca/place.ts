@@ -5,7 +5,7 @@ import { sleep } from "../../base/time.ts";
 import { unlessAborted } from "../../net/abort.ts";
 import { ariId } from "../../pki/ari-id.ts";
 import { hashId } from "../../pki/id.ts";
-import { providerOf } from "../../plan/choice.ts";
+import { issuingCa } from "../../plan/inquiries.ts";
 import { readChain } from "../../store/certificate-reader.ts";
 import type { Entry } from "../../store/memory.ts";
 import { dropOrder } from "../tidy.ts";
@@ -85,10 +85,7 @@ async function newOrder(job: Job, { account }: Login, { renewalInfo }: Directory
 function predecessorId({ run, plan, issuer }: Job): string | undefined {
   const old = plan.certificate ?? plan.served;
   if (!old || old.placeholder) return undefined;
-  const provider = providerOf(old, run.snapshot);
-  const sameCa = provider
-    ? provider === issuer.provider
-    : URL.parse(old.url ?? "")?.host === new URL(issuer.provider).host;
+  const sameCa = issuingCa(old, run.snapshot, [issuer.provider]) === issuer.provider;
   return sameCa ? ariId(readChain(run.store.root, old.id).chain[0]) : undefined;
 }
 
