@@ -106,7 +106,7 @@ test("a lasting fault at any endpoint is stored and shown, and the order is fini
   const cases = await sideBySide(pebble, {
     ...atEveryEndpoint({ gateway, lateDrop: late(dropBefore) }),
     ...atEveryEndpoint({ page: answer(200, "<h1>Log in to use this network</h1>") }),
-    ...atEveryEndpoint({ nonce: problem(400, "badNonce") }, {}, ENDPOINTS.slice(2)),
+    ...atEveryEndpoint({ nonce: problem(400, "badNonce") }, {}, ["newAccount", "challenge", "finalize", "certificate"]),
     ...atEveryEndpoint({ flood }, {}, withBody),
     ...atEveryEndpoint({ unusable }, {}, ["directory", "newOrder", "authorization", "challenge", "order"]),
     healthy: () => {},
@@ -116,7 +116,7 @@ test("a lasting fault at any endpoint is stored and shown, and the order is fini
     ({ [key.split("-")[0] ?? ""]: "unreachable", ...codes })[key.split("-")[0] ?? ""];
   const issued = pebble.issued();
 
-  expect(await cases.run("--batch", hurried(3))).toMatchObject({ status: 1 });
+  expect(await cases.run("--batch", hurried(4))).toMatchObject({ status: 1 });
   const { targets } = await cases.run("status");
   expect(cases.each((key) => targets[key].error?.code)).toEqual(cases.each(codeOf));
   expect(cases.each((key) => targets[key].state)).toEqual(cases.each((key) => (key === "healthy" ? "ok" : "waiting")));

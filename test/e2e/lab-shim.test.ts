@@ -132,7 +132,7 @@ test("connections are cut, left silent or fed without end", async () => {
   const fetch = async ([name, action]) => {
     shim.on("other", action, { when: ({ url }) => url.endsWith(name) });
     const url = `https://localhost:${shim.port}/${name}`;
-    const curl = await run(`curl -s -m 3 -o /dev/null -w %{http_code} --cacert ${labTls.rootFile} ${url}`);
+    const curl = await run(`curl -s -m 2 -o /dev/null -w %{http_code} --cacert ${labTls.rootFile} ${url}`);
     return `${name}: ${curl.stdout}, ${curl.status === 28 ? "timed out" : "ended"}`;
   };
 
