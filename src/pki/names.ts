@@ -3,6 +3,8 @@ import { AcmakeError } from "../base/error.ts";
 
 const IPV4 = /^(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)(?:\.(?!$)|$)){4}$/;
 const LABEL = /^[a-z0-9_](?:[a-z0-9_-]{0,61}[a-z0-9_])?$/;
+/** What word processors and web pages put for quotes, dashes and dots. It would pass for part of a foreign name. */
+const TYPOGRAPHY = /[\p{Pi}\p{Pf}\u201a\u201e\u2010-\u2015\u2212\u2026\u3001]/u;
 
 /** For names that are already in normal form. */
 export const isIp = (name: string): boolean => name.includes(":") || IPV4.test(name);
@@ -15,7 +17,7 @@ export function toName(input: string): string | undefined {
   if (IPV4.test(text)) return text;
   if (text.includes(":")) return toIpv6(text.replace(/^\[(.*)\]$/, "$1"));
   // The URL parser behind domainToASCII would decode or cut off at these, and read a final number as an address.
-  if (/[\s/\\?#%@]/.test(text)) return undefined;
+  if (/[\s/\\?#%@]/.test(text) || TYPOGRAPHY.test(text)) return undefined;
   const host = domainToASCII(withoutWildcard(text)).replace(/\.$/, "");
   const name = isWildcard(text) ? `*.${host}` : host;
   const valid = name.length <= 253 && host.split(".").every((label) => LABEL.test(label)) && !IPV4.test(host);
@@ -36,6 +38,7 @@ export function parseName(input: string): string {
 }
 
 function adviseOn(input: string): string {
+  if (TYPOGRAPHY.test(input)) return "it has a curly quote, a long dash or the like; retype it in plain characters";
   const host = toName(input.replace(/^[a-z]+:\/\//i, "").replace(/(:\d+)?([/?#].*)?$/, ""));
   if (host) return `give the name alone, without scheme, port or path: ${host}`;
   if (input.includes("\ufffd")) return "it is in an old character set; save or type it as UTF-8";
