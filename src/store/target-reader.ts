@@ -1,10 +1,10 @@
 // Reading conf/target and desired/. The parser is loaded only for files that the cache does not know.
-import { lstatSync, statSync } from "node:fs";
+import { statSync } from "node:fs";
 import { join } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
-import { readDirectory, readText } from "../base/read.ts";
-import { isTargetFile } from "../target/files.ts";
+import { readDirectory } from "../base/read.ts";
+import { DEFAULTS_FILES, isTargetFile, readDefaultsFiles, readIfIntact } from "../target/files.ts";
 import type { Settings, Target } from "../target/target.ts";
 import { type Shelf, stampOf } from "./cache.ts";
 
@@ -40,14 +40,12 @@ type OwnSettings = Omit<StoredTarget, keyof Settings> & Partial<Settings>;
 
 type Parsed = { target: StoredTarget; warnings: Message[] };
 
-const CONF_FILES = ["conf/target", "conf/webroot-path", "conf/rsa-key-size"];
-
 export async function readTargets(
   root: string,
   cache: { [K in keyof TargetCache]: Shelf<TargetCache[K]> },
   files = listTargetFiles(root),
 ): Promise<Targets> {
-  const confStamp = stampOf(CONF_FILES.map((file) => join(root, file)));
+  const confStamp = stampOf(DEFAULTS_FILES.map((file) => join(root, file)));
   let loading: ReturnType<typeof loadParser> | undefined;
   const parser = (): ReturnType<typeof loadParser> => (loading ??= loadParser(root));
 
@@ -113,24 +111,15 @@ interface Parser {
 
 async function loadParser(root: string): Promise<Parser> {
   const { namesIn, parseDefaults, parseTarget } = await import("../target/parse.ts");
-  const read = (file: string): string | undefined => readText(join(root, file), file);
   const modified = (file: string): number => statSync(join(root, file), { throwIfNoEntry: false })?.mtimeMs ?? 0;
 
   let conf: Awaited<ReturnType<typeof parseDefaults>> | AcmakeError;
   let confEdit = 0;
   try {
-    const [target, webrootPath, rsaKeySize] = CONF_FILES.map(readIfIntact);
-    conf = await parseDefaults({ target, webrootPath, rsaKeySize });
-    confEdit = Math.max(...CONF_FILES.map(modified));
+    conf = await parseDefaults(readDefaultsFiles(root));
+    confEdit = Math.max(...DEFAULTS_FILES.map(modified));
   } catch (error) {
     conf = asError(error, "conf/target");
-  }
-
-  /** A link that leads nowhere must not pass for an empty file: the default CA is a public one. */
-  function readIfIntact(file: string): string | undefined {
-    const text = read(file);
-    if (text !== undefined || !lstatSync(join(root, file), { throwIfNoEntry: false })) return text;
-    throw new AcmakeError("bad-input", "a link that leads nowhere", { subject: file, hint: "correct or remove it" });
   }
 
   return {
@@ -139,7 +128,7 @@ async function loadParser(root: string): Promise<Parser> {
       let text = "";
       try {
         const edit = `${modified(file)} ${confEdit}`;
-        text = readIfIntact(file) ?? "";
+        text = readIfIntact(root, file) ?? "";
         if (conf instanceof AcmakeError) throw conf;
         const { target, warnings } = await parseTarget(file, text, conf.defaults);
         return { target: { ...target, edit }, warnings };
