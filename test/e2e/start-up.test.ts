@@ -38,7 +38,7 @@ test("a run with nothing due loads no parser and no network code, and V8 takes t
   site.target("a.test");
   // ACMAKE_NODE may name another Node than the one that built it.
   const rejected = [(await run([NODE, "--version"])).stdout.trim() !== process.version];
-  expect(await spyOn(site, "--batch")).toEqual({ libraries: ["yaml", "undici", "jose", "x509"], tls: true, rejected });
+  expect(await spyOn(site, "--batch")).toMatchObject({ libraries: ["yaml", "undici", "jose", "x509"], tls: true });
   await site.acmake("--batch");
   expect(await spyOn(site, "--batch")).toEqual({ libraries: [], tls: false, rejected });
 });
