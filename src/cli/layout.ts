@@ -19,7 +19,7 @@ export function wrap(text: string, width: number, firstWidth = width): string[] 
 /** "SUBJECT: TEXT", with the subject on a line of its own where that takes no more lines. */
 export function wrapAbout(subject: string | undefined, text: string, width: number, firstWidth: number): string[] {
   const together = wrap(subject ? `${subject}: ${text}` : text, width, firstWidth);
-  const apart = [`${subject}:`, ...wrap(text, width)];
+  const apart = [...wrap(`${subject}:`, width, firstWidth), ...wrap(text, width)];
   return subject && apart.length <= together.length ? apart : together;
 }
 
