@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { DIRECTORY_SYNCS, failing, prepareSweeps, RENAMES, WRITES } from "../lab/sweep.ts";
+import { atSyscall, DIRECTORY_SYNCS, prepareSweeps, RENAMES, WRITES } from "../lab/sweep.ts";
 
 const { issuance, renewal } = await prepareSweeps();
 
@@ -13,9 +13,9 @@ const full = says("no space left on device", "free some disk space");
 const broken = says("i/o error", "check the disk");
 
 test.for([
-  ["a disk that is full from each write on", failing(WRITES, "ENOSPC", { lasting: true }), full, 12],
-  ["an I/O error at each rename", failing(RENAMES, "EIO"), broken, 12],
-  ["an I/O error after each rename", failing(DIRECTORY_SYNCS, "EIO"), broken, 12],
+  ["a disk that is full from each write on", atSyscall(WRITES, "error=ENOSPC", { lasting: true }), full, 12],
+  ["an I/O error at each rename", atSyscall(RENAMES, "error=EIO"), broken, 12],
+  ["an I/O error after each rename", atSyscall(DIRECTORY_SYNCS, "error=EIO"), broken, 12],
 ])("%s loses nothing, and the next run finishes", { timeout: 600_000 }, async ([, fault, judge, least]) => {
   const points = await Promise.all([issuance(fault, judge), renewal(fault, judge)]);
   expect(Math.min(...points)).toBeGreaterThanOrEqual(least);

@@ -78,10 +78,13 @@ test("a file is private at first, then synced, then renamed from tmp/, and then 
   const wrapper = `strace -fqqyz --seccomp-bpf -o ${log} -e trace=openat,fsync,/^rename`;
   expect(await site.acmake("want a.test", { wrapper })).toMatchObject({ status: 0 });
 
+  const mainThread = Number.parseInt(site.read(log), 10);
   const unsynced = new Set();
   const renamed = [];
   for (const line of readFileSync(log, "utf8").split("\n")) {
     if (!line.includes(site.state) || line.includes(".acmake/lock")) continue;
+    // The crash tests rely on this: they inject their faults into the thread pool.
+    if (/O_WRONLY|fsync\(|rename/.test(line)) expect(Number.parseInt(line, 10), line).not.toBe(mainThread);
     const [from, to] = [...line.matchAll(/"(.*?)"/g)].map(([, path]) => path);
     if (/openat.*O_(WRONLY|RDWR)/.test(line)) {
       expect(line).toMatch(/\/state\/tmp\/.*O_EXCL.*, 0600\)/);

@@ -22,59 +22,55 @@ export type Fault = (site: Site, shim: Shim, nth: number) => Promise<Result | un
 interface Calls {
   /** A set of system calls, as strace takes it. */
   trace: string;
-  /** How many calls come before acmake's first. */
-  skip?: number;
   /** Only the calls on these. */
   paths?(site: Site): string[];
 }
 
-// strace counts calls for each thread. So the state directory is written from a pool of one thread, and that is given a
-// head start of writes which the main thread, with those for hooks' input and output, never makes up.
-const HEAD_START = 50;
-const PRELOAD = `const fs = require("node:fs"), fd = fs.openSync("/dev/null", "w");
-for (let n = 0; n < ${HEAD_START}; n++) fs.write(fd, ".", 0, () => {});`;
-
-export const WRITES: Calls = { trace: "pwrite64", skip: HEAD_START };
+export const WRITES: Calls = { trace: "pwrite64" };
 export const RENAMES: Calls = { trace: "/^rename" };
 /** These follow a rename, so the change has been made although it seems to fail. */
 export const DIRECTORY_SYNCS: Calls = {
   trace: "fsync",
-  paths: (site) => [".", ".acmake", "accounts", accountsOf(site), "certs", "keys", "live", "../copies"].map(site.path),
+  paths: (site) => [".acmake", accountsOf(site), "certs", "keys", "live", "../copies"].map(site.path),
 };
 
-/** Fails one call with an error such as EIO. A `lasting` fault stays from then on. */
-export function failing(calls: Calls, error: string, { lasting = false } = {}): Fault {
-  return (site, _, nth) => inject(site, calls, `error=${error}`, `${(calls.skip ?? 0) + nth}${lasting ? "+" : ""}`);
-}
+/**
+ * Node writes files from its thread pool, here of one thread. Before acmake starts, this has strace attach to that
+ * thread alone, which is quick and makes "the nth call" mean one thing. state-directory.test.ts checks that the main
+ * thread writes nothing.
+ */
+const attach = (args: string[], log: string): string => `
+const fs = require("node:fs");
+const threads = () => fs.readdirSync("/proc/self/task");
+const others = threads();
+fs.stat("/", () => {});
+const pool = threads().find((thread) => !others.includes(thread));
+const log = fs.openSync(${JSON.stringify(log)}, "w");
+require("node:child_process").spawn("strace", [...${JSON.stringify(args)}, "-p", pool], { stdio: [0, log, log] }).unref();
+while (fs.fstatSync(log).size === 0) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2);`;
 
-/** Kills the run as it enters a call, which is then not carried out. */
-export function killedAt(calls: Calls): Fault {
-  return (site, _, nth) => inject(site, calls, "signal=KILL", `${(calls.skip ?? 0) + nth}`);
-}
-
-async function inject(site: Site, { trace, paths }: Calls, effect: string, when: string): Promise<Result | undefined> {
-  const log = `${site.root}/strace`;
-  const wrapper = [
-    ...["strace", "-fqqy", "-o", log, "-e", `trace=${trace}`, "-e", `inject=${trace}:${effect}:when=${when}`],
-    // The filter makes strace quicker, and its injected signals are then lost.
-    ...(effect.startsWith("signal") ? [] : ["--seccomp-bpf"]),
-    ...(paths?.(site).flatMap((path) => ["-P", path]) ?? []),
-  ];
-  const env = { UV_THREADPOOL_SIZE: "1", NODE_OPTIONS: `--require ${site.write("../head-start.cjs", PRELOAD)}` };
-  const result = await site.acmake("reconcile --batch", { wrapper, env });
-  const lines = readFileSync(log, "utf8").split("\n");
-  const threads = lines.filter((line) => line.includes(site.state)).map((line) => Number.parseInt(line, 10));
-  expect(new Set(threads).size, "threads that write").toBe(1);
-  if (result.signal || lines.some((line) => line.endsWith("(INJECTED)"))) return result;
-  expect(result).toMatchObject({ status: 0, stderr: "" });
-  return undefined;
+/** `effect` is such as signal=KILL or error=EIO; the call is not carried out. A `lasting` fault stays from then on. */
+export function atSyscall({ trace, paths }: Calls, effect: string, { lasting = false } = {}): Fault {
+  return async (site, _, nth) => {
+    const args = [
+      ...["-e", `trace=${trace}`, "-e", `inject=${trace}:${effect}:when=${nth}${lasting ? "+" : ""}`],
+      ...(paths?.(site).flatMap((path) => ["-P", path]) ?? []),
+    ];
+    const preload = site.write("../attach.cjs", attach(args, site.path("../strace")));
+    const env = { UV_THREADPOOL_SIZE: "1", NODE_OPTIONS: `--require ${preload}` };
+    const result = await site.acmake("reconcile --batch", { env });
+    expect(site.read("../strace")).toMatch(/^strace: Process \d+ attached/);
+    if (result.signal || site.read("../strace").includes("(INJECTED)")) return result;
+    expect(result).toMatchObject({ status: 0, stderr: "" });
+    return undefined;
+  };
 }
 
 /** The requests that change something at the CA. Any other leaves the same state whether it arrives or not. */
 const CHANGES: Kind[] = ["newAccount", "newOrder", "challenge", "finalize"];
 
 /** Kills the run while it waits for a reply: `before` the CA hears of a change, or `after` it has acted on any request. */
-export function killedAtRequest(moment: "before" | "after"): Fault {
+export function atRequest(moment: "before" | "after"): Fault {
   return async (site, shim, nth) => {
     // How often a run polls depends on the machine's load, so repeats of a request are not counted.
     const seen = new Set<string>();
