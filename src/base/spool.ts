@@ -23,7 +23,7 @@ export class Spool {
       try {
         this.fd = openNameless("/dev/shm", contents);
       } catch {
-        throw asError(error, tmpdir());
+        throw asError(error, tmpdir()).with({ hint: "set TMPDIR to a directory that is writable and has room" });
       }
     }
   }

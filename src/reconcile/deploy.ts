@@ -1,6 +1,6 @@
 // Bringing live/, and the installed copies, in line with a plan.
 import { limiter, settleAll } from "../base/concurrency.ts";
-import type { Claim } from "../plan/claims.ts";
+import { type Claim, claimLinks } from "../plan/claims.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import { checkReplaceable, leadsTo, setLive } from "../store/live.ts";
 import { sourceLink, staleCopies, writeCopy } from "./install.ts";
@@ -13,6 +13,13 @@ export async function deploy(run: Run, plans: TargetPlan[]): Promise<void> {
       plan.state !== "invalid" && plan.relink.length + plan.placeholders.length + plan.claim.target.install.length > 0,
   );
   await Promise.all(busy.map((plan) => inTurn(() => run.attempt(plan.file, () => deployTarget(run, plan)))));
+}
+
+/** A shadowed target's copies follow another target's link, even in a run over that target alone. */
+export async function followChanges(run: Run): Promise<void> {
+  for (const claim of claimLinks(run.snapshot.targets)) {
+    if (claim.links.length === 0 && run.changed.has(sourceLink(claim))) await install(run, claim, "owe");
+  }
 }
 
 async function deployTarget(run: Run, plan: ValidPlan): Promise<void> {

@@ -1,11 +1,11 @@
 // A target's `install` list: copies of its certificate and key outside the state directory.
-import { existsSync, lstatSync, readFileSync, realpathSync } from "node:fs";
+import { existsSync, lstatSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { open, rm } from "node:fs/promises";
 import { basename, dirname, join, resolve } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { readDirectory } from "../base/read.ts";
-import { findGroup, findUser } from "../base/users.ts";
+import { findGroup, findUser, isRoot } from "../base/users.ts";
 import { type Access, ensureDirectory, isTemporaryName, replaceFile } from "../base/write.ts";
 import type { Claim } from "../plan/claims.ts";
 import type { Snapshot } from "../store/snapshot.ts";
@@ -31,7 +31,7 @@ export function staleCopies(snapshot: Snapshot, root: string, claim: Claim): { s
   for (const install of target.install) {
     try {
       checkEntry(install, claim, root);
-      const copy = describeCopy(join(root, "certs", certificate.id), install);
+      const copy = describeCopy(root, certificate.id, install);
       // Nor must a placeholder: a copy that exists may be a real certificate, from before acmake.
       if (certificate.placeholder ? !existsSync(copy.path) : !isCurrent(copy)) found.stale.push(copy);
     } catch (thrown) {
@@ -42,25 +42,24 @@ export function staleCopies(snapshot: Snapshot, root: string, claim: Claim): { s
   return found;
 }
 
-function checkEntry(install: Install, { target, clashes }: Claim, root: string): void {
+function checkEntry(install: Install, { clashes }: Claim, root: string): void {
   const rival = clashes.get(install);
   if (rival) throw new AcmakeError("bad-input", `${rival} has taken this path`, { hint: "give each copy its own" });
-  if (target.csr && install.contents.includes("privkey")) {
-    throw new AcmakeError("bad-input", "with request.csr there is no privkey", { hint: "take it out of contents" });
-  }
   // It could take the place of a link or a key, and its mode would be set back by every run.
   if ([root, realpathSync(root)].some((top) => resolve(install.path).startsWith(`${top}/`))) {
     throw new AcmakeError("bad-input", "the path is inside the state directory", { hint: "choose one outside it" });
   }
 }
 
-function describeCopy(directory: string, { path, contents, owner, group, mode }: Install): Copy {
-  const parts = contents.map((name) => readFileSync(join(directory, name), "utf8").replace(/[^\n]$/, "$&\n"));
+function describeCopy(root: string, id: string, { path, contents, owner, group, mode }: Install): Copy {
+  const parts = contents.map((name) => readFileSync(join(root, "certs", id, name), "utf8").replace(/[^\n]$/, "$&\n"));
+  // Not whoever is running: `status` must see the same for every user, and root must not take another user's copies.
+  const usualOwner = isRoot() ? statSync(root).uid : undefined;
   return {
     path: resolve(path),
     data: Buffer.from(parts.join("")),
     mode: mode ?? (contents.includes("privkey") ? 0o600 : 0o644),
-    uid: owner === undefined ? process.geteuid?.() : findUser(owner).uid,
+    uid: owner === undefined ? usualOwner : findUser(owner).uid,
     gid: group === undefined ? undefined : findGroup(group),
   };
 }

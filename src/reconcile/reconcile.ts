@@ -10,7 +10,7 @@ import type { StoredCertificate } from "../store/certificate-reader.ts";
 import { awaitingRevocation } from "../store/revocation.ts";
 import { type Snapshot, takeSnapshot } from "../store/snapshot.ts";
 import { type Store, withStore } from "../store/store.ts";
-import { deploy } from "./deploy.ts";
+import { deploy, followChanges } from "./deploy.ts";
 import { announceFailures, recordFailure, reportObstacles } from "./failure.ts";
 import { warnIfUnheard } from "./notifier.ts";
 import type { Online } from "./online.ts";
@@ -66,6 +66,7 @@ export async function reconcileStore(
       // One target's new certificate may be the best for another as well.
       plans = planTargets(snapshot, { now: run.now(), only: scope.only, patient: true });
       await deploy(run, plans);
+      if (scope.only) await followChanges(run);
     }
 
     await run.notifier.deliver();

@@ -1,6 +1,17 @@
 import { chmodSync, existsSync, mkdirSync, readFileSync, symlinkSync } from "node:fs";
 import { expect, test } from "vitest";
-import { createSite, NOBODY, run, scratch, startDns, startPebble, waitFor, write } from "../lab/index.ts";
+import {
+  createSite,
+  NOBODY,
+  rewrite,
+  run,
+  scratch,
+  startDns,
+  startPebble,
+  startShim,
+  waitFor,
+  write,
+} from "../lab/index.ts";
 
 const dns = await startDns();
 const pebble = await startPebble({ env: { PEBBLE_AUTHZREUSE: "0", PEBBLE_WFE_NONCEREJECT: "0" } });
@@ -13,9 +24,17 @@ async function seededSite() {
 
 const isRunning = (pidFile) => existsSync(`/proc/${readFileSync(pidFile, "utf8").trim()}`);
 
+// Given the choice, acmetool does not always take the same type of challenge.
+const shim = await startShim(pebble);
+const isOffered = (wildcard) => (challenge) => challenge.type === (wildcard ? "dns-01" : "http-01");
+shim.on(
+  "authorization",
+  rewrite((body) => ({ ...body, challenges: body.challenges.filter(isOffered(body.wildcard)) })),
+);
+
 async function callsFrom(client) {
   const site = createSite();
-  site.write("conf/target", { request: { provider: pebble.directory, challenge: { env: { ZONE: "lab" } } } });
+  site.write("conf/target", { request: { provider: shim.directory, challenge: { env: { ZONE: "lab" } } } });
   site.write("conf/responses", { "acme-agreement:data:text/plain,Do%20what%20thou%20wilt": true });
   const log = write(`${site.root}/log`, "");
   site.hook("environment", `echo "$1 $PWD $ACME_STATE_DIR $ZONE" >>${log}; exit 42`);

@@ -62,6 +62,18 @@ test("a copy that is missing or stale is restored and announced; a current one i
   expect(hook.calls().map(({ stdin }) => stdin)).toEqual(harms.map(() => "a.test\n"));
 });
 
+test("a shadowed target's copy follows a renewal of the other target alone, and looks current to any user", async () => {
+  const site = createSite(pebble);
+  const path = `${site.root}/cert.pem`;
+  await site.seed([["a.test", "b.test"]]);
+  installing(site, "b.test", { path, contents: ["cert"] });
+  site.hook("copy", `[ "$1" = live-updated ] || exit 42; cp ${path} ${site.root}/seen`);
+
+  expect(await site.acmake("reconcile --batch --force desired/a.test")).toMatchObject(QUIET);
+  expect(site.read("../seen")).toBe(site.read("live/b.test/cert"));
+  expect((await site.acmake("plan", { uid: NOBODY })).stdout).not.toContain(path);
+});
+
 test("nothing is written through a symlink, and a bad entry stops no other", async () => {
   const site = createSite(pebble);
   await site.seed(["a.test", "b.test"]);
