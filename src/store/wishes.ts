@@ -47,6 +47,12 @@ export async function want(
         const hint = "for a certificate that browsers trust, add: --provider letsencrypt";
         report({ type: "info", subject: target.file, message: "its CA is a staging one", hint });
       }
+      const usual = desired.settings.issuers[0].provider;
+      if (provider && provider !== usual && old?.issuers[0].provider === usual) {
+        // The first want may have put a mistyped or staging URL there.
+        const hint = "to move new targets too, run: acmake quickstart";
+        report({ type: "info", subject: "conf/target", message: `the default CA is still ${usual}`, hint });
+      }
       files.push(target.file);
     } catch (error) {
       report({ type: "error", error: asError(error, names[0]) });

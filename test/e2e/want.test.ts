@@ -69,7 +69,8 @@ describe("want", () => {
     await site.acmake("want a.test --agree-terms --no-reconcile");
     expect(desired(site)[0].request).toEqual({ provider: OTHER_CA, account: { "agree-terms": true } });
 
-    const moved = await site.acmake(`want a.test --provider ${pebble.directory} --batch`);
+    const moved = await site.acmake(`want a.test --provider ${pebble.directory}`);
+    expect(moved.stderr).toContain(`conf/target: the default CA is still ${OTHER_CA}`);
     expect(moved).toMatchObject({ status: 1, stderr: expect.stringMatching(/terms/) });
     expect(site.read(`desired/${site.list("desired")[0]}`)).not.toContain("agree-terms");
     expect(site.list("live")).toEqual([]);
