@@ -23,7 +23,7 @@ export interface CullOptions {
 }
 
 /** How long an imported key waits for a certificate or a target to use it. */
-export const IMPORT_GRACE = 30 * DAY;
+const IMPORT_GRACE = 30 * DAY;
 
 export function planCull(snapshot: Snapshot, { now, retired, keys }: CullOptions): Culling {
   const { certificates, live, memory, invalid } = snapshot;
