@@ -30,6 +30,10 @@ interface Call {
 const PROGRAM = /^(?:acmake|acmetool)(?:\.cjs|-[\w.-]+)?$/;
 const COMMAND = /^(?:reconcile|daemon|redirector|status|plan|check|cull|revoke|(?:un)?want|test-notify|account.*)$/;
 
+/** Programs and shell words that run the rest of their line. */
+const WRAPPERS = `chronic cronic nice ionice nohup setsid time timeout flock env sudo doas runuser systemd-cat node
+  exec if then else do {`.split(/\s+/);
+
 /** The active jobs that renew the certificates in `stateDir`. Only root sees the crontabs of other users. */
 export function findJobs(stateDir: string): Job[] {
   return findCalls()
@@ -76,12 +80,26 @@ function toCalls(entry: Entry, words: string[]): Call[] {
   const program = words[at];
   if (program === undefined) return [];
   const args = words.slice(at + 1).flatMap((arg) => (arg.startsWith("--state=") ? ["--state", arg.slice(8)] : arg));
-  // Further along, the name may be a mere argument: test -x /usr/bin/acmetool, logger -t acmake.
-  const command = args.find((arg) => COMMAND.test(arg)) ?? (at === 0 || args.includes("--batch") ? "reconcile" : "");
+  const isRun = at === 0 || args.includes("--batch") || isWrapped(words.slice(0, at), args);
+  const command = args.find((arg) => COMMAND.test(arg)) ?? (isRun ? "reconcile" : "");
   const variable = [...entry.environment, ...words.slice(0, at)].findLast((word) => word.startsWith("ACME_STATE_DIR="));
   const stateDir = args.includes("--state") ? args[args.lastIndexOf("--state") + 1] : variable?.replace(/^\w+=/, "");
   const missing = [words[0], program].find((path) => path?.startsWith("/") && !existsSync(path));
   return [{ entry, program, missing, command, stateDir: stateDir || DEFAULT_STATE_DIR }];
+}
+
+/** Whether a name is run, as in "chronic acmetool", and is no mere argument, as in "test -x /usr/bin/acmetool". */
+function isWrapped(before: string[], after: string[]): boolean {
+  const isOption = (word = ""): boolean => /^(?:-|\d?[<>])/.test(word);
+  // An operand is a duration, a lock file or the value of an option.
+  const isOperand = (word: string, at: number): boolean =>
+    /^\d/.test(word) || basename(before[at - 1] ?? "") === "flock" || isOption(before[at - 1]);
+  const isWrapper = (word = ""): boolean => /^\w+=/.test(word) || WRAPPERS.includes(basename(word));
+  return (
+    isWrapper(before[0]) &&
+    before.every((word, at) => isWrapper(word) || isOption(word) || isOperand(word, at)) &&
+    after.every((word, at) => isOption(word) || isOption(after[at - 1]))
+  );
 }
 
 function realPath(path: string): string {

@@ -114,6 +114,28 @@ test("sees acmetool's own cron job and Debian's timer, and adds no second job", 
   expect(read(`${UNITS}/acmake.service`)).toContain(`--batch --hooks ${site.hooks} reconcile\n`);
 });
 
+test("sees a bare acmetool behind a wrapper, and takes no mere mention of it for a job", async () => {
+  forgetJobs();
+  const jobs = [
+    "chronic acmetool",
+    "nice -n 19 ionice -c3 /usr/bin/acmetool >/dev/null 2>&1",
+    "flock -n /run/lock/renew timeout 1h acmetool --xlog.severity error",
+    "LANG=C acmetool > /dev/null",
+    "if true; then sudo -u acmetool acmetool; fi",
+  ];
+  const mentions = [
+    "test -x /usr/bin/acmetool",
+    "chronic logger -t acmetool",
+    "sudo -u acmetool backup",
+    "flock /run/lock/acmetool backup",
+    "chronic acmetool status",
+  ];
+  const lines = [...jobs, ...mentions];
+  for (const [at, line] of lines.entries()) write(`/etc/cron.d/acmetool${at}`, `0 3 * * * root ${line}\n`);
+  const { stdout } = await quickstart(createSite(), pebble, JOB, { env: { ACME_STATE_DIR: undefined } });
+  expect(lines.filter((_, at) => stdout.includes(`Kept the job in /etc/cron.d/acmetool${at},`))).toEqual(jobs);
+});
+
 test("under systemd it installs a timer and the redirector's unit, which systemd-analyze accepts", async () => {
   forgetJobs();
   const site = createSite();
