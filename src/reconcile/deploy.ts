@@ -1,9 +1,10 @@
 // Bringing live/, and the installed copies, in line with a plan.
+
 import { limiter, settleAll } from "../base/concurrency.ts";
-import { type Claim, claimLinks } from "../plan/claims.ts";
+import type { Claim } from "../plan/claims.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import { checkReplaceable, leadsTo, setLive } from "../store/live.ts";
-import { sourceLink, staleCopies, writeCopy } from "./install.ts";
+import { followers, sourceLink, staleCopies, writeCopy } from "./install.ts";
 import type { Run } from "./run.ts";
 
 export async function deploy(run: Run, plans: TargetPlan[]): Promise<void> {
@@ -17,9 +18,7 @@ export async function deploy(run: Run, plans: TargetPlan[]): Promise<void> {
 
 /** A shadowed target's copies follow another target's link, even in a run over that target alone. */
 export async function followChanges(run: Run): Promise<void> {
-  for (const claim of claimLinks(run.snapshot.targets)) {
-    if (claim.links.length === 0 && run.changed.has(sourceLink(claim))) await install(run, claim, "owe");
-  }
+  for (const claim of followers(run.snapshot, run.changed)) await install(run, claim, "owe");
 }
 
 async function deployTarget(run: Run, plan: ValidPlan): Promise<void> {

@@ -1,4 +1,5 @@
 // A target's `install` list: copies of its certificate and key outside the state directory.
+
 import { existsSync, lstatSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { open, rm } from "node:fs/promises";
 import { basename, dirname, join, resolve } from "node:path";
@@ -7,7 +8,7 @@ import type { Report } from "../base/events.ts";
 import { readDirectory } from "../base/read.ts";
 import { findGroup, findUser, isRoot } from "../base/users.ts";
 import { type Access, ensureDirectory, isTemporaryName, replaceFile } from "../base/write.ts";
-import type { Claim } from "../plan/claims.ts";
+import { type Claim, claimLinks } from "../plan/claims.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { type Install, linkName } from "../target/target.ts";
 
@@ -19,6 +20,13 @@ export interface Copy extends Access {
 /** The link that a target's copies follow. A shadowed target has none of its own, and follows its first name. */
 export function sourceLink({ target, links }: Claim): string {
   return links[0] ?? linkName(target.names[0] ?? "", target.label);
+}
+
+/** The shadowed targets whose copies follow one of the `moved` links. A run writes those whichever targets it names. */
+export function followers({ targets }: Snapshot, moved: { has(link: string): boolean }): Claim[] {
+  return claimLinks(targets).filter(
+    (claim) => claim.links.length === 0 && claim.target.install.length > 0 && moved.has(sourceLink(claim)),
+  );
 }
 
 /** The copies that are missing or differ from live/ in contents, owner or mode, and those that cannot be made. */

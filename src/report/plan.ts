@@ -16,15 +16,17 @@ export interface Forecast extends Survey, Pick<PlanJson, "uncollected" | "revoca
 }
 
 export function forecast(survey: Survey): Forecast {
-  const { snapshot, plans, now, only } = survey;
+  const { snapshot, now, only } = survey;
+  const { plans, steps } = foreseeSteps(survey);
   return {
     ...survey,
-    steps: foreseeSteps(survey),
+    plans,
+    steps,
     inquiries: inquiries(plans, snapshot, now).length,
     uncollected: [...snapshot.uncollected.keys()],
     revocations: only ? [] : awaitingRevocation(snapshot, now).map(({ id }) => id),
     notificationsOwed: [...snapshot.memory.notifications.keys()].sort(),
-    errors: findObstacles(survey),
+    errors: findObstacles({ ...survey, plans }),
   };
 }
 

@@ -1,10 +1,11 @@
 // What a run would do for each target, in the terms that `plan` gives it.
+
 import { existsSync } from "node:fs";
 import { abridge } from "../base/text.ts";
 import { DAY } from "../base/time.ts";
 import { keyObstacle, linkObstacle } from "../check/obstacles.ts";
-import { planTargets, type ValidPlan } from "../plan/plan.ts";
-import { sourceLink, staleCopies } from "../reconcile/install.ts";
+import { planTarget, planTargets, type TargetPlan, type ValidPlan } from "../plan/plan.ts";
+import { followers, sourceLink, staleCopies } from "../reconcile/install.ts";
 import { keySpecFor } from "../reconcile/key-spec.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Action } from "./json-schemas.ts";
@@ -15,8 +16,8 @@ export interface Step {
   detail: string;
 }
 
-/** By target file, on the assumption that every order succeeds. */
-export function foreseeSteps(survey: Survey): Map<string, Step[]> {
+/** The steps by target file, if every order succeeds. `plans` gains the unnamed targets whose copies would change. */
+export function foreseeSteps(survey: Survey): { plans: TargetPlan[]; steps: Map<string, Step[]> } {
   const { now, only, snapshot } = survey;
   const plans = survey.plans
     .filter((plan) => plan.state !== "invalid")
@@ -28,7 +29,13 @@ export function foreseeSteps(survey: Survey): Map<string, Step[]> {
     if (plan.state === "invalid" || !plan.certificate) continue;
     for (const link of plan.relink) if (!linkObstacle(link, survey)) moves.set(link, plan.certificate.id);
   }
-  return new Map(plans.map((plan) => [plan.file, stepsOf(plan, moves, survey)]));
+  const unnamed = (only ? followers(snapshot, moves) : [])
+    .filter(({ target }) => !only?.has(target.file))
+    .map((claim) => planTarget(claim, [], snapshot, { now }));
+  return {
+    plans: [...survey.plans, ...unnamed],
+    steps: new Map([...plans, ...unnamed].map((plan) => [plan.file, stepsOf(plan, moves, survey)])),
+  };
 }
 
 /** Each certificate still to come has its target's file for an ID, and the lifetime of the one before it. */

@@ -69,6 +69,8 @@ test("a shadowed target's copy follows a renewal of the other target alone, and 
   installing(site, "b.test", { path, contents: ["cert"] });
   site.hook("copy", `[ "$1" = live-updated ] || exit 42; cp ${path} ${site.root}/seen`);
 
+  const { stdout } = await site.acmake("plan --force desired/a.test");
+  expect(stdout).toMatch(new RegExp(`^install +desired/b.test: shadowed .*\\n +writes ${path}$`, "m"));
   expect(await site.acmake("reconcile --batch --force desired/a.test")).toMatchObject(QUIET);
   expect(site.read("../seen")).toBe(site.read("live/b.test/cert"));
   expect((await site.acmake("plan", { uid: NOBODY })).stdout).not.toContain(path);
