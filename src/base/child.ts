@@ -1,8 +1,11 @@
 import type { ChildProcess } from "node:child_process";
 import { once } from "node:events";
+import { existsSync } from "node:fs";
+import { resolve } from "node:path";
 import { unique } from "./collections.ts";
 import { AcmakeError, errno } from "./error.ts";
 import { Spool } from "./spool.ts";
+import { redact } from "./text.ts";
 import { formatDuration, SECOND, sleep, withTimeout } from "./time.ts";
 
 export interface ChildOptions {
@@ -36,6 +39,12 @@ const GRACE = 2 * SECOND;
 
 export function searchPath(): string[] {
   return unique([...(process.env.PATH ?? "").split(":").filter(Boolean), ...SYSTEM_PATH]);
+}
+
+export function findProgram(program: string): string | undefined {
+  return searchPath()
+    .map((dir) => resolve(dir, program))
+    .find(existsSync);
 }
 
 /**
@@ -128,14 +137,13 @@ export function lastOutput({ stdout, stderr }: ChildResult, secrets: string[] = 
   // Blanking out a value such as "1" or "no" would garble the text and hide nothing.
   const hidden = secrets
     .flatMap((secret) => secret.split("\n").map((line) => line.trim()))
-    .filter((secret) => secret.length >= 4)
-    .sort((a, b) => b.length - a.length);
+    .filter((secret) => secret.length >= 4);
   return [stdout, stderr].flatMap((text) =>
     text
       .split(/[\r\n]+/)
       .filter((line) => line.trim() !== "")
       .slice(-10)
-      .map((line) => hidden.reduce((rest, secret) => rest.replaceAll(secret, "[redacted]"), line.trimEnd()))
+      .map((line) => redact(line.trimEnd(), hidden))
       .map((line) => (line.length > 400 ? `…${line.slice(-400)}` : line)),
   );
 }

@@ -1,4 +1,15 @@
-import { closeSync, constants, type Dirent, fstatSync, openSync, readdirSync, readFileSync } from "node:fs";
+import {
+  closeSync,
+  constants,
+  type Dirent,
+  existsSync,
+  fstatSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+} from "node:fs";
+import { dirname } from "node:path";
 import { AcmakeError, asError, errno } from "./error.ts";
 import { decodeText } from "./text.ts";
 
@@ -42,4 +53,13 @@ export function readDirectory(path: string): Dirent[] {
     if (isAbsent(error)) return [];
     throw error;
   }
+}
+
+/** `path`, or else the closest directory above it that exists. */
+export function nearestExisting(path: string): string {
+  return existsSync(path) ? path : nearestExisting(dirname(path));
+}
+
+export function isExecutable(path: string): boolean {
+  return ((statSync(path, { throwIfNoEntry: false })?.mode ?? 0) & 0o111) !== 0;
 }

@@ -40,6 +40,12 @@ export function printable(text: string): string {
   );
 }
 
+/** Blanks out each of `secrets`, the longest first, since one may hold another. */
+export function redact(text: string, secrets: string[]): string {
+  const longestFirst = secrets.toSorted((a, b) => b.length - a.length);
+  return longestFirst.reduce((rest, secret) => rest.replaceAll(secret, "[redacted]"), text);
+}
+
 /** "1 target", "2 targets" */
 export function count(number: number, noun: string, plural = `${noun}s`): string {
   return `${number} ${number === 1 ? noun : plural}`;

@@ -1,8 +1,10 @@
 // Which type of challenge answers for a name. No I/O.
+
 import { unique } from "../base/collections.ts";
 import { AcmakeError, type ErrorFacts } from "../base/error.ts";
 import { isIp } from "../pki/names.ts";
 import type { ChallengeType } from "../target/target.ts";
+import { hasDnsProvider } from "../target/target.ts";
 import { isPinnedToHooks } from "./hooks.ts";
 import type { FinalVerdict, Route } from "./solver.ts";
 
@@ -25,13 +27,9 @@ export type Failure = Extract<Attempt, { error: AcmakeError }>;
 
 export const spell = ({ name, wildcard }: Identifier): string => (wildcard ? `*.${name}` : name);
 
-function hasDnsProvider({ challenge }: Route): boolean {
-  return (challenge.dns.provider ?? "hooks") !== "hooks";
-}
-
 /** The types that a target may use, best first. `dnsHook` says whether any of its hooks might publish DNS records. */
 export function typeOrder(route: Route, dnsHook: boolean, { lastType, avoid = [] }: History = {}): ChallengeType[] {
-  const provider = hasDnsProvider(route);
+  const provider = hasDnsProvider(route.challenge);
   const usual: ChallengeType[] = provider ? ["dns-01", "http-01"] : ["http-01"];
   if (!isPinnedToHooks(route)) usual.push("tls-alpn-01");
   usual.push("dns-01");

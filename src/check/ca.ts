@@ -1,9 +1,11 @@
 // Whether a CA answers, and what its reply says of this machine's clock.
+
 import { AcmeClient, type Directory } from "../acme/client.ts";
 import { asError, errno } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
-import { formatDuration, formatTime, MINUTE } from "../base/time.ts";
+import { formatDuration, formatTime } from "../base/time.ts";
 import type { OpenTransport } from "../net/transport.ts";
+import { TOLERATED_SKEW } from "../plan/choice.ts";
 import type { Issuer } from "../target/target.ts";
 import { type Finding, finding } from "./finding.ts";
 
@@ -12,7 +14,6 @@ export interface Contact {
   findings: Finding[];
 }
 
-const TOLERANCE = 2 * MINUTE;
 const SET_CLOCK = "set the clock, and keep it right with NTP (timedatectl set-ntp true)";
 
 export async function contactCa(
@@ -44,7 +45,7 @@ export async function contactCa(
 
 function judgeClock(offset: number | undefined, host: string): Finding {
   if (offset === undefined) return finding("clock", "warning", { message: `not checked: ${host} sent no fresh date` });
-  if (Math.abs(offset) <= TOLERANCE) return finding("clock", "ok", { message: `agrees with ${host}` });
+  if (Math.abs(offset) <= TOLERATED_SKEW) return finding("clock", "ok", { message: `agrees with ${host}` });
   const message = `the clock is ${formatDuration(offset)} ${offset > 0 ? "behind" : "ahead of"} that of ${host}`;
   return finding("clock", "failed", { message, hint: SET_CLOCK });
 }

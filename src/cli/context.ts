@@ -1,11 +1,11 @@
 import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
+import { DEFAULT_HOOK_DIRS, DEFAULT_STATE_DIR } from "../base/defaults.ts";
 import type { Message, Runtime } from "../base/events.ts";
-import { DEFAULT_HOOK_DIRS } from "../hooks/find.ts";
 import type { Command, Context } from "./command.ts";
 import { COMMAND_NAMES } from "./command-table.ts";
 import { didYouMean, type FlagValues, tokenize, usageError } from "./flags.ts";
-import { DEFAULT_STATE_DIR, GLOBAL_FLAGS, SERVICE_FLAGS } from "./global-flags.ts";
+import { GLOBAL_FLAGS, SERVICE_FLAGS } from "./global-flags.ts";
 import type { Screen } from "./output.ts";
 import { createPrompters } from "./prompter.ts";
 

@@ -1,7 +1,15 @@
-import { DEFAULT_HOOK_DIRS } from "../hooks/find.ts";
+import {
+  DEFAULT_HOOK_DIRS,
+  DEFAULT_HOOK_TIMEOUT,
+  DEFAULT_JOBS,
+  DEFAULT_LOCK_TIMEOUT,
+  DEFAULT_ORDER_TIMEOUT,
+  DEFAULT_STATE_DIR,
+} from "../base/defaults.ts";
+import { MINUTE } from "../base/time.ts";
 import type { Flags } from "./flags.ts";
 
-export const DEFAULT_STATE_DIR = "/var/lib/acme";
+const timeout = (length: number, help: string) => ({ type: "duration", default: `${length / MINUTE}m`, help }) as const;
 
 export const MAIN_FLAGS = {
   state: { type: "string", value: "DIR", help: `State directory (default: $ACME_STATE_DIR, or ${DEFAULT_STATE_DIR})` },
@@ -14,10 +22,10 @@ export const MAIN_FLAGS = {
   batch: { type: "boolean", help: "Never ask, and print nothing when all goes well" },
   stdio: { type: "boolean", help: "Ask questions as plain lines, even without a terminal" },
   "response-file": { type: "string", value: "FILE", help: "Answers to questions (default: conf/responses)" },
-  jobs: { type: "integer", min: 1, max: 1000, default: 16, help: "Targets to work on at a time" },
-  "lock-timeout": { type: "duration", default: "10m", help: "How long to wait for another run to end" },
-  "hook-timeout": { type: "duration", default: "10m", help: "How long a hook may run" },
-  "order-timeout": { type: "duration", default: "5m", help: "How long to work on one order in a run" },
+  jobs: { type: "integer", min: 1, max: 1000, default: DEFAULT_JOBS, help: "Targets to work on at a time" },
+  "lock-timeout": timeout(DEFAULT_LOCK_TIMEOUT, "How long to wait for another run to end"),
+  "hook-timeout": timeout(DEFAULT_HOOK_TIMEOUT, "How long a hook may run"),
+  "order-timeout": timeout(DEFAULT_ORDER_TIMEOUT, "How long to work on one order in a run"),
   help: { type: "boolean", short: "h", help: "Show help" },
   "help-long": { type: "boolean", help: "Show help for every command and flag" },
   "help-man": { type: "boolean", help: "Print the manual page, in roff" },

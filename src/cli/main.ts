@@ -4,12 +4,12 @@ import type { Report } from "../base/events.ts";
 import { VERSION } from "../base/version.ts";
 import { loadCommand } from "./command-table.ts";
 import { createContext, findCommand, ignoredFlags } from "./context.ts";
+import { logEvents } from "./events.ts";
 import { parseFlags } from "./flags.ts";
 import { GLOBAL_FLAGS } from "./global-flags.ts";
 import { openLog, stderrLog } from "./log.ts";
 import { createScreen } from "./output.ts";
 import { type Progress, showProgress } from "./progress.ts";
-import { logEvents } from "./reporter.ts";
 import { checkArguments } from "./usage.ts";
 
 async function main(argv: string[]): Promise<void> {

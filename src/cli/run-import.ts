@@ -1,8 +1,8 @@
 import type { KeyObject } from "node:crypto";
 import { abridge } from "../base/text.ts";
 import { withStore } from "../store/store.ts";
+import { providerArgument } from "./arguments.ts";
 import type { Context } from "./command.ts";
-import { providerArgument } from "./editing.ts";
 
 export async function importClient(
   context: Context,
@@ -12,7 +12,8 @@ export async function importClient(
 ): Promise<void> {
   const { runtime, stdout, stderr } = context;
   const { importFound, readClient } = await import("../import/import.ts");
-  const found = readClient(client, directory, providers.map(providerArgument), runtime.report);
+  const urls = providers.map((provider) => providerArgument(provider));
+  const found = readClient(client, directory, urls, runtime.report);
   const imported = await withStore(context, runtime, (store) => importFound(store, found, runtime.report));
 
   for (const { path, about, added } of imported) {

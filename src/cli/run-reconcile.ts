@@ -3,7 +3,6 @@ import { formatTime } from "../base/time.ts";
 import { type Outcome, type ReconcileOptions, reconcile } from "../reconcile/reconcile.ts";
 import { reconcileJson } from "../report/json.ts";
 import type { Context } from "./command.ts";
-import { usageError } from "./flags.ts";
 import type { Output } from "./output.ts";
 import { isSound } from "./view/state.ts";
 
@@ -11,11 +10,6 @@ import { isSound } from "./view/state.ts";
 export function reconcileOptions(context: Context): ReconcileOptions {
   const { stateDir, hookDirs, batch, jobs, lockTimeout, hookTimeout, orderTimeout, prompter, responses } = context;
   return { stateDir, hookDirs, batch, jobs, lockTimeout, hookTimeout, orderTimeout, prompter, responses };
-}
-
-/** Renewing everything at once is never what was meant. Say so before waiting for the lock. */
-export function checkForce(force: boolean, targets: string[]): void {
-  if (force && targets.length === 0) throw usageError("--force needs the targets to renew");
 }
 
 export async function reconcileAndReport(

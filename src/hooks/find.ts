@@ -4,9 +4,6 @@ import { compareText, unique } from "../base/collections.ts";
 import { AcmakeError, asError, errno } from "../base/error.ts";
 import { isAbsent } from "../base/read.ts";
 
-/** Debian's acmetool uses the first, and other builds the rest. */
-export const DEFAULT_HOOK_DIRS = ["/etc/acme/hooks", "/usr/libexec/acme/hooks", "/usr/lib/acme/hooks"];
-
 export interface Hook {
   name: string;
   /** Absolute. */

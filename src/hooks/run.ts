@@ -1,6 +1,6 @@
-import { closeSync, existsSync, openSync, readSync, statSync } from "node:fs";
-import { join, resolve } from "node:path";
-import { attendChild, type ChildResult, lastOutput, searchPath } from "../base/child.ts";
+import { closeSync, openSync, readSync, statSync } from "node:fs";
+import { resolve } from "node:path";
+import { attendChild, type ChildResult, findProgram, lastOutput } from "../base/child.ts";
 import { limiter } from "../base/concurrency.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
@@ -67,6 +67,11 @@ export function createHookRunner({ hooks, stateDir, timeout, report }: HookOptio
   return { hooks, run: (hook, call) => (call.exclusive ? inTurn(() => run(hook, call)) : run(hook, call)) };
 }
 
+/** The call that says which entries of live/ have changed. */
+export function liveUpdated(links: string[], signal: AbortSignal): HookCall {
+  return { args: ["live-updated"], stdin: links.map((link) => `${link}\n`).join(""), signal };
+}
+
 function adviseOn({ timedOut, stderr }: ChildResult, sudo: boolean): string {
   if (timedOut) return "find out what the hook waits for, or raise --hook-timeout";
   if (sudo && stderr.includes("sudo:")) return "let this user run the hook without a password, in sudoers";
@@ -79,7 +84,7 @@ export function needsSudo(path: string): boolean {
   try {
     const { uid, mode } = statSync(path);
     const asked = uid === 0 && (mode & 0o4000) !== 0 && readHead(path).startsWith("#!");
-    return asked && searchPath().some((dir) => existsSync(join(dir, "sudo")));
+    return asked && findProgram("sudo") !== undefined;
   } catch {
     // Running it will show what is wrong.
     return false;

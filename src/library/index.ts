@@ -1,6 +1,7 @@
 import type { KeyObject } from "node:crypto";
 import { resolve } from "node:path";
 import { AcmeClient as Client, thumbprint } from "../acme/client.ts";
+import { DEFAULT_STATE_DIR } from "../base/defaults.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import type { Transport } from "../net/transport.ts";
@@ -10,7 +11,6 @@ import { reconcileJson } from "../report/json.ts";
 import type { PlanJson, ReconcileJson } from "../report/json-schemas.ts";
 import { forecast, planJson } from "../report/plan.ts";
 import { type Place, survey } from "../report/survey.ts";
-import { DEFAULT_STATE_DIR } from "../store/store.ts";
 import type * as Public from "./public.d.ts";
 
 export const reconcile: typeof Public.reconcile = (options = {}) =>

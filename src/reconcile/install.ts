@@ -5,7 +5,7 @@ import { open, rm } from "node:fs/promises";
 import { basename, dirname, join, resolve } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
-import { readDirectory } from "../base/read.ts";
+import { nearestExisting, readDirectory } from "../base/read.ts";
 import { findGroup, findUser, isRoot } from "../base/users.ts";
 import { type Access, ensureDirectory, isTemporaryName, replaceFile } from "../base/write.ts";
 import { type Claim, claimLinks } from "../plan/claims.ts";
@@ -81,8 +81,7 @@ function isCurrent({ path, data, mode, uid, gid }: Copy): boolean {
 /** A symlink at the path is replaced. One among its directories is refused. */
 export async function writeCopy({ path, data, ...access }: Copy, report: Report): Promise<void> {
   const [directory, name] = [dirname(path), basename(path)];
-  let existing = directory;
-  while (!existsSync(existing)) existing = dirname(existing);
+  const existing = nearestExisting(directory);
   refuseLinks(existing, existing);
   await ensureDirectory(directory);
 

@@ -1,10 +1,13 @@
-import { existsSync, statSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { unique } from "../base/collections.ts";
 import { coalesce } from "../base/concurrency.ts";
+import { DEFAULT_HOOK_DIRS } from "../base/defaults.ts";
 import { asError } from "../base/error.ts";
+import { isExecutable } from "../base/read.ts";
 import { SECOND } from "../base/time.ts";
-import { DEFAULT_HOOK_DIRS, type Hook } from "../hooks/find.ts";
+import type { Hook } from "../hooks/find.ts";
+import { liveUpdated } from "../hooks/run.ts";
 import { conform } from "../store/conform.ts";
 import type { Entry } from "../store/memory.ts";
 import type { Run } from "./run.ts";
@@ -124,7 +127,7 @@ export class Notifier {
     const { store, snapshot, hooks, signal, report } = this.#run;
     const links = [...debts.keys()].sort();
     try {
-      await hooks.run(hook, { args: ["live-updated"], stdin: links.map((link) => `${link}\n`).join(""), signal });
+      await hooks.run(hook, liveUpdated(links, signal));
     } catch (thrown) {
       this.#refused.set(hook, new Set(debts.values()));
       const { details } = asError(thrown);
@@ -148,8 +151,4 @@ export function warnIfUnheard({ changed, hooks, options, report }: Run): void {
     const hint = "correct --hooks or ACME_HOOKS_DIR, then run: acmake test-notify";
     report({ type: "warning", subject: dir, message: "no such directory, so no hook was told of the change", hint });
   }
-}
-
-function isExecutable(path: string): boolean {
-  return ((statSync(path, { throwIfNoEntry: false })?.mode ?? 0) & 0o111) !== 0;
 }

@@ -33,7 +33,9 @@ export interface Outcome {
 }
 
 /** Throws only if it cannot begin, or is interrupted. */
-export function reconcile(options: ReconcileOptions, runtime: Runtime): Promise<Outcome> {
+export async function reconcile(options: ReconcileOptions, runtime: Runtime): Promise<Outcome> {
+  // Not only after the wait for the lock.
+  checkForce(options);
   return withStore(options, runtime, async (store) =>
     reconcileStore(store, await takeSnapshot(store), options, runtime),
   );
@@ -82,12 +84,17 @@ export async function reconcileStore(
 }
 
 /** How a run with these options plans. The `plan` command uses the same. */
-export function planOptions(snapshot: Snapshot, { targets = [], force, batch }: RunOptions): Omit<PlanOptions, "now"> {
-  if (targets.length > 0) return { only: selectTargets(snapshot, targets), force };
-  if (!force) return { patient: batch };
-  throw new AcmakeError("usage", "--force needs the targets to renew", {
-    hint: "acmake reconcile --force example.com",
-  });
+export function planOptions(snapshot: Snapshot, options: RunOptions): Omit<PlanOptions, "now"> {
+  const { targets = [], force, batch } = options;
+  checkForce(options);
+  return targets.length > 0 ? { only: selectTargets(snapshot, targets), force } : { patient: batch };
+}
+
+/** Renewing everything at once is never what was meant. */
+function checkForce({ force, targets = [] }: RunOptions): void {
+  if (!force || targets.length > 0) return;
+  const hint = "acmake reconcile --force example.com";
+  throw new AcmakeError("usage", "--force needs the targets to renew", { hint });
 }
 
 function needsNoOrderFirst(plan: TargetPlan): boolean {

@@ -1,9 +1,9 @@
 // What the steps of one run share.
+import { DEFAULT_HOOK_DIRS, DEFAULT_HOOK_TIMEOUT } from "../base/defaults.ts";
 import { type AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
-import { MINUTE } from "../base/time.ts";
-import { DEFAULT_HOOK_DIRS, findHooks } from "../hooks/find.ts";
+import { findHooks } from "../hooks/find.ts";
 import { createHookRunner, type HookRunner } from "../hooks/run.ts";
 import type { OpenTransport } from "../net/transport.ts";
 import type { Snapshot } from "../store/snapshot.ts";
@@ -70,7 +70,7 @@ export function startRun(store: Store, snapshot: Snapshot, options: RunOptions, 
   };
   const found = findHooks(options.hookDirs ?? DEFAULT_HOOK_DIRS);
   for (const error of found.problems) report({ type: "error", error });
-  const timeout = options.hookTimeout ?? 10 * MINUTE;
+  const timeout = options.hookTimeout ?? DEFAULT_HOOK_TIMEOUT;
   const hooks = createHookRunner({ hooks: found.hooks, stateDir: store.root, timeout, report });
   const shared = { now, signal, report, attempt, store, snapshot, hooks };
   const notifier = new Notifier(shared, found.problems.length === 0);

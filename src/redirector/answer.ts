@@ -2,6 +2,7 @@ import { closeSync, constants, fstatSync, openSync, readSync } from "node:fs";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { isIPv6 } from "node:net";
 import { errno } from "../base/error.ts";
+import { CHALLENGE_PATH } from "../target/target.ts";
 
 export interface AnswerSettings {
   /** The directory of token files. */
@@ -11,7 +12,6 @@ export interface AnswerSettings {
   unreadable(error: unknown): void;
 }
 
-const CHALLENGE_PREFIX = "/.well-known/acme-challenge/";
 /** RFC 8555 section 8.3. It has no dot, slash or percent sign, so it cannot lead out of the directory. */
 const TOKEN = /^[\w-]{1,255}$/;
 const LARGEST_TOKEN_FILE = 4096;
@@ -31,8 +31,8 @@ export function answer(request: IncomingMessage, response: ServerResponse, setti
   const origin = authority && httpsOrigin(authority);
   if (!origin) {
     response.writeHead(400, ["Content-Length", "0", "Connection", "close"]).end();
-  } else if (target.startsWith(CHALLENGE_PREFIX)) {
-    serveToken(request, response, target.slice(CHALLENGE_PREFIX.length).replace(/\?.*/, ""), settings);
+  } else if (target.startsWith(CHALLENGE_PATH)) {
+    serveToken(request, response, target.slice(CHALLENGE_PATH.length).replace(/\?.*/, ""), settings);
   } else {
     response.writeHead(settings.statusCode, ["Location", origin + escapeBytes(target), "Content-Length", "0"]).end();
   }

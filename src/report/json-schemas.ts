@@ -1,7 +1,6 @@
 // What --json prints. Commands import only the types; scripts/schemas.mjs writes schema/ from JSON_SCHEMAS.
 import * as v from "valibot";
 import { CHECKS, FINDING_STATUSES } from "../check/finding.ts";
-import { cullSchema } from "./cull-schema.ts";
 import { errorSchema, field, targetSchema, texts, time } from "./json-fields.ts";
 
 const notificationsOwed = field(texts, "Entries of live/ whose change some hook has still to take.");
@@ -51,6 +50,13 @@ const check = v.object({
   findings: field(v.array(finding), "About the CAs and this machine."),
 });
 
+const cull = v.object({
+  targets: v.array(targetSchema),
+  simulated: field(v.boolean(), "Nothing was really removed."),
+  removed: field(texts, "Paths in the state directory."),
+});
+
+export type CullJson = v.InferOutput<typeof cull>;
 export type CheckJson = v.InferOutput<typeof check>;
 export type StatusJson = v.InferOutput<typeof status>;
 export type PlanJson = v.InferOutput<typeof plan>;
@@ -63,5 +69,5 @@ export const JSON_SCHEMAS: Record<string, v.GenericSchema> = {
   reconcile,
   want: reconcile,
   check,
-  cull: cullSchema,
+  cull,
 };

@@ -1,5 +1,5 @@
+import { DEFAULT_HOOK_DIRS } from "../base/defaults.ts";
 import type { Runtime } from "../base/events.ts";
-import { DEFAULT_HOOK_DIRS } from "../hooks/find.ts";
 import { type PlanOptions, planTargets, type TargetPlan } from "../plan/plan.ts";
 import { planOptions } from "../reconcile/reconcile.ts";
 import type { RunOptions } from "../reconcile/run.ts";

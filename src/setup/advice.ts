@@ -1,11 +1,12 @@
 // What is left for the administrator to do, with the lines for their web server.
+
 import { isRoot } from "../base/users.ts";
+import { CHALLENGE_PATH } from "../target/target.ts";
 import type { MethodAnswers } from "./ask-method.ts";
 
 type Server = "nginx" | "Apache" | "HAProxy";
 type Lines = Partial<Record<Server, string>>;
 
-const PATH = "/.well-known/acme-challenge/";
 const SERVERS = new Map<string | undefined, Server>([
   ["nginx", "nginx"],
   ["apache2", "Apache"],
@@ -37,14 +38,14 @@ function forMethod({ method, holder, webroot = "" }: MethodAnswers, thumbprint: 
     case "webroot":
       // HAProxy serves no files, but acmake listens on the proxy port whatever the method.
       return [
-        `The web server must serve ${webroot} as ${PATH}.`,
+        `The web server must serve ${webroot} as ${CHALLENGE_PATH}.`,
         ...forHolder({ ...serveDirectory(webroot), HAProxy: proxy(port).HAProxy }),
       ];
     case "proxy":
-      return [`The web server must pass ${PATH} on to 127.0.0.1:${port}.`, ...forHolder(proxy(port))];
+      return [`The web server must pass ${CHALLENGE_PATH} on to 127.0.0.1:${port}.`, ...forHolder(proxy(port))];
     case "stateless":
       return [
-        `The web server must answer ${PATH}TOKEN with\nTOKEN.${thumbprint}, which is no secret.`,
+        `The web server must answer ${CHALLENGE_PATH}TOKEN with\nTOKEN.${thumbprint}, which is no secret.`,
         ...forHolder(stateless(thumbprint)),
       ];
     case "listen":
@@ -61,10 +62,10 @@ function forMethod({ method, holder, webroot = "" }: MethodAnswers, thumbprint: 
 function serveDirectory(dir: string): Lines {
   if (/["\\$*?[]/.test(dir)) return {};
   return {
-    nginx: `location ^~ ${PATH} {
+    nginx: `location ^~ ${CHALLENGE_PATH} {
     alias "${dir}/";
 }`,
-    Apache: `Alias "${PATH}" "${dir}/"
+    Apache: `Alias "${CHALLENGE_PATH}" "${dir}/"
 <Directory "${dir}">
     Require all granted
 </Directory>`,
@@ -73,12 +74,12 @@ function serveDirectory(dir: string): Lines {
 
 function proxy(port: number): Lines {
   return {
-    nginx: `location ^~ ${PATH} {
+    nginx: `location ^~ ${CHALLENGE_PATH} {
     proxy_pass http://127.0.0.1:${port};
 }`,
     Apache: `# Needs mod_proxy_http.
-ProxyPass "${PATH}" "http://127.0.0.1:${port}${PATH}"`,
-    HAProxy: `use_backend acmake if { path_beg ${PATH} }
+ProxyPass "${CHALLENGE_PATH}" "http://127.0.0.1:${port}${CHALLENGE_PATH}"`,
+    HAProxy: `use_backend acmake if { path_beg ${CHALLENGE_PATH} }
 # And after that frontend:
 backend acmake
     mode http

@@ -1,6 +1,7 @@
 import { existsSync } from "node:fs";
 import type { Prompter } from "../base/prompt.ts";
 import type { DnsSettings } from "../target/dns-schema.ts";
+import { COMMON_DNS_KEYS } from "../target/dns-schema.ts";
 import type { Changes } from "../target/edit.ts";
 import { unanswered } from "./step.ts";
 
@@ -75,9 +76,6 @@ const PROVIDERS: { value: Provider; label: string; settings: Setting[] }[] = [
   { value: "manual", label: "By hand, at every renewal", settings: [] },
 ];
 
-/** How records are checked does not depend on who publishes them. */
-const SHARED = ["provider", "resolvers", "propagation", "propagation-timeout", "delay", "follow-cname"];
-
 export async function askDns(prompter: Prompter, current: DnsSettings): Promise<Changes> {
   const id = "acmake-quickstart-dns-provider";
   const message = "How are DNS records published?";
@@ -87,7 +85,8 @@ export async function askDns(prompter: Prompter, current: DnsSettings): Promise<
     unanswered(id);
 
   const known = new Map<string, unknown>(provider === current.provider ? Object.entries(current) : []);
-  const stale = provider === current.provider ? [] : Object.keys(current).filter((key) => !SHARED.includes(key));
+  const stale =
+    provider === current.provider ? [] : Object.keys(current).filter((key) => !COMMON_DNS_KEYS.includes(key));
   const answers = new Map<string, string | undefined>(stale.map((key) => [key, undefined]));
   answers.set("provider", provider);
   for (const { key, message, check, optional } of PROVIDERS.find(({ value }) => value === provider)?.settings ?? []) {

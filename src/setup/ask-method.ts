@@ -7,7 +7,7 @@ import { SECOND } from "../base/time.ts";
 import { isRoot } from "../base/users.ts";
 import type { Changes } from "../target/edit.ts";
 import type { ChallengeSettings, ChallengeType } from "../target/target.ts";
-import { STANDARD_WEBROOT } from "../target/target.ts";
+import { hasDnsProvider, STANDARD_WEBROOT } from "../target/target.ts";
 import { askDns } from "./ask-dns.ts";
 import { findRedirector } from "./schedule.ts";
 import { type Interview, unanswered } from "./step.ts";
@@ -50,8 +50,8 @@ export async function askMethod(interview: Interview, current: ChallengeSettings
     const byHooks = changes["request.challenge.dns.provider"] === "hooks";
     return { method, holder, changes: { ...changes, ...prefer("dns-01", current, byHooks ? "http-01" : "dns-01") } };
   }
-  const hasDns = (current.dns.provider ?? "hooks") !== "hooks";
-  const changes = prefer("http-01", current, hasDns ? "dns-01" : "http-01");
+
+  const changes = prefer("http-01", current, hasDnsProvider(current) ? "dns-01" : "http-01");
   if (method !== "webroot") return { method, holder, changes };
 
   const webroot = await askWebroot(interview, current.webrootPaths[0]);

@@ -1,8 +1,8 @@
 // Finds what cron runs, and how often.
+
 import { spawnSync } from "node:child_process";
-import { statSync } from "node:fs";
 import { join } from "node:path";
-import { readDirectory, readText } from "../base/read.ts";
+import { isExecutable, readDirectory, readText } from "../base/read.ts";
 import { DAY, HOUR, MINUTE, SECOND } from "../base/time.ts";
 import { isRoot } from "../base/users.ts";
 import { splitCommands } from "./command-line.ts";
@@ -72,7 +72,7 @@ function filesIn(dir: string): string[] {
 
 function scripts(dir: string, period: number): Entry[] {
   return filesIn(dir)
-    .filter((file) => (statSync(file, { throwIfNoEntry: false })?.mode ?? 0) & 0o111)
+    .filter(isExecutable)
     .map((file) => {
       const commands = peek(file).replaceAll("\\\n", " ").split("\n").flatMap(splitCommands);
       return { file, kind: "cron", environment: commands.flat(), commands, interval: () => period };

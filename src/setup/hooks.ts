@@ -1,15 +1,16 @@
 // Installs the scripts of hooks/, which the build embeds.
+
 import { existsSync, lstatSync } from "node:fs";
 import { dirname, join } from "node:path";
 import haproxy from "../../hooks/haproxy";
 import pkcs12 from "../../hooks/pkcs12";
 import reload from "../../hooks/reload";
 import remote from "../../hooks/remote";
+import { findProgram } from "../base/child.ts";
 import { asError, errno } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { isRoot } from "../base/users.ts";
 import { peek } from "./cron.ts";
-import { findProgram } from "./schedule.ts";
 import { type Interview, installFile, type Step } from "./step.ts";
 
 const MARKER = /^##!(?:acmake|acmetool)-managed!##$/m;

@@ -1,8 +1,8 @@
 // The wizard: every question first, then the account, then the files. A failure to register changes no setting.
-import { accessSync, constants, existsSync } from "node:fs";
-import { dirname } from "node:path";
+
+import { accessSync, constants } from "node:fs";
 import { AcmakeError, asError } from "../base/error.ts";
-import { readBytes } from "../base/read.ts";
+import { nearestExisting, readBytes } from "../base/read.ts";
 import { decodeText } from "../base/text.ts";
 import { behindLinks } from "../store/desired.ts";
 import { type Store, withStore } from "../store/store.ts";
@@ -92,10 +92,8 @@ async function configure(
 
 /** So that nobody answers every question only to learn this. */
 function requireWritable(stateDir: string): void {
-  let nearest = stateDir;
-  while (!existsSync(nearest)) nearest = dirname(nearest);
   try {
-    accessSync(nearest, constants.W_OK | constants.X_OK);
+    accessSync(nearestExisting(stateDir), constants.W_OK | constants.X_OK);
   } catch (cause) {
     const hint = "run as root, or give --state a directory that you can write to";
     throw new AcmakeError("system", "this user cannot write to the state directory", {

@@ -1,17 +1,18 @@
 // Installs the timer or cron job that runs reconcile twice a day.
+
 import { randomInt } from "node:crypto";
 import { existsSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
+import { findProgram } from "../base/child.ts";
+import { DEFAULT_HOOK_DIRS, DEFAULT_STATE_DIR } from "../base/defaults.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { DAY, formatDuration } from "../base/time.ts";
 import { isRoot } from "../base/users.ts";
-import { DEFAULT_HOOK_DIRS } from "../hooks/find.ts";
 import { hashId } from "../pki/id.ts";
-import { DEFAULT_STATE_DIR } from "../store/store.ts";
 import { cronCommand, unitCommand } from "./command-line.ts";
 import { peek, userCrontab } from "./cron.ts";
-import { findJobs, findProgram, type Job, runsAcmetool } from "./schedule.ts";
+import { findJobs, type Job, runsAcmetool } from "./schedule.ts";
 import { ownCommand } from "./self.ts";
 import { type Interview, installFile, runTool, type Step } from "./step.ts";
 import { hasSystemd, UNIT_DIR } from "./systemd.ts";

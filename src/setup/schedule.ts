@@ -1,8 +1,9 @@
 // Finds the cron jobs, timers and services that already run acmake or acmetool.
+
 import { existsSync, realpathSync } from "node:fs";
 import { basename, resolve } from "node:path";
-import { searchPath } from "../base/child.ts";
-import { DEFAULT_STATE_DIR } from "../store/store.ts";
+import { findProgram } from "../base/child.ts";
+import { DEFAULT_STATE_DIR } from "../base/defaults.ts";
 import { splitCommands } from "./command-line.ts";
 import { cronEntries, type Entry } from "./cron.ts";
 import { systemdEntries } from "./systemd.ts";
@@ -55,12 +56,6 @@ export function findRedirector(): Pick<Job, "file" | "missing"> | undefined {
 /** Whether a job's program is acmetool itself, rather than acmake or a link to it. */
 export function runsAcmetool({ program }: Job): boolean {
   return basename(realPath(findProgram(program) ?? program)) === "acmetool";
-}
-
-export function findProgram(program: string): string | undefined {
-  return searchPath()
-    .map((dir) => resolve(dir, program))
-    .find(existsSync);
 }
 
 function findCalls(): Call[] {

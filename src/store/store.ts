@@ -3,10 +3,10 @@ import { rename, rm, symlink } from "node:fs/promises";
 import { basename, dirname, join, relative, resolve } from "node:path";
 import { remember } from "../base/collections.ts";
 import { coalesce, settleAll } from "../base/concurrency.ts";
+import { DEFAULT_LOCK_TIMEOUT } from "../base/defaults.ts";
 import { type AcmakeError, asError } from "../base/error.ts";
 import { type Runtime, warn } from "../base/events.ts";
 import { isAbsent, readDirectory } from "../base/read.ts";
-import { MINUTE } from "../base/time.ts";
 import {
   createDirectory,
   createFile,
@@ -30,7 +30,6 @@ import {
 } from "./memory.ts";
 import { accessFor, type Permissions, readPermissions } from "./permissions.ts";
 
-export const DEFAULT_STATE_DIR = "/var/lib/acme";
 export const DIRECTORIES = ["accounts", "certs", "conf", "desired", "keys", "live", "tmp"];
 
 /** A file's contents, or where a symlink leads. */
@@ -43,7 +42,7 @@ export async function withStore<T>(
   work: (store: Store) => Promise<T>,
 ): Promise<T> {
   const root = resolve(options.stateDir);
-  const release = await claim(root, options.lockTimeout ?? 10 * MINUTE, runtime).catch((error) => {
+  const release = await claim(root, options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT, runtime).catch((error) => {
     throw asError(error, root);
   });
   try {

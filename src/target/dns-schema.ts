@@ -61,6 +61,9 @@ const shared = {
   "follow-cname": setting(flag, "Publish where a CNAME at _acme-challenge leads. On by default."),
 };
 
+/** The settings that describe the network rather than a provider, and so outlast a change of provider. */
+export const COMMON_DNS_KEYS = Object.keys(shared);
+
 function named<const T extends string>(name: T, description: string): v.LiteralSchema<T, undefined> {
   return v.pipe(v.literal(name), v.description(description));
 }

@@ -1,13 +1,11 @@
 import * as v from "valibot";
+import { COMMON_DNS_KEYS } from "./dns-schema.ts";
 import { DEFAULT_PROVIDER } from "./providers.ts";
 import { provider } from "./schema.ts";
 import { isMapping, type Mapping, type Yaml } from "./yaml.ts";
 
 /** What conf/target says about one CA, and must not be sent to, or taken as consent for, another. */
 const PRIVATE_TO_CA = ["ca-bundle", "account.agree-terms", "account.eab", "profile", "preferred-chain", "fallback"];
-
-/** The settings under request.challenge.dns that describe the network rather than a provider. */
-const COMMON_TO_DNS = ["resolvers", "propagation", "propagation-timeout", "delay", "follow-cname"];
 
 /** A target's keys on top of the defaults. Mappings are merged; a list or a value replaces the default. */
 export function inherit(defaults: Mapping, own: Mapping): Mapping {
@@ -31,7 +29,7 @@ function withheldByDns(defaults: Mapping, own: Mapping): string[] {
   const [usual, chosen] = [defaults, own].map((values) => valueAt(values, "request.challenge.dns.provider"));
   const settings = valueAt(defaults, "request.challenge.dns");
   if (!chosen || !isMapping(settings) || String(chosen).toLowerCase() === String(usual).toLowerCase()) return [];
-  return Object.keys(settings).flatMap((key) => (COMMON_TO_DNS.includes(key) ? [] : `request.challenge.dns.${key}`));
+  return Object.keys(settings).flatMap((key) => (COMMON_DNS_KEYS.includes(key) ? [] : `request.challenge.dns.${key}`));
 }
 
 export function merge(under: Mapping, over: Mapping): Mapping {

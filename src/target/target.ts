@@ -5,6 +5,9 @@ import type { DnsSettings } from "./dns-schema.ts";
 export const CHALLENGE_TYPES = ["http-01", "tls-alpn-01", "dns-01"] as const;
 export type ChallengeType = (typeof CHALLENGE_TYPES)[number];
 
+/** Where a CA asks for an http-01 token (RFC 8555 section 8.3). */
+export const CHALLENGE_PATH = "/.well-known/acme-challenge/";
+
 /** Tokens are written here as well as to a target's own webroots. The redirector looks here unless told otherwise. */
 export const STANDARD_WEBROOT = "/var/run/acme/acme-challenge";
 
@@ -81,4 +84,9 @@ export interface Install {
 /** The name of a link in live/. */
 export function linkName(name: string, label: string): string {
   return label ? `${name}:${label}` : name;
+}
+
+/** Whether acmake publishes DNS records itself, rather than leave that to hooks. */
+export function hasDnsProvider({ dns }: ChallengeSettings): boolean {
+  return (dns.provider ?? "hooks") !== "hooks";
 }

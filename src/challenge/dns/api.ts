@@ -1,8 +1,10 @@
 // What the providers that speak JSON over HTTP have in common.
+
 import * as v from "valibot";
 import { unique } from "../../base/collections.ts";
 import { AcmakeError } from "../../base/error.ts";
 import { retry } from "../../base/retry.ts";
+import { redact } from "../../base/text.ts";
 import { SECOND } from "../../base/time.ts";
 import type { HttpReply, HttpRequest } from "../../net/transport.ts";
 import type { Shared, TxtRecord } from "./provider.ts";
@@ -66,7 +68,7 @@ export function createApi({ transport, now, report }: Shared, service: Service):
 function refusal(service: Service, request: string, raw: HttpReply, reply: ApiReply, now: number): AcmakeError {
   const { name, secrets, credentialsHint, transient = [] } = service;
   const { status } = reply;
-  const text = secrets.reduce((rest, secret) => rest.replaceAll(secret, "[redacted]"), wordsOf(raw, reply));
+  const text = redact(wordsOf(raw, reply), secrets);
   const said = text.replace(/\s+/g, " ").trim().slice(0, 300);
   const details = [said ? `${request}: ${said}` : request];
   if (status === 401 || status === 403 || service.refusesCredentials?.(reply)) {

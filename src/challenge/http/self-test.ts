@@ -4,10 +4,9 @@ import { request as httpsRequest } from "node:https";
 import { isIP, type LookupFunction } from "node:net";
 import { AcmakeError, errno } from "../../base/error.ts";
 import { VERSION } from "../../base/version.ts";
+import { CHALLENGE_PATH } from "../../target/target.ts";
 import { addressesOf, describeFault, inTime, testAddresses } from "../reach.ts";
 import type { Challenge, FinalVerdict } from "../solver.ts";
-
-export const CHALLENGE_PATH = "/.well-known/acme-challenge/";
 
 /** As many as Let's Encrypt follows. */
 const MOST_REDIRECTS = 10;

@@ -1,17 +1,18 @@
 // http-01 (RFC 8555 section 8.3). It is offered every way at once, and the self-test says whether any of them works.
+
 import { createServer, type Server } from "node:http";
 import { unique } from "../../base/collections.ts";
 import { limiter, settleAll } from "../../base/concurrency.ts";
 import { AcmakeError, asError, errno } from "../../base/error.ts";
 import { warn } from "../../base/events.ts";
-import { STANDARD_WEBROOT } from "../../target/target.ts";
+import { CHALLENGE_PATH, STANDARD_WEBROOT } from "../../target/target.ts";
 import type { SolverContext } from "../context.ts";
 import { summarize, throwAll } from "../explain.ts";
 import { type HookAnswers, type HookChallenge, isPinnedToHooks, startHooks, stopHooks } from "../hooks.ts";
 import { Listeners } from "../listeners.ts";
 import { PARALLEL_TESTS } from "../reach.ts";
 import type { Challenge, FinalVerdict, Route, Solver, Verdict } from "../solver.ts";
-import { CHALLENGE_PATH, selfTest } from "./self-test.ts";
+import { selfTest } from "./self-test.ts";
 import { removeTokens, writeTokens } from "./webroot.ts";
 
 /** Where web servers that were set up for acmetool forward the challenges. */

@@ -2,8 +2,8 @@ import { asError } from "../../base/error.ts";
 import type { Change, Selection } from "../../reconcile/account-care.ts";
 import { readSnapshot, takeSnapshot } from "../../store/snapshot.ts";
 import { withStore } from "../../store/store.ts";
+import { providerArgument } from "../arguments.ts";
 import { type Context, defineCommand } from "../command.ts";
-import { providerArgument } from "../editing.ts";
 import { usageError } from "../flags.ts";
 
 export default defineCommand({

@@ -1,9 +1,10 @@
 import { unique } from "../../base/collections.ts";
-import { AcmakeError, asError } from "../../base/error.ts";
+import { AcmakeError } from "../../base/error.ts";
 import { abridge, count } from "../../base/text.ts";
 import { checkJson, withStatus } from "../../report/check.ts";
 import { survey } from "../../report/survey.ts";
-import { isStaging, PROVIDERS, resolveProvider } from "../../target/providers.ts";
+import { isStaging, PROVIDERS } from "../../target/providers.ts";
+import { providerArgument } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
 import { usageError } from "../flags.ts";
 import { JSON_FLAG } from "../global-flags.ts";
@@ -36,12 +37,7 @@ export default defineCommand({
 });
 
 function testProvider(text: string): string {
-  let provider: string;
-  try {
-    provider = resolveProvider(text);
-  } catch (error) {
-    throw asError(error, "--rehearse").with({ code: "usage" });
-  }
+  const provider = providerArgument(text, "--rehearse");
   if (isStaging(provider) || ![...PROVIDERS.values()].includes(provider)) return provider;
   throw usageError(`--rehearse needs a test CA, and ${text} would spend real rate limits`, "use letsencrypt-staging");
 }

@@ -1,7 +1,7 @@
 import { planTargets } from "../../plan/plan.ts";
 import { cull, findSpent } from "../../reconcile/cull.ts";
-import type { CullJson } from "../../report/cull-schema.ts";
 import { targetJson } from "../../report/json.ts";
+import type { CullJson } from "../../report/json-schemas.ts";
 import { readSnapshot, type Snapshot, takeSnapshot } from "../../store/snapshot.ts";
 import { type Store, withStore } from "../../store/store.ts";
 import { defineCommand } from "../command.ts";

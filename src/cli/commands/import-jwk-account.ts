@@ -1,5 +1,5 @@
+import { providerArgument } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
-import { providerArgument } from "../editing.ts";
 import { readInput } from "../input.ts";
 import { importAccountKey } from "../run-import.ts";
 

@@ -1,6 +1,6 @@
 import { parseKey } from "../../pki/keys.ts";
+import { providerArgument } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
-import { providerArgument } from "../editing.ts";
 import { readInput } from "../input.ts";
 import { importAccountKey } from "../run-import.ts";
 

@@ -1,6 +1,6 @@
 import { defineCommand } from "../command.ts";
 import { JSON_FLAG } from "../global-flags.ts";
-import { checkForce, reconcileAndReport } from "../run-reconcile.ts";
+import { reconcileAndReport } from "../run-reconcile.ts";
 
 export default defineCommand({
   usage: "[TARGET...]",
@@ -15,7 +15,6 @@ export default defineCommand({
   },
   examples: ["acmake reconcile --batch  # from cron or a timer", "acmake reconcile --force example.com"],
   async run({ flags, args }, context) {
-    checkForce(flags.force, args);
     await reconcileAndReport(context, { targets: args, force: flags.force, json: flags.json });
   },
 });

@@ -1,9 +1,9 @@
 import { resolve } from "node:path";
-import { AcmakeError } from "../../base/error.ts";
 import { parseAddress } from "../../base/listen.ts";
 import { findGroup } from "../../base/users.ts";
 import { defaultDirectory } from "../../redirector/directory.ts";
 import { STANDARD_WEBROOT } from "../../target/target.ts";
+import { asUsage } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
 
 export default defineCommand({
@@ -62,11 +62,3 @@ export default defineCommand({
     );
   },
 });
-
-function asUsage<T>(read: () => T): T {
-  try {
-    return read();
-  } catch (error) {
-    throw error instanceof AcmakeError && error.code === "bad-input" ? error.with({ code: "usage" }) : error;
-  }
-}

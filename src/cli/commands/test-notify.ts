@@ -2,7 +2,7 @@ import { unique } from "../../base/collections.ts";
 import { asError } from "../../base/error.ts";
 import { abridge } from "../../base/text.ts";
 import { findHooks } from "../../hooks/find.ts";
-import { createHookRunner } from "../../hooks/run.ts";
+import { createHookRunner, liveUpdated } from "../../hooks/run.ts";
 import { parseName, toName } from "../../pki/names.ts";
 import { readLive } from "../../store/live.ts";
 import { linkName } from "../../target/target.ts";
@@ -27,7 +27,7 @@ export default defineCommand({
     for (const error of problems) report({ type: "error", error });
     if (hooks.length === 0) report({ type: "warning", message: `there is no hook to run in ${hookDirs.join(", ")}` });
     const runner = createHookRunner({ hooks, stateDir, timeout: hookTimeout, report });
-    const call = { args: ["live-updated"], stdin: links.map((link) => `${link}\n`).join(""), signal };
+    const call = liveUpdated(links, signal);
     for (const hook of hooks) {
       try {
         const outcome = await runner.run(hook, call);

@@ -1,7 +1,7 @@
 import { takeSnapshot } from "../../store/snapshot.ts";
 import { withStore } from "../../store/store.ts";
 import { defineCommand } from "../command.ts";
-import { editReport } from "../editing.ts";
+import { editReport } from "../events.ts";
 
 export default defineCommand({
   usage: "NAME...",

@@ -5,9 +5,11 @@ import { reconcileStore } from "../../reconcile/reconcile.ts";
 import { rereadTargets, takeSnapshot } from "../../store/snapshot.ts";
 import { withStore } from "../../store/store.ts";
 import type { Preferences } from "../../store/wishes.ts";
+import { providerArgument } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
-import { editReport, providerArgument } from "../editing.ts";
+import { editReport } from "../events.ts";
 import { type Flags, type FlagValues, usageError } from "../flags.ts";
+import { JSON_FLAG } from "../global-flags.ts";
 import { reconcileOptions, reportOutcome } from "../run-reconcile.ts";
 
 const FLAGS = {
@@ -20,7 +22,7 @@ const FLAGS = {
   challenge: { type: "string", value: "TYPE", multiple: true, help: "Use only http-01, tls-alpn-01 or dns-01" },
   label: { type: "string", value: "LABEL", help: "Link it as live/NAME:LABEL" },
   reconcile: { type: "boolean", default: true, help: "Write the target, but order nothing now" },
-  json: { type: "boolean", help: "Print the result as JSON" },
+  json: JSON_FLAG,
 } as const satisfies Flags;
 
 export default defineCommand({

@@ -1,8 +1,9 @@
 import { unique } from "../../base/collections.ts";
+import { DEFAULT_STATE_DIR } from "../../base/defaults.ts";
 import type { Command } from "../command.ts";
 import { visibleFlags } from "../describe.ts";
 import { type Flags, spelling } from "../flags.ts";
-import { DEFAULT_STATE_DIR, GLOBAL_FLAGS } from "../global-flags.ts";
+import { GLOBAL_FLAGS } from "../global-flags.ts";
 import { parameters } from "../usage.ts";
 import { type Offer, offerForFlag, offerForParameter } from "./offer.ts";
 

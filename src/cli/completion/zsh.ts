@@ -1,12 +1,14 @@
+import { DEFAULT_STATE_DIR } from "../../base/defaults.ts";
+import { shellWord } from "../../setup/command-line.ts";
 import type { Command } from "../command.ts";
 import { valueName, visibleFlags } from "../describe.ts";
 import { type Flags, spelling } from "../flags.ts";
-import { DEFAULT_STATE_DIR, GLOBAL_FLAGS } from "../global-flags.ts";
+import { GLOBAL_FLAGS } from "../global-flags.ts";
 import { parameters } from "../usage.ts";
 import { type Offer, offerForFlag, offerForParameter } from "./offer.ts";
 
 export function zshCompletion(commands: Map<string, Command>): string {
-  const summaries = [...commands].map(([name, { summary }]) => quote(`${name}:${summary}`));
+  const summaries = [...commands].map(([name, { summary }]) => shellWord(`${name}:${summary}`));
   const arms = [...commands].map(([name, { flags, usage }]) => {
     const specs = ["$global", ...flagSpecs(flags), ...argumentSpecs(usage)];
     return `    ${name}) _arguments -S ${specs.join(" \\\n      ")} ;;`;
@@ -40,8 +42,6 @@ ${arms.join("\n")}
 if [[ $funcstack[1] == _acmake ]]; then _acmake "$@"; else compdef _acmake acmake; fi`;
 }
 
-const quote = (text: string): string => `'${text.replaceAll("'", "'\\''")}'`;
-
 const ACTIONS = {
   files: "_files",
   directories: "_files -/",
@@ -59,14 +59,16 @@ const escaped = (text: string): string => text.replace(/[[\]:\\$`]/g, "\\$&");
 function flagSpecs(flags: Flags): string[] {
   return visibleFlags(flags).map(([name, flag]) => {
     const help = `[${escaped(flag.help)}]`;
-    if (flag.type === "boolean") return quote(spelling(name, flag) + help);
+    if (flag.type === "boolean") return shellWord(spelling(name, flag) + help);
     const repeats = flag.type === "string" && flag.multiple ? "*" : "";
-    return quote(`${repeats}--${name}=${help}:${escaped(valueName(flag))}:${action(offerForFlag(flag))}`);
+    return shellWord(`${repeats}--${name}=${help}:${escaped(valueName(flag))}:${action(offerForFlag(flag))}`);
   });
 }
 
 function argumentSpecs(usage: string): string[] {
   return parameters(usage).map((parameter, index) =>
-    quote(`${parameter.repeats ? "*" : index + 1}:${escaped(parameter.name)}:${action(offerForParameter(parameter))}`),
+    shellWord(
+      `${parameter.repeats ? "*" : index + 1}:${escaped(parameter.name)}:${action(offerForParameter(parameter))}`,
+    ),
   );
 }

@@ -1,7 +1,9 @@
 // The command of the dns-lexicon package, which speaks to many DNS services.
+
 import { join } from "node:path";
 import { AcmakeError, asError } from "../../../base/error.ts";
 import { readDirectory, readText } from "../../../base/read.ts";
+import { redact } from "../../../base/text.ts";
 import { runProgram } from "../program.ts";
 import type { Provider, ProviderContext, SettingsOf, TxtRecord } from "../provider.ts";
 import { suffixes } from "../query.ts";
@@ -25,7 +27,7 @@ export function lexicon(settings: SettingsOf<"lexicon">, context: ProviderContex
     // A Python traceback ends with its cause, which may quote a URL with the credentials in it.
     const cause = run.output.slice(-1).map((line) => line.replace(/\?\S+|(?<=\/\/)[^\s/]+@/g, "…"));
     throw new AcmakeError("hook", `lexicon could not ${action} the TXT record ${name} at ${service}`, {
-      details: cause.map((line) => secrets.reduce((rest, secret) => rest.replaceAll(secret, "[redacted]"), line)),
+      details: cause.map((line) => redact(line, secrets)),
       hint: `check the credentials and the zone with: lexicon ${options.join(" ")} ${service} list ${words[2]} TXT`,
     });
   }

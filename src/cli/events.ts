@@ -1,6 +1,7 @@
 import type { Event, Report } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
 import { formatTime } from "../base/time.ts";
+import type { Context } from "./command.ts";
 import type { Level, Log } from "./log.ts";
 
 /** Turns each event of a run into a log message. */
@@ -28,4 +29,9 @@ export function logEvents(log: Log, issuedLevel: Level = "info"): Report {
         if ("message" in event) log(event.type, event);
     }
   };
+}
+
+/** Routine news is hidden by default, but someone who has just asked for an edit wants to hear of it. */
+export function editReport({ batch, runtime }: Context): Report {
+  return (event) => runtime.report(event.type === "info" && !batch ? { ...event, type: "notice" } : event);
 }
