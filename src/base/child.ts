@@ -8,7 +8,7 @@ import { Spool } from "./spool.ts";
 import { redact } from "./text.ts";
 import { formatDuration, SECOND, sleep, withTimeout } from "./time.ts";
 
-export interface ChildOptions {
+interface ChildOptions {
   stdin?: string | undefined;
   /** Added to this process's environment. */
   env?: Record<string, string> | undefined;

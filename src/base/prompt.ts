@@ -1,4 +1,4 @@
-export interface Question {
+interface Question {
   /** Its key in a response file. */
   id: string;
   message: string;

@@ -1,7 +1,7 @@
 import { AcmakeError } from "./error.ts";
 import { readText } from "./read.ts";
 
-export interface User {
+interface User {
   uid: number;
   /** The primary group; unknown for a bare number that has no entry. */
   gid: number | undefined;

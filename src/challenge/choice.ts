@@ -1,5 +1,4 @@
 // Which type of challenge answers for a name. No I/O.
-
 import { unique } from "../base/collections.ts";
 import { AcmakeError, type ErrorFacts } from "../base/error.ts";
 import { isIp } from "../pki/names.ts";

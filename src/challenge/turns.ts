@@ -28,7 +28,7 @@ export interface Outcome {
   attempts: Attempt[];
 }
 
-export interface Job extends ProveOptions {
+interface Job extends ProveOptions {
   context: SolverContext;
   solverFor(type: ChallengeType): Promise<Solver>;
   route: Route;

@@ -1,5 +1,4 @@
 // Whether a CA answers, and what its reply says of this machine's clock.
-
 import { AcmeClient, type Directory } from "../acme/client.ts";
 import { asError, errno } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";

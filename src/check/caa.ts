@@ -1,13 +1,17 @@
 // Whether a name's CAA records let a CA issue (RFC 8659, and RFC 8657 for the parameters).
 import type { CaaData } from "dns-packet";
+import { settleAll } from "../base/concurrency.ts";
 import { asError } from "../base/error.ts";
-import { type DnsClient, recordsOf, suffixes } from "../challenge/dns/query.ts";
-import { isWildcard, withoutWildcard } from "../pki/names.ts";
+import { createDnsClient, type DnsClient, recordsOf, suffixes } from "../challenge/dns/query.ts";
+import type { Probe } from "../challenge/solvers.ts";
+import { isIp, isWildcard, withoutWildcard } from "../pki/names.ts";
+import type { ValidPlan } from "../plan/plan.ts";
 import type { ChallengeType } from "../target/target.ts";
-import { type Finding, finding } from "./finding.ts";
+import { type Finding, finding, softenForFallback } from "./finding.ts";
+import { accountFor, type Surroundings } from "./surroundings.ts";
 
 /** Who would ask for the certificate, as far as it is known. */
-export interface Applicant {
+interface Applicant {
   provider: string;
   /** The names by which the CA says that CAA records know it. */
   identities: string[];
@@ -15,7 +19,7 @@ export interface Applicant {
   type: ChallengeType | undefined;
 }
 
-export interface CaaRecords {
+interface CaaRecords {
   /** Where they stand: the name, or its nearest parent that has any. */
   owner: string;
   records: CaaData[];
@@ -23,8 +27,33 @@ export interface CaaRecords {
 
 const KNOWN_TAGS = ["issue", "issuewild", "iodef", "issuemail", "issuevmc", "contactemail", "contactphone"];
 
+export async function checkCaa(around: Surroundings, plan: ValidPlan, probes: Probe[]): Promise<Finding[]> {
+  const { issuers, requestNames, challenge } = plan.claim.target;
+  const dns = createDnsClient(challenge.dns.resolvers, around.signal);
+
+  async function checkName(name: string): Promise<Finding[]> {
+    const found = await findCaa(dns, name);
+    if (!found) return [];
+    if ("check" in found) return [found];
+    const type = probes.find((probe) => probe.name === name)?.type;
+    const judged = issuers.map(async (issuer, index): Promise<Finding> => {
+      const { provider } = issuer;
+      const identities = (await around.contact(issuer)).directory?.meta.caaIdentities ?? [];
+      const accountUrl = around.snapshot.memory.accounts.get(accountFor(around, plan, provider)?.id ?? "")?.url;
+      const verdict = judgeCaa(name, found, { provider, identities, accountUrl, type });
+      return softenForFallback(verdict, index);
+    });
+    return settleAll(judged);
+  }
+
+  const hostnames = requestNames.filter((name) => !isIp(name));
+  const findings = (await settleAll(hostnames.map(checkName))).flat();
+  const free = findings.length === 0 && hostnames.length > 0;
+  return free ? [finding("caa", "ok", { message: "no CAA record restricts the choice of CA" })] : findings;
+}
+
 /** Undefined where no record applies. A finding is why they could not be looked up. */
-export async function findCaa(dns: DnsClient, name: string): Promise<CaaRecords | Finding | undefined> {
+async function findCaa(dns: DnsClient, name: string): Promise<CaaRecords | Finding | undefined> {
   try {
     for (const owner of suffixes(withoutWildcard(name))) {
       const records = recordsOf((await dns.lookUp(owner, "CAA")).answers, "CAA").map(({ data }) => data);
@@ -43,7 +72,7 @@ export async function findCaa(dns: DnsClient, name: string): Promise<CaaRecords 
   }
 }
 
-export function judgeCaa(name: string, { owner, records }: CaaRecords, applicant: Applicant): Finding {
+function judgeCaa(name: string, { owner, records }: CaaRecords, applicant: Applicant): Finding {
   const { provider, identities } = applicant;
   const say = (status: Finding["status"], message: string, hint?: string): Finding => {
     const shown = records.map(({ flags = 0, tag, value }) => `${owner} CAA ${flags} ${tag} ${JSON.stringify(value)}`);

@@ -15,15 +15,17 @@ import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import type { Survey } from "../report/survey.ts";
 import type { Issuer } from "../target/target.ts";
 import { type Contact, contactCa } from "./ca.ts";
+import { checkCaa } from "./caa.ts";
 import { type Finding, finding } from "./finding.ts";
 import { checkHooks } from "./hooks.ts";
 import { checkIssuer } from "./issuer.ts";
 import { settingsObstacles, targetObstacles } from "./obstacles.ts";
 import { type Rehearsal, rehearse } from "./rehearse.ts";
-import { checkCaa, judgeRoute, probeNames, type Surroundings } from "./route.ts";
+import { judgeRoute, probeNames } from "./route.ts";
+import type { Surroundings } from "./surroundings.ts";
 import { checkTimer } from "./timer.ts";
 
-export interface CheckOptions extends Omit<Rehearsal, "provider" | "hooks"> {
+interface CheckOptions extends Omit<Rehearsal, "provider" | "hooks"> {
   hookTimeout: number;
   jobs: number;
   /** The directory URL of a test CA to order from. */

@@ -18,3 +18,8 @@ export function finding(check: Finding["check"], status: Finding["status"], abou
   const { subject, message, details = [], hint } = about;
   return { check, status, subject, message, details, hint };
 }
+
+/** A fallback that cannot be used costs no certificate while the first CA works. */
+export function softenForFallback(verdict: Finding, issuerIndex: number): Finding {
+  return issuerIndex > 0 && verdict.status === "failed" ? { ...verdict, status: "warning" } : verdict;
+}

@@ -17,14 +17,8 @@ export async function checkHooks({ hooks, problems }: FoundHooks, signal: AbortS
   }
   if (faults.length > 0) return faults.map((fault) => finding("hooks", "failed", fault));
   if (hooks.length > 0) {
-    return [
-      finding("hooks", "ok", {
-        message: `can be run: ${abridge(
-          hooks.map(({ name }) => name),
-          8,
-        )}`,
-      }),
-    ];
+    const names = hooks.map(({ name }) => name);
+    return [finding("hooks", "ok", { message: `can be run: ${abridge(names, 8)}` })];
   }
   const hint = "acmake quickstart installs one that reloads the usual servers";
   return [finding("hooks", "warning", { message: "there is no hook, so no server hears of a renewal", hint })];

@@ -3,8 +3,8 @@ import type { Message } from "../base/events.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import { toAccount } from "../store/accounts.ts";
 import type { Issuer } from "../target/target.ts";
-import { type Finding, finding } from "./finding.ts";
-import { accountFor, type Surroundings, weigh } from "./route.ts";
+import { type Finding, finding, softenForFallback } from "./finding.ts";
+import { accountFor, type Surroundings } from "./surroundings.ts";
 
 export async function checkIssuer(around: Surroundings, plan: ValidPlan, issuer: Issuer): Promise<Finding[]> {
   const { provider, profile } = issuer;
@@ -36,5 +36,5 @@ export async function checkIssuer(around: Surroundings, plan: ValidPlan, issuer:
     }
   }
   const index = plan.claim.target.issuers.indexOf(issuer);
-  return faults.map((fault) => weigh(finding("ca", "failed", { ...fault, subject: provider }), index));
+  return faults.map((fault) => softenForFallback(finding("ca", "failed", { ...fault, subject: provider }), index));
 }

@@ -45,8 +45,9 @@ function thrownBy(step: () => unknown, subject?: string): AcmakeError | undefine
   try {
     step();
     return undefined;
-  } catch (error) {
-    return [asError(error, subject)].find(isCertain);
+  } catch (thrown) {
+    const error = asError(thrown, subject);
+    return isCertain(error) ? error : undefined;
   }
 }
 

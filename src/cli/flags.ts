@@ -30,7 +30,7 @@ type Value<F> = F extends { multiple: true }
 
 export type FlagValues<F extends Flags> = { [Name in keyof F]: Value<F[Name]> };
 
-export interface Parsed<F extends Flags> {
+interface Parsed<F extends Flags> {
   flags: FlagValues<F>;
   /** The flags that were on the command line. */
   given: Set<string>;

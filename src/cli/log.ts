@@ -87,12 +87,8 @@ function fileLog(path: string): Log {
   const fd = openSync(path, "a", 0o640);
   return (level, message) => {
     const prefix = `${new Date().toISOString()} acmake[${process.pid}] ${level}: `;
-    writeSync(
-      fd,
-      lines(message)
-        .map((line) => `${prefix}${line}\n`)
-        .join(""),
-    );
+    const stamped = lines(message).map((line) => `${prefix}${line}\n`);
+    writeSync(fd, stamped.join(""));
   };
 }
 

@@ -11,13 +11,14 @@ export async function importClient(
   providers: string[],
 ): Promise<void> {
   const { runtime, stdout, stderr } = context;
-  const { importFound, readClient } = await import("../import/import.ts");
+  const { readClient } = await import("../import/clients.ts");
+  const { importFound } = await import("../import/import.ts");
   const urls = providers.map((provider) => providerArgument(provider));
   const found = readClient(client, directory, urls, runtime.report);
   const imported = await withStore(context, runtime, (store) => importFound(store, found, runtime.report));
 
   for (const { path, about, added } of imported) {
-    const what = { accounts: "account", certs: "certificate" }[path.replace(/\/.*/, "")] ?? path;
+    const what = path.startsWith("accounts/") ? "account" : path.startsWith("certs/") ? "certificate" : path;
     stdout.line(
       added ? { text: "added  ", style: "green" } : { text: "present", style: "dim" },
       ` ${what}: `,

@@ -33,10 +33,8 @@ function summarize(out: Output, { targets, changed, errors }: Outcome): void {
     return;
   }
   const unmet = targets.filter((plan) => !isSound(plan)).length;
-  const next = targets.reduce(
-    (first, plan) => Math.min(first, (plan.state === "ok" && plan.due?.at) || first),
-    Infinity,
-  );
+  const renewals = targets.flatMap((plan) => (plan.state === "ok" && plan.due ? plan.due.at : []));
+  const next = renewals.reduce((first, time) => Math.min(first, time), Infinity);
   const parts = [
     `${unmet > 0 ? `${targets.length - unmet} of ` : ""}${count(targets.length, "target")} up to date`,
     changed.length > 0 && `${count(changed.length, "link")} changed`,

@@ -11,9 +11,9 @@ export interface Parameter {
 
 export function parameters(usage: string): Parameter[] {
   return (usage.match(/\S+/g) ?? []).map((word) => {
-    const name = word.replace(/[[\]…]|\.\.\./g, "");
+    const name = word.replace(/[[\]]|\.\.\./g, "");
     const choices = name === name.toLowerCase() ? name.split("|") : undefined;
-    return { name, optional: word.startsWith("["), repeats: /\.\.\.|…/.test(word), choices };
+    return { name, optional: word.startsWith("["), repeats: word.includes("..."), choices };
   });
 }
 

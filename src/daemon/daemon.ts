@@ -14,7 +14,7 @@ const LONGEST_SLEEP = HOUR;
 /** After runs in a row with trouble for which the planner has no back-off, such as a failing hook or a full disk. */
 const PAUSES = [MINUTE, 10 * MINUTE];
 
-export interface DaemonOptions extends ReconcileOptions {
+interface DaemonOptions extends ReconcileOptions {
   alarm: Alarm;
   /** Called after each run, with what kept it from taking place if anything did. */
   onRun(fault: AcmakeError | undefined): void;

@@ -4,7 +4,7 @@ import { type Address, listen } from "../base/listen.ts";
 import { printable } from "../base/text.ts";
 import { SECOND } from "../base/time.ts";
 
-export interface Readings {
+interface Readings {
   metrics(): Promise<string>;
   /** What kept the last run from taking place, if anything did. */
   fault(): AcmakeError | undefined;

@@ -7,7 +7,7 @@ import type { Report } from "../base/events.ts";
 import { isRoot } from "../base/users.ts";
 import type { Hook } from "./find.ts";
 
-export interface HookCall {
+interface HookCall {
   /** The event, then its arguments. */
   args: string[];
   stdin?: string | undefined;
@@ -19,7 +19,7 @@ export interface HookCall {
   exclusive?: boolean;
 }
 
-export type HookOutcome = "handled" | "ignored";
+type HookOutcome = "handled" | "ignored";
 
 export interface HookRunner {
   hooks: Hook[];
@@ -27,7 +27,7 @@ export interface HookRunner {
   run(hook: Hook, call: HookCall): Promise<HookOutcome>;
 }
 
-export interface HookOptions {
+interface HookOptions {
   hooks: Hook[];
   stateDir: string;
   timeout: number;

@@ -15,7 +15,7 @@ import {
   omit,
   pathsIn,
   readEach,
-  readKey,
+  readKeyFile,
   readPair,
   type Source,
   WEBROOT_ADVICE,
@@ -73,7 +73,7 @@ function readAccount(directory: string, server: string, report: Report): FoundAc
   const provider = resolveProvider(server);
   const { hostname, pathname } = new URL(provider);
   const file = [pathname, ""].map((rest) => join(directory, "ca", hostname, rest, "account.key")).find(existsSync);
-  return readEach(file ? [file] : [], report, (path) => ({ provider, key: readKey(path) }))[0];
+  return readEach(file ? [file] : [], report, (path) => ({ provider, key: readKeyFile(path) }))[0];
 }
 
 /** Le_Webroot lists a document root or a mode for each name. */

@@ -16,7 +16,7 @@ import {
   omit,
   pathsIn,
   readEach,
-  readKey,
+  readKeyFile,
   readPair,
   type Source,
 } from "./found.ts";
@@ -77,7 +77,7 @@ function readConfig(file: string, directory: string, report: Report): Variables 
 function readAccount(home: string): FoundAccount | undefined {
   const keyFile = join(home, "account_key.pem");
   if (!existsSync(keyFile) || existsSync(join(home, "deactivated"))) return undefined;
-  return { provider: resolveProvider(Buffer.from(basename(home), "base64url").toString()), key: readKey(keyFile) };
+  return { provider: resolveProvider(Buffer.from(basename(home), "base64url").toString()), key: readKeyFile(keyFile) };
 }
 
 /** If the file names no CA, --ca may have: then the only account shows which. */

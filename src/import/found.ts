@@ -84,7 +84,7 @@ export function readRequired(path: string): string {
   throw new AcmakeError("bad-input", "no such file", { subject: path, hint: "check the path" });
 }
 
-export function readKey(path: string): KeyObject {
+export function readKeyFile(path: string): KeyObject {
   return parseKey(readRequired(path), path);
 }
 
@@ -93,7 +93,7 @@ export function readPair(keyFile: string, certificateFile: string, issuerFile: s
   const [leaf, ...bundled] = parseChain(readRequired(certificateFile), certificateFile);
   const issuers = readText(issuerFile)?.trim();
   const separate = issuers ? parseChain(issuers, issuerFile) : [];
-  const key = readKey(keyFile);
+  const key = readKeyFile(keyFile);
   if (!leaf.checkPrivateKey(key)) {
     throw new AcmakeError("bad-input", `this is not the key of ${certificateFile}`, { subject: keyFile });
   }

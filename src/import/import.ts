@@ -1,10 +1,8 @@
-// The door of this layer: copies what another client holds into the store, and changes nothing that is there already.
+// Copies what another client holds into the store, and changes nothing that is there already.
 import { createHash, type KeyObject } from "node:crypto";
-import { statSync } from "node:fs";
-import { homedir } from "node:os";
-import { basename, join, resolve } from "node:path";
+import { basename } from "node:path";
 import { groupBy, remember, unique } from "../base/collections.ts";
-import { AcmakeError, asError } from "../base/error.ts";
+import { asError } from "../base/error.ts";
 import type { Report, Runtime } from "../base/events.ts";
 import { hashId } from "../pki/id.ts";
 import { keyId, keySpec } from "../pki/keys.ts";
@@ -17,39 +15,15 @@ import type { Store } from "../store/store.ts";
 import type { Changes } from "../target/edit.ts";
 import { isStaging } from "../target/providers.ts";
 import { clampRsaSize } from "../target/settings.ts";
-import { readAcmeSh } from "./acme-sh.ts";
-import { readCertbot } from "./certbot.ts";
-import { readDehydrated } from "./dehydrated.ts";
-import type { Found, FoundAccount, Lineage, Pair, Source } from "./found.ts";
-import { readLego } from "./lego.ts";
-
-const CLIENTS: Record<string, { read(source: Source): Found; usual(): string }> = {
-  certbot: { read: readCertbot, usual: () => "/etc/letsencrypt" },
-  dehydrated: { read: readDehydrated, usual: () => "/etc/dehydrated" },
-  "acme.sh": { read: readAcmeSh, usual: () => join(homedir(), ".acme.sh") },
-  lego: { read: readLego, usual: () => ".lego" },
-};
+import type { Found, FoundAccount, Lineage, Pair } from "./found.ts";
 
 /** Something in the state directory that stands for something of the other client's. */
-export interface Imported {
+interface Imported {
   path: string;
   /** The provider of an account, or the names of a certificate or target. */
   about: string[];
   /** False if it was there before. */
   added: boolean;
-}
-
-/** Only reads, so that a wrong path is refused before a state directory is made. */
-export function readClient(client: string, given: string | undefined, providers: string[], report: Report): Found {
-  const reader = CLIENTS[client];
-  if (!reader) throw new AcmakeError("usage", `cannot import from ${client}`);
-  const directory = resolve(given ?? reader.usual());
-  const refuse = (message: string): AcmakeError =>
-    new AcmakeError("bad-input", message, { subject: directory, hint: `name ${client}'s directory after the command` });
-  if (!statSync(directory, { throwIfNoEntry: false })?.isDirectory()) throw refuse("no such directory");
-  const found = reader.read({ directory, providers, report });
-  if (found.accounts.length + found.lineages.length > 0) return found;
-  throw refuse(`found no account or certificate of ${client} that could be imported`);
 }
 
 export async function importFound(store: Store, { accounts, lineages }: Found, report: Report): Promise<Imported[]> {

@@ -11,7 +11,7 @@ import {
   omit,
   pathsIn,
   readEach,
-  readKey,
+  readKeyFile,
   readPair,
   readRequired,
   type Source,
@@ -40,7 +40,7 @@ export function readLego({ directory, providers, report }: Source): Found {
 function readAccount(home: string, providers: string[]): Account {
   const file = join(home, "account.json");
   const { email, registration } = parseJson(readRequired(file), file, ACCOUNT, "the account file of lego 4");
-  const key = readKey(join(home, "keys", `${basename(home)}.key`));
+  const key = readKeyFile(join(home, "keys", `${basename(home)}.key`));
   return { provider: providerAt(registration.uri, providers), key, host: new URL(registration.uri).host, email };
 }
 

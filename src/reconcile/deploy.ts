@@ -1,5 +1,4 @@
 // Bringing live/, and the installed copies, in line with a plan.
-
 import { limiter, settleAll } from "../base/concurrency.ts";
 import type { Claim } from "../plan/claims.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";

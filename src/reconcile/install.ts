@@ -1,5 +1,4 @@
 // A target's `install` list: copies of its certificate and key outside the state directory.
-
 import { existsSync, lstatSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { open, rm } from "node:fs/promises";
 import { basename, dirname, join, resolve } from "node:path";
@@ -12,7 +11,7 @@ import { type Claim, claimLinks } from "../plan/claims.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { type Install, linkName } from "../target/target.ts";
 
-export interface Copy extends Access {
+interface Copy extends Access {
   path: string;
   data: Buffer;
 }

@@ -4,7 +4,7 @@ import { isIPv6 } from "node:net";
 import { errno } from "../base/error.ts";
 import { CHALLENGE_PATH } from "../target/target.ts";
 
-export interface AnswerSettings {
+interface AnswerSettings {
   /** The directory of token files. */
   path: string;
   statusCode: number;

@@ -9,7 +9,7 @@ import { limitConnections, type Timeouts } from "./connections.ts";
 import { prepareDirectory } from "./directory.ts";
 import { dropPrivileges, type Identity, prepareReadiness, writePidFile } from "./service.ts";
 
-export interface RedirectorOptions extends Timeouts {
+interface RedirectorOptions extends Timeouts {
   address: Address;
   /** The directory of token files, and a group that may write to it. */
   path: string;

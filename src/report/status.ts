@@ -16,7 +16,7 @@ export interface Status extends Survey, Pick<StatusJson, "accounts" | "hooks" | 
   attention: Concern[];
 }
 
-export type Concern = Message & { subject: string };
+type Concern = Message & { subject: string };
 
 const RECONCILE = "run: acmake reconcile";
 

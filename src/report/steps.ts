@@ -1,5 +1,4 @@
 // What a run would do for each target, in the terms that `plan` gives it.
-
 import { existsSync } from "node:fs";
 import { abridge } from "../base/text.ts";
 import { DAY } from "../base/time.ts";

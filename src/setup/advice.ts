@@ -1,5 +1,4 @@
 // What is left for the administrator to do, with the lines for their web server.
-
 import { isRoot } from "../base/users.ts";
 import { CHALLENGE_PATH } from "../target/target.ts";
 import type { MethodAnswers } from "./ask-method.ts";

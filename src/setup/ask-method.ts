@@ -12,7 +12,7 @@ import { askDns } from "./ask-dns.ts";
 import { findRedirector } from "./schedule.ts";
 import { type Interview, unanswered } from "./step.ts";
 
-export type Method = "webroot" | "proxy" | "stateless" | "redirector" | "listen" | "dns" | "hook" | "keep";
+type Method = "webroot" | "proxy" | "stateless" | "redirector" | "listen" | "dns" | "hook" | "keep";
 
 export interface MethodAnswers {
   method: Method;

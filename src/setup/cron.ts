@@ -1,22 +1,12 @@
 // Finds what cron runs, and how often.
-
 import { spawnSync } from "node:child_process";
 import { join } from "node:path";
-import { isExecutable, readDirectory, readText } from "../base/read.ts";
+import { isExecutable } from "../base/read.ts";
 import { DAY, HOUR, MINUTE, SECOND } from "../base/time.ts";
 import { isRoot } from "../base/users.ts";
 import { splitCommands } from "./command-line.ts";
-
-/** Something that a scheduler runs. */
-export interface Entry {
-  file: string;
-  kind: "cron" | "timer" | "service";
-  /** NAME=VALUE */
-  environment: string[];
-  commands: string[][];
-  /** The longest wait between two runs, if it can be told. */
-  interval(): number | undefined;
-}
+import { type Entry, longestGap } from "./entry.ts";
+import { namesIn, peek } from "./peek.ts";
 
 const PERIODS: Record<string, number> = {
   hourly: HOUR,
@@ -46,23 +36,6 @@ export function userCrontab(): string | undefined {
   const { status, stdout, stderr } = spawnSync("crontab", ["-l"], { encoding: "utf8", env, timeout: 10 * SECOND });
   if (status === 0) return stdout;
   return status !== null && /no crontab|No such file/i.test(stderr) ? "" : undefined;
-}
-
-/** The text of another program's file. One that is closed to this user tells nothing, and is no fault of ours. */
-export function peek(path: string): string {
-  try {
-    return readText(path) ?? "";
-  } catch {
-    return "";
-  }
-}
-
-export function namesIn(dir: string): string[] {
-  try {
-    return readDirectory(dir).map(({ name }) => name);
-  } catch {
-    return [];
-  }
 }
 
 /** cron and run-parts pass over names such as acmetool.dpkg-old. */
@@ -112,11 +85,6 @@ export function cronInterval(schedule: string): number | undefined {
     }
   }
   return longestGap(runs);
-}
-
-/** Of times in rising order. */
-export function longestGap(times: number[]): number | undefined {
-  return times.reduce((longest, time, at) => Math.max(longest, time - (times[at - 1] ?? time)), 0) || undefined;
 }
 
 /** The values that a field such as "1-5/2,9" selects, in rising order. `names` count from `least`. */

@@ -1,5 +1,4 @@
 // Installs the scripts of hooks/, which the build embeds.
-
 import { existsSync, lstatSync } from "node:fs";
 import { dirname, join } from "node:path";
 import haproxy from "../../hooks/haproxy";
@@ -10,7 +9,7 @@ import { findProgram } from "../base/child.ts";
 import { asError, errno } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { isRoot } from "../base/users.ts";
-import { peek } from "./cron.ts";
+import { peek } from "./peek.ts";
 import { type Interview, installFile, type Step } from "./step.ts";
 
 const MARKER = /^##!(?:acmake|acmetool)-managed!##$/m;

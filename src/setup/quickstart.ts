@@ -1,5 +1,4 @@
 // The wizard: every question first, then the account, then the files. A failure to register changes no setting.
-
 import { accessSync, constants } from "node:fs";
 import { AcmakeError, asError } from "../base/error.ts";
 import { nearestExisting, readBytes } from "../base/read.ts";
@@ -23,13 +22,13 @@ import type { Interview } from "./step.ts";
 
 const CONF = "conf/target";
 
-export interface QuickstartOptions extends Interview {
+interface QuickstartOptions extends Interview {
   lockTimeout: number;
   /** Finds or registers an account, and gives its thumbprint. */
   login(store: Store, issuer: Issuer): Promise<string>;
 }
 
-export interface Summary {
+interface Summary {
   done: string[];
   /** Paragraphs on what is left to do. */
   advice: string[];

@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import { isRoot } from "../base/users.ts";
 import { STANDARD_WEBROOT } from "../target/target.ts";
 import { shellWord, unitCommand } from "./command-line.ts";
-import { peek } from "./cron.ts";
+import { peek } from "./peek.ts";
 import { findRedirector } from "./schedule.ts";
 import { ownCommand } from "./self.ts";
 import { type Interview, installFile, runTool, type Step } from "./step.ts";

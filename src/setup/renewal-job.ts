@@ -1,5 +1,4 @@
 // Installs the timer or cron job that runs reconcile twice a day.
-
 import { randomInt } from "node:crypto";
 import { existsSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
@@ -11,7 +10,8 @@ import { DAY, formatDuration } from "../base/time.ts";
 import { isRoot } from "../base/users.ts";
 import { hashId } from "../pki/id.ts";
 import { cronCommand, unitCommand } from "./command-line.ts";
-import { peek, userCrontab } from "./cron.ts";
+import { userCrontab } from "./cron.ts";
+import { peek } from "./peek.ts";
 import { findJobs, type Job, runsAcmetool } from "./schedule.ts";
 import { ownCommand } from "./self.ts";
 import { type Interview, installFile, runTool, type Step } from "./step.ts";

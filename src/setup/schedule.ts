@@ -1,11 +1,11 @@
 // Finds the cron jobs, timers and services that already run acmake or acmetool.
-
 import { existsSync, realpathSync } from "node:fs";
 import { basename, resolve } from "node:path";
 import { findProgram } from "../base/child.ts";
 import { DEFAULT_STATE_DIR } from "../base/defaults.ts";
 import { splitCommands } from "./command-line.ts";
-import { cronEntries, type Entry } from "./cron.ts";
+import { cronEntries } from "./cron.ts";
+import type { Entry } from "./entry.ts";
 import { systemdEntries } from "./systemd.ts";
 
 export interface Job {

@@ -5,7 +5,8 @@ import { join } from "node:path";
 import { compareText, unique } from "../base/collections.ts";
 import { SECOND } from "../base/time.ts";
 import { splitCommands } from "./command-line.ts";
-import { type Entry, longestGap, namesIn, peek } from "./cron.ts";
+import { type Entry, longestGap } from "./entry.ts";
+import { namesIn, peek } from "./peek.ts";
 
 export const UNIT_DIR = "/etc/systemd/system";
 

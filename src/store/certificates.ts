@@ -5,7 +5,7 @@ import { hashId } from "../pki/id.ts";
 import { readCertificateDirectory, readChain, type StoredCertificate } from "./certificate-reader.ts";
 import type { Contents, Store } from "./store.ts";
 
-export interface NewCertificate {
+interface NewCertificate {
   /** The order's URL. acmetool insists on one, so a certificate that had no order needs a made-up https URL. */
   url: string;
   chain: Chain;

@@ -9,7 +9,7 @@ import { requireUtf8 } from "../target/files.ts";
 
 export type Owner = Pick<Access, "uid" | "gid">;
 
-export interface Rule extends Owner {
+interface Rule extends Owner {
   pattern: string;
   glob: RegExp;
   fileMode: number;

@@ -4,7 +4,7 @@ import type { Report } from "../base/events.ts";
 import { parseName } from "../pki/names.ts";
 import { MAX_WORDS, splitWords } from "./values.ts";
 
-export interface NameLine {
+interface NameLine {
   /** FILE:LINE */
   origin: string;
   names: [string, ...string[]];

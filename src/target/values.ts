@@ -86,8 +86,6 @@ export function words<T>(item: Value<T>, noun = "entries"): Value<T[]> {
 
 export const splitWords = (line: string): string[] => line.split(/[\s,;]+/).filter(Boolean);
 
-export const list: Value<string[]> = words(text);
-
 /** One of `options`, in any letter case, or a synonym for one. */
 export function oneOf<const T extends readonly string[]>(
   options: T,

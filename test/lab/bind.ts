@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { Resolver } from "node:dns/promises";
+import { txtAt } from "./dns.ts";
 import { scratch, write } from "./files.ts";
 import { type Running, run, start } from "./process.ts";
 
@@ -96,14 +96,4 @@ async function launch(address: string, options: string, statements: string[]): P
   const server = start(`named -g -4 -n 1 -c ${write(`${directory}/named.conf`, config)}`);
   await server.until(() => / running$/m.test(server.stderr));
   return server;
-}
-
-export async function txtAt(server: string, name: string): Promise<string[]> {
-  const resolver = new Resolver();
-  resolver.setServers([server]);
-  const records = await resolver.resolveTxt(name).catch((error) => {
-    if (!["ENODATA", "ENOTFOUND"].includes(error.code)) throw error;
-    return [];
-  });
-  return records.map((parts) => parts.join("")).sort();
 }

@@ -5,7 +5,7 @@ import { text } from "node:stream/consumers";
 import type { Bind } from "./bind.ts";
 import { listen } from "./net.ts";
 
-export interface ApiRequest {
+interface ApiRequest {
   method: string;
   path: string;
   query: URLSearchParams;
@@ -14,9 +14,9 @@ export interface ApiRequest {
 }
 
 /** A string is sent as it is, and anything else as JSON. */
-export type ApiAnswer = [status: number, body: unknown, headers?: Record<string, string>];
+type ApiAnswer = [status: number, body: unknown, headers?: Record<string, string>];
 
-export interface StandIn {
+interface StandIn {
   url: string;
   requests: ApiRequest[];
   /** Answers to give, one for each request, before the service's own. */
@@ -70,7 +70,7 @@ export function startHttpreq(bind: Bind, credentials: string, suffix = ""): Prom
   });
 }
 
-export interface CloudflareRecord {
+interface CloudflareRecord {
   id: string;
   name: string;
   content: string;

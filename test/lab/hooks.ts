@@ -2,7 +2,7 @@ import { readFileSync } from "node:fs";
 import type { Dns } from "./dns.ts";
 import { scratch, write } from "./files.ts";
 
-export interface HookCall {
+interface HookCall {
   event: string;
   /** The arguments after the event. */
   args: string[];

@@ -6,7 +6,7 @@ import { type Certificate, describeCertificate } from "./pki.ts";
 import { cleanUp } from "./scope.ts";
 import { labTls } from "./tls.ts";
 
-export interface Reply {
+interface Reply {
   status: number;
   headers: Record<string, string | string[] | undefined>;
   body: string;

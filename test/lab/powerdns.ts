@@ -1,10 +1,10 @@
 import { readFileSync } from "node:fs";
-import { txtAt } from "./bind.ts";
+import { txtAt } from "./dns.ts";
 import { scratch, write } from "./files.ts";
 import { isListening, nextPort, request } from "./net.ts";
 import { run, start } from "./process.ts";
 
-export interface PowerDns {
+interface PowerDns {
   url: string;
   apiKey: string;
   /** Replaces a name's TXT values. */

@@ -3,7 +3,7 @@ import { connect } from "node:net";
 import { pipeline } from "node:stream";
 import { listen } from "./net.ts";
 
-export interface OutboundProxy {
+interface OutboundProxy {
   port: number;
   /** Such as "CONNECT localhost:14001". */
   requests: string[];

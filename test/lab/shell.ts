@@ -3,7 +3,7 @@ import { type RunOptions, run } from "./process.ts";
 import { cleanUp } from "./scope.ts";
 import { waitFor } from "./time.ts";
 
-export interface Shell {
+interface Shell {
   /** Types text as it is. */
   type(text: string): Promise<void>;
   /** Presses keys by their tmux names, such as Enter, Tab or C-c. */

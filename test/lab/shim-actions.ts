@@ -53,8 +53,6 @@ export function withHeaders(headers: Headers): Action {
   return after((reply) => ({ ...reply, headers: { ...reply.headers, ...headers } }));
 }
 
-export const delay = (milliseconds: number): Action => before(() => sleep(milliseconds));
-
 /** Cuts the connection before Pebble hears of the request, or after it has acted. */
 export const dropBefore: Action = () => "drop";
 export const dropAfter: Action = after(() => "drop");

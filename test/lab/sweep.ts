@@ -17,7 +17,7 @@ import { createSite, type Site } from "./site.ts";
 import { labTls } from "./tls.ts";
 
 /** Runs `reconcile --batch` with a fault at its nth point. Gives nothing if the run had fewer points. */
-export type Fault = (site: Site, shim: Shim, nth: number) => Promise<Result | undefined>;
+type Fault = (site: Site, shim: Shim, nth: number) => Promise<Result | undefined>;
 
 interface Calls {
   /** A set of system calls, as strace takes it. */
@@ -77,7 +77,10 @@ export function atRequest(moment: "before" | "after"): Fault {
     let stage = "";
     const isNew = ({ kind }: ShimRequest): boolean => {
       if (CHANGES.includes(kind)) stage = kind;
-      return seen.size < seen.add(`${stage} ${kind}`).size;
+      const point = `${stage} ${kind}`;
+      const isFirst = !seen.has(point);
+      seen.add(point);
+      return isFirst;
     };
     const [kinds, kill] = moment === "before" ? [CHANGES, killBefore] : (["*", killAfter] as const);
     const action = kill(() => running);
@@ -92,7 +95,7 @@ export function atRequest(moment: "before" | "after"): Fault {
 }
 
 /** Returns how many points there were. `judge` looks at how each run that met the fault ended. */
-export type Sweep = (fault: Fault, judge: (result: Result) => void) => Promise<number>;
+type Sweep = (fault: Fault, judge: (result: Result) => void) => Promise<number>;
 
 /**
  * An `issuance` starts from a bare conf/target and target, and answers http-01 through a webroot. A `renewal` has an

@@ -22,7 +22,7 @@ export const accountSchema = v.looseObject({
 export type Account = v.InferOutput<typeof accountSchema>;
 
 /** By domain, spelt as in the file. */
-export type Accounts = Record<string, Account>;
+type Accounts = Record<string, Account>;
 
 export function readAccounts({ secret }: Shared, path: string): Accounts {
   if (!readText(path)?.trim()) return {};

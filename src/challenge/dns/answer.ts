@@ -12,7 +12,7 @@ import { recordsOf } from "./query.ts";
 import { foldCase, HEADER_SIZE, OPCODE_MASK, RCODES } from "./wire.ts";
 
 /** The TXT values of each name, in lower case. */
-export type Records = ReadonlyMap<string, ReadonlySet<string>>;
+type Records = ReadonlyMap<string, ReadonlySet<string>>;
 
 const RESPONSE = 1 << 15;
 const PLAIN_UDP_SIZE = 512;

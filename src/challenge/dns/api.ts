@@ -1,5 +1,4 @@
 // What the providers that speak JSON over HTTP have in common.
-
 import * as v from "valibot";
 import { unique } from "../../base/collections.ts";
 import { AcmakeError } from "../../base/error.ts";
@@ -10,7 +9,7 @@ import type { HttpReply, HttpRequest } from "../../net/transport.ts";
 import type { Shared, TxtRecord } from "./provider.ts";
 import { suffixes } from "./query.ts";
 
-export interface Service {
+interface Service {
   /** As errors call it. */
   name: string;
   url: string;
@@ -31,7 +30,7 @@ export interface ApiReply {
   json: unknown;
 }
 
-export interface Call<T> {
+interface Call<T> {
   method: HttpRequest["method"];
   path: string;
   body?: object;

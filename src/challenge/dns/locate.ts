@@ -6,7 +6,7 @@ import { AcmakeError } from "../../base/error.ts";
 import { cnameOf, type DnsClient, firstOf, recordsOf, suffixes } from "./query.ts";
 import { describeServer, foldCase, type Reply, type Server } from "./wire.ts";
 
-export interface Zone {
+interface Zone {
   name: string;
   /** Each address of each of its name servers. */
   servers: Server[];

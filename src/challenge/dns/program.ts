@@ -3,7 +3,7 @@ import { type ChildResult, lastOutput, runChild } from "../../base/child.ts";
 import { MINUTE } from "../../base/time.ts";
 import type { ProviderContext } from "./provider.ts";
 
-export interface Run extends ChildResult {
+export interface ProgramResult extends ChildResult {
   /** The last lines that it printed, without the values of request.challenge.env. */
   output: string[];
 }
@@ -16,7 +16,7 @@ export async function runProgram(
   [program, ...args]: [string, ...string[]],
   signal: AbortSignal,
   moreEnv: Record<string, string> = {},
-): Promise<Run> {
+): Promise<ProgramResult> {
   const { env, parallelHooks } = route.challenge;
   const options = { env: { ...env, ...moreEnv }, timeout: TIME_LIMIT, signal };
   const result = await lock(parallelHooks ? [] : ["a program"], () => runChild(program, args, options));

@@ -29,6 +29,8 @@ export const RCODES = "NOERROR FORMERR SERVFAIL NXDOMAIN NOTIMP REFUSED YXDOMAIN
 );
 export const HEADER_SIZE = 12;
 
+export const OPCODE_MASK = 0xf << 11;
+export const OPCODE_UPDATE = 5 << 11;
 const RESEND_AFTER = 0.7 * SECOND;
 /** For each of UDP and TCP. */
 const PATIENCE = 2.5 * SECOND;
@@ -126,7 +128,7 @@ function readReply(request: Buffer, bytes: Buffer): Reply | undefined {
     if (decode.bytes > bytes.length) return undefined;
     const rcode = RCODES[flags & 0xf] ?? `error ${flags & 0xf}`;
     const spell = (list: Question[] = []): string => list.map(({ name, type }) => `${foldCase(name)} ${type}`).join();
-    // A server that turns a request away need not repeat it.
+    // A server that turns a request away need not repeat it, nor need the reply to an update (RFC 2136 3.8).
     const bare = questions.length === 0 && rcode !== "NXDOMAIN" && (rcode !== "NOERROR" || isUpdate(request));
     if (!flag_qr || id !== asked.id || !(bare || spell(questions) === spell(asked.questions))) return undefined;
     const { answers = [], authorities = [], additionals = [] } = sections;
@@ -136,10 +138,6 @@ function readReply(request: Buffer, bytes: Buffer): Reply | undefined {
   }
 }
 
-export const OPCODE_MASK = 0xf << 11;
-export const OPCODE_UPDATE = 5 << 11;
-
-/** Nor need the reply to an update (RFC 2136 section 3.8). */
 function isUpdate(request: Buffer): boolean {
   return (request.readUInt16BE(2) & OPCODE_MASK) === OPCODE_UPDATE;
 }

@@ -1,5 +1,4 @@
 // http-01 (RFC 8555 section 8.3). It is offered every way at once, and the self-test says whether any of them works.
-
 import { createServer, type Server } from "node:http";
 import { unique } from "../../base/collections.ts";
 import { limiter, settleAll } from "../../base/concurrency.ts";

@@ -6,7 +6,7 @@ import { survey } from "../../report/survey.ts";
 import { defineCommand } from "../command.ts";
 import { usageError } from "../flags.ts";
 import { JSON_FLAG } from "../global-flags.ts";
-import { gather, showStatus } from "../view/status.ts";
+import { condense, showStatus } from "../view/status.ts";
 
 export default defineCommand({
   usage: "[TARGET...]",
@@ -30,7 +30,7 @@ export default defineCommand({
     else if (!quiet) showStatus(stdout, status);
 
     if (!flags.check || attention.length === 0) return;
-    const details = quiet ? gather(attention).map(({ subject, message }) => `${subject}: ${message}`) : [];
+    const details = quiet ? condense(attention).map(({ subject, message }) => `${subject}: ${message}`) : [];
     throw new AcmakeError("damaged", `${count(attention.length, "thing needs", "things need")} attention`, { details });
   },
 });

@@ -14,10 +14,10 @@ export function offerForParameter({ name, choices }: Parameter): Offer {
 }
 
 function offerFor(placeholder: string): Offer {
-  const has = (word: string): boolean => placeholder.split(/[|-]/).includes(word);
+  const has = (word: string): boolean => placeholder.split("|").includes(word);
   if (has("TARGET")) return "targets";
   if (has("FILE")) return "files";
   if (has("DIR")) return "directories";
-  if (has("NAME") || has("HOSTNAME")) return "names";
+  if (has("NAME")) return "names";
   return has("PATH") ? "files" : undefined;
 }

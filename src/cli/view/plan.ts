@@ -9,7 +9,7 @@ import { isSound, noTargets, STATE_STYLES } from "./state.ts";
 const IDLE: Partial<Record<State, string>> = { invalid: "invalid", waiting: "wait", shadowed: "skip" };
 const MARGIN = " ".repeat(9);
 
-/** The word for a target is that of the first of these among its steps. */
+/** In order of precedence. */
 const VERBS: Record<Action, string> = {
   order: "order",
   collect: "collect",
@@ -29,13 +29,8 @@ export function showPlan(out: Output, forecast: Forecast): void {
   const rank = (plan: TargetPlan): number => (stepsOf(plan).length > 0 ? 2 : Number(!isSound(plan)));
 
   for (const plan of plans.toSorted((a, b) => rank(a) - rank(b))) {
-    const [, verb] = Object.entries(VERBS).find(([each]) => stepsOf(plan).some(({ action }) => action === each)) ?? [];
-    entry(
-      verb ?? IDLE[plan.state] ?? (plan.state !== "invalid" && plan.order ? "fail" : "keep"),
-      verb ? "yellow" : STATE_STYLES[plan.state],
-      plan.file,
-      plan.reason,
-    );
+    const verb = verbFor(stepsOf(plan));
+    entry(verb ?? idleWord(plan), verb ? "yellow" : STATE_STYLES[plan.state], plan.file, plan.reason);
     for (const { detail } of stepsOf(plan)) out.paragraph([MARGIN], detail);
     for (const note of plan.state === "invalid" ? [] : plan.notes) out.paragraph([MARGIN], note);
   }
@@ -52,4 +47,14 @@ export function showPlan(out: Output, forecast: Forecast): void {
   if (plans.length === 0) out.paragraph([], noTargets(forecast.stateDir));
   else
     out.line(idle ? "Nothing would change." : `${changing.length} of ${count(plans.length, "target")} would change.`);
+}
+
+function verbFor(steps: Step[]): string | undefined {
+  const actions = new Set<string>(steps.map(({ action }) => action));
+  return Object.entries(VERBS).find(([action]) => actions.has(action))?.[1];
+}
+
+/** An order that is due and has no step is one that cannot be placed. */
+function idleWord(plan: TargetPlan): string {
+  return IDLE[plan.state] ?? (plan.state !== "invalid" && plan.order ? "fail" : "keep");
 }

@@ -17,7 +17,7 @@ export function showStatus(out: Output, status: Status): void {
     if (messages.length === 0) return;
     out.line();
     out.line({ text: `${title}:`, style: "bold" });
-    for (const message of gather(messages)) showMessage(out, ["  "], message, 4, 4);
+    for (const message of condense(messages)) showMessage(out, ["  "], message, 4, 4);
   };
   const listed = (items: string[]): Message[] => (items.length > 0 ? items : ["none"]).map((message) => ({ message }));
 
@@ -37,7 +37,7 @@ export function showStatus(out: Output, status: Status): void {
 }
 
 /** Says once what holds for many targets. */
-export function gather(messages: Message[]): Message[] {
+export function condense(messages: Message[]): Message[] {
   const groups = groupBy(messages, ({ message, hint }) => `${message}\n${hint}`);
   return [...groups.values()].flatMap((group) => {
     const subject = abridge(group.flatMap((each) => each.subject ?? []));

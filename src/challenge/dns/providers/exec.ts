@@ -1,6 +1,6 @@
 // Scripts written for lego's exec provider, certbot's manual hooks or dehydrated.
 import { AcmakeError } from "../../../base/error.ts";
-import { type Run, runProgram } from "../program.ts";
+import { type ProgramResult, runProgram } from "../program.ts";
 import type { Provider, ProviderContext, SettingsOf, TxtRecord } from "../provider.ts";
 
 type Step = "add" | "remove";
@@ -9,7 +9,7 @@ export function exec(settings: SettingsOf<"exec">, context: ProviderContext): Pr
   const { style = "lego", command } = settings;
   const { route, challenges, report } = context;
   const cleanup = settings["cleanup-command"] ?? (style === "certbot" ? undefined : command);
-  const runs = new Map<TxtRecord, Run>();
+  const runs = new Map<TxtRecord, ProgramResult>();
   const calls: TxtRecord[] = [];
 
   function argumentsFor(step: Step, { challenge, name, value }: TxtRecord): string[] {
@@ -72,6 +72,6 @@ export function exec(settings: SettingsOf<"exec">, context: ProviderContext): Pr
 }
 
 /** certbot ignores a hook's status, and scripts that end in a false test rely on it. The shell's own begin at 126. */
-function mayHaveWorked({ status }: Run): boolean {
+function mayHaveWorked({ status }: ProgramResult): boolean {
   return status !== undefined && status < 126;
 }

@@ -1,5 +1,4 @@
 // The command of the dns-lexicon package, which speaks to many DNS services.
-
 import { join } from "node:path";
 import { AcmakeError, asError } from "../../../base/error.ts";
 import { readDirectory, readText } from "../../../base/read.ts";

@@ -1,0 +1,37 @@
+// What the checks of one target share.
+import type { Prompter } from "../base/prompt.ts";
+import type { Solvers } from "../challenge/solvers.ts";
+import type { ValidPlan } from "../plan/plan.ts";
+import { listAccounts, type StoredAccount } from "../store/accounts.ts";
+import type { Snapshot } from "../store/snapshot.ts";
+import type { Issuer } from "../target/target.ts";
+import type { Contact } from "./ca.ts";
+
+export interface Surroundings {
+  stateDir: string;
+  snapshot: Snapshot;
+  solvers: Solvers;
+  signal: AbortSignal;
+  responses: Prompter | undefined;
+  contact(issuer: Issuer): Promise<Contact>;
+}
+
+/** The account that an order would use. */
+export function accountFor(
+  { stateDir, snapshot }: Surroundings,
+  plan: ValidPlan,
+  provider: string,
+): StoredAccount | undefined {
+  const all = (unlessUnreadable(() => listAccounts(stateDir)) ?? []).filter((each) => each.provider === provider);
+  const preferred = (plan.certificate ?? plan.served)?.accountId;
+  return all.find(({ id }) => id === preferred) ?? all.find(({ id }) => snapshot.memory.accounts.has(id)) ?? all[0];
+}
+
+/** `check` also works for a user who may not read the keys. */
+export function unlessUnreadable<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch {
+    return undefined;
+  }
+}
