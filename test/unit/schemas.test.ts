@@ -20,7 +20,8 @@ test("schema/ is what `npm run schemas` writes", () => {
 });
 
 test("the examples in the reference pass both the validator and the JSON Schema", async () => {
-  const examples = [...reference.matchAll(/```yaml\n(.*?)```/gs)].map(([, text]) => text);
+  const pages = reference + read("docs/certificate-authorities.md");
+  const examples = [...pages.matchAll(/```yaml\n(.*?)```/gs)].map(([, text]) => text);
   const { defaults } = await parseDefaults({});
   expect(examples.length).toBeGreaterThan(2);
   for (const text of examples) {
