@@ -13,7 +13,15 @@ export default defineConfig({
         test: { ...LAB, name: "package", include: ["test/package/*.test.ts"], globalSetup: "test/package/install.ts" },
       },
       { test: { name: "unit", include: ["test/unit/**/*.test.ts"], testTimeout: 60_000 } },
-      { test: { ...LAB, name: "e2e", include: ["test/e2e/**/*.test.ts"], globalSetup: "test/lab/build.ts" } },
+      {
+        test: {
+          ...LAB,
+          name: "e2e",
+          include: ["test/e2e/**/*.test.ts"],
+          globalSetup: "test/lab/build.ts",
+          setupFiles: "test/lab/few-roots.ts",
+        },
+      },
     ],
   },
 });

@@ -2,6 +2,7 @@
 // three times as long.
 const Dispatcher = require("undici/lib/dispatcher/dispatcher.js");
 
-Dispatcher.prototype.request = require("undici/lib/api/api-request.js");
+Object.assign(Dispatcher.prototype, require("undici/lib/api/index.js"));
 exports.Agent = require("undici/lib/dispatcher/agent.js");
 exports.ProxyAgent = require("undici/lib/dispatcher/proxy-agent.js");
+exports.buildConnector = require("undici/lib/core/connect.js");

@@ -28,6 +28,8 @@ export interface Probe {
 export interface Solvers {
   /** Throws if the settings leave one of the names no way to be proved. */
   preflight(route: Route, names: string[]): void;
+  /** Loads the solver that is likely to be tried first, to save time later. It opens nothing. */
+  load(route: Route): Promise<void>;
   /** Publishes and self-tests an answer for each demand, has `validate` ask the CA, and always cleans up. */
   prove(
     route: Route,
@@ -76,6 +78,11 @@ export function createSolvers(context: SolverContext): Solvers {
       const types = typesFor(route);
       const stuck = names.map(identify).filter((identifier) => !types.some((type) => suits(type, identifier)));
       throwAll(stuck.map((identifier) => noWay(route, identifier)));
+    },
+
+    async load(route) {
+      const [type] = typesFor(route);
+      if (type) await solverFor(type);
     },
 
     prove: (route, demands, options, validate) =>

@@ -8,6 +8,7 @@ import { MIB } from "../base/read.ts";
 import { formatDuration, SECOND, withTimeout } from "../base/time.ts";
 import { VERSION } from "../base/version.ts";
 import { unlessAborted } from "./abort.ts";
+import { connector } from "./connector.ts";
 import { explainFailure, unreachable } from "./failure.ts";
 import { type ProxySetting, proxyFor } from "./proxy.ts";
 import type { HttpReply, HttpRequest, OpenTransport, Transport } from "./transport.ts";
@@ -60,7 +61,7 @@ class UndiciTransport implements Transport {
   async #follow(url: URL, request: HttpRequest, redirectsLeft: number): Promise<HttpReply> {
     const reply = await this.#exchange(url, request);
     const { location } = reply.headers;
-    const redirected = REDIRECTS.includes(reply.status) && ["GET", "HEAD"].includes(request.method);
+    const redirected = REDIRECTS.includes(reply.status) && request.method === "GET";
     const next = redirected && location && URL.parse(location, url.href);
     if (!next || redirectsLeft === 0 || ![url.protocol, "https:"].includes(next.protocol)) return reply;
     return this.#follow(next, next.origin === url.origin ? request : { ...request, headers: {} }, redirectsLeft - 1);
@@ -88,9 +89,8 @@ class UndiciTransport implements Transport {
   }
 
   #open(proxy: ProxySetting | undefined): Dispatcher {
-    this.#trust ??= trustContext(this.#env, this.#caBundle);
-    const connect = {
-      secureContext: this.#trust,
+    const trust = (): SecureContext => (this.#trust ??= trustContext(this.#env, this.#caBundle));
+    const options = {
       // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn it off.
       rejectUnauthorized: true,
       autoSelectFamily: true,
@@ -99,9 +99,10 @@ class UndiciTransport implements Transport {
       signal: this.#closed.signal,
     };
     const pool = { connections: CONNECTIONS_PER_HOST, keepAliveTimeout: 15 * SECOND };
-    if (!proxy) return new Agent({ ...pool, connect });
+    if (!proxy) return new Agent({ ...pool, connect: connector(options, trust) });
+    const tls = { ...options, secureContext: trust() };
     // Proxies commonly allow tunnels to port 443 alone, so plain http is not tunnelled.
-    return new ProxyAgent({ ...pool, uri: proxy.url.href, proxyTunnel: false, proxyTls: connect, requestTls: connect });
+    return new ProxyAgent({ ...pool, uri: proxy.url.href, proxyTunnel: false, proxyTls: tls, requestTls: tls });
   }
 }
 

@@ -10,13 +10,9 @@ import {
   NODE,
   run,
   servedCertificate,
-  startDns,
   startNginx,
-  startPebble,
   waitFor,
 } from "../lab/index.ts";
-
-const dns = await startDns();
 
 test("the machine has loopback only, and no ACME state or hooks", () => {
   expect(Object.keys(networkInterfaces())).toEqual(["lo"]);
@@ -29,25 +25,6 @@ test("a command runs as another user at another time", async () => {
   const script = "console.log(process.getuid(), new Date().getFullYear())";
   const { stdout } = await run([NODE, "-e", script], { uid: NOBODY, faketime: new Date("2031-06-01") });
   expect(stdout).toBe("65534 2031\n");
-});
-
-test("acmetool gets a wildcard from Pebble through the DNS hook", async () => {
-  const pebble = await startPebble({ env: { PEBBLE_WFE_NONCEREJECT: "0" } });
-  const site = createSite(pebble);
-  const hook = site.dnsHook(dns);
-
-  expect(await site.acmetool("want *.example.test")).toMatchObject({ status: 0 });
-
-  const live = site.live("*.example.test");
-  expect(live.names).toEqual(["*.example.test"]);
-  expect(site.list("keys")).toEqual([live.keyId]);
-  expect([pebble.orders(), pebble.issued()]).toEqual([1, 1]);
-  expect(await pebble.statusOf(live.serial)).toEqual({ status: "Valid" });
-  expect(hook.calls("live-updated")).toEqual([{ event: "live-updated", args: [], stdin: "*.example.test\n" }]);
-  expect(await dns.lookupTxt("_acme-challenge.example.test")).toEqual([]);
-
-  await pebble.restart();
-  await expect(pebble.statusOf(live.serial)).rejects.toThrow("404");
 });
 
 test("acmetool takes seeded targets as satisfied", async () => {

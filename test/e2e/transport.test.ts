@@ -26,7 +26,7 @@ test("requests say who is asking, and one after another they share a connection"
   let connections = 0;
   const { port } = await listen(createServer(echo).on("connection", () => connections++));
   const send = client();
-  for (const method of ["GET", "HEAD", "POST", "POST"]) await send(`http://localhost:${port}`, { method });
+  for (const method of ["GET", "POST", "POST"]) await send(`http://localhost:${port}`, { method });
   expect(JSON.parse((await send(`http://localhost:${port}`)).body)["user-agent"]).toMatch(/^acmake\/\d/);
   expect(connections).toBe(1);
 });

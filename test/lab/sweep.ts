@@ -1,6 +1,6 @@
 // Cuts a run short at one point after another, from outside, and checks that the next run makes all good.
 import { execFileSync } from "node:child_process";
-import { readFileSync, writeFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { basename } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -14,7 +14,6 @@ import { startShim } from "./shim.ts";
 import { killAfter, killBefore } from "./shim-actions.ts";
 import type { Kind, Shim, ShimRequest } from "./shim-types.ts";
 import { createSite, type Site } from "./site.ts";
-import { labTls } from "./tls.ts";
 
 /** Runs `reconcile --batch` with a fault at its nth point. Gives nothing if the run had fewer points. */
 type Fault = (site: Site, shim: Shim, nth: number) => Promise<Result | undefined>;
@@ -102,8 +101,6 @@ type Sweep = (fault: Fault, judge: (result: Result) => void) => Promise<number>;
  * account, a certificate that is due and a copy to install, and answers dns-01 by hook. The two may run side by side.
  */
 export async function prepareSweeps(): Promise<Record<"issuance" | "renewal", Sweep>> {
-  // Each of hundreds of runs would otherwise load all the system's roots.
-  writeFileSync("/etc/ssl/certs/ca-certificates.crt", labTls.root);
   const dns = await startDns();
   const webroot = scratch("webroot");
   const server = createServer(({ url = "" }, response) => {

@@ -1,7 +1,7 @@
 // Starting an order, and putting it on record.
 import { type Directory, isProblem, type Order, suggestsUnknownAccount } from "../../acme/client.ts";
 import { AcmakeError, asError } from "../../base/error.ts";
-import { sleep } from "../../base/time.ts";
+import { whenIdle } from "../../base/time.ts";
 import { unlessAborted } from "../../net/abort.ts";
 import { ariId } from "../../pki/ari-id.ts";
 import { hashId } from "../../pki/id.ts";
@@ -15,12 +15,10 @@ import type { Job, OpenOrder } from "./job.ts";
 export async function placeOrder(job: Job): Promise<OpenOrder> {
   const { run, target, authority, patience } = job;
   run.solvers.preflight(target, target.requestNames);
+  // A failure comes out again where the work is needed.
+  workAhead(job).catch(() => {});
   const directory = await patience.spend("answer", (signal) => authority.client.directory(signal));
   checkProfile(job, directory);
-  // Making the CSR holds the thread, so it waits until a request is on its way. A failure comes out at finalizing.
-  sleep(10, run.signal)
-    .then(job.request)
-    .catch(() => {});
 
   let login = await logIn(job);
   const order = await newOrder(job, login, directory).catch(async (error) => {
@@ -29,6 +27,12 @@ export async function placeOrder(job: Job): Promise<OpenOrder> {
     return newOrder(job, login, directory);
   });
   return { login, order, record: await recordOrder(job, login, order) };
+}
+
+/** Makes the CSR and loads the solver. Both hold the thread, so they wait until it is waiting for the CA. */
+async function workAhead({ run, target, request }: Job): Promise<void> {
+  await whenIdle(run.signal);
+  await Promise.all([request(), run.solvers.load(target)]);
 }
 
 function checkProfile({ issuer, target }: Job, { meta }: Directory): void {
