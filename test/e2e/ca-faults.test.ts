@@ -216,7 +216,7 @@ test("one rate-limited name stops no other, and the CA's whole explanation is sh
 
 test("rejected nonces are retried at 50%, and fail clearly at 100%", async () => {
   const flaky = await startPebble({ env: { PEBBLE_WFE_NONCEREJECT: "50" } });
-  const site = createSite(flaky);
+  const site = createSite(await startShim(flaky));
   for (let n = 0; n < 20; n++) site.target(`nonce${n}.test`);
   expect(await site.acmake("--batch")).toMatchObject({ status: 0, stderr: "" });
   expect(flaky.issued()).toBe(20);

@@ -3,6 +3,8 @@ import { createServer } from "node:https";
 import { pipeline, Readable } from "node:stream";
 import { text } from "node:stream/consumers";
 import { Pool } from "undici";
+import { remember } from "../../src/base/collections.ts";
+import { type Limiter, limiter } from "../../src/base/concurrency.ts";
 import { listen, nextPort } from "./net.ts";
 import { cleanUp, showOnFailure } from "./scope.ts";
 import { isBadNonce } from "./shim-actions.ts";
@@ -14,6 +16,9 @@ interface Installed extends Rule {
   action: Action;
   takes(request: ShimRequest): boolean;
 }
+
+/** By Pebble's port. Pebble 2.4 can deadlock for good when a new order crosses a request for an authorization. */
+const turns = new Map<number, Limiter>();
 
 /**
  * Starts an HTTPS proxy in front of Pebble that records requests and lets rules decide their fate. Pebble builds its
@@ -28,7 +33,12 @@ export async function startShim(
   let rules: Installed[] = [];
 
   const decide = async (request: ShimRequest, [rule, ...older]: Installed[]): Promise<Outcome> => {
-    if (!rule) return askPebble(pool, request);
+    if (!rule) {
+      const ask = (): Promise<ShimReply> => askPebble(pool, request);
+      return ["newOrder", "authorization"].includes(request.kind)
+        ? remember(turns, pebble.port, () => limiter(1))(ask)
+        : ask();
+    }
     if (!rule.takes(request)) return decide(request, older);
     rule.hits++;
     return rule.action(request, () => decide(request, older), rule);
