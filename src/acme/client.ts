@@ -14,9 +14,9 @@ export type { AccountDetails, AcmeAccount } from "./account.ts";
 export type { AcmeChallenge, Authorization } from "./authorization.ts";
 export type { Download } from "./certificate.ts";
 export { thumbprint } from "./jws.ts";
-export type { Order, OrderRequest } from "./order.ts";
+export type { Order } from "./order.ts";
 export { isProblem, problemError, suggestsUnknownAccount } from "./problem.ts";
-export type { AcmeClientOptions, Directory, ExternalAccount, RenewalInfo, RevocationReason };
+export type { Directory, RenewalInfo, RevocationReason };
 
 export interface Registration {
   /** URLs such as mailto:hostmaster@example.com. */

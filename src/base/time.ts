@@ -32,6 +32,11 @@ export function formatTime(time: number): string {
   return `${new Date(time).toISOString().slice(0, 16).replace("T", " ")} UTC`;
 }
 
+/** "2027-05-03" */
+export function formatDate(time: number): string {
+  return new Date(time).toISOString().slice(0, 10);
+}
+
 export function clamp(value: number, least: number, most: number): number {
   return Math.min(Math.max(value, least), most);
 }

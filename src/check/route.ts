@@ -3,7 +3,7 @@ import { randomBytes } from "node:crypto";
 import { thumbprint } from "../acme/client.ts";
 import { asError } from "../base/error.ts";
 import type { Probe } from "../challenge/solvers.ts";
-import type { ValidPlan } from "../plan/plan.ts";
+import { lastChallenge, type ValidPlan } from "../plan/plan.ts";
 import { readAccountKey } from "../store/accounts.ts";
 import type { Target } from "../target/target.ts";
 import { type Finding, finding } from "./finding.ts";
@@ -12,7 +12,7 @@ import { accountFor, type Surroundings, unlessUnreadable } from "./surroundings.
 export async function probeNames(around: Surroundings, plan: ValidPlan): Promise<Probe[] | Finding> {
   const { snapshot, solvers, signal } = around;
   const { target } = plan.claim;
-  const lastType = snapshot.memory.origins.get((plan.certificate ?? plan.served)?.id ?? "")?.challenge;
+  const lastType = lastChallenge(plan, snapshot);
   try {
     solvers.preflight(target, target.requestNames);
     const options = { thumbprint: await thumbprintFor(around, plan), signal, lastType };

@@ -1,6 +1,6 @@
 import type { Report } from "../base/events.ts";
 import { abridge, printable } from "../base/text.ts";
-import { formatDuration, SECOND } from "../base/time.ts";
+import { formatDate, formatDuration, SECOND } from "../base/time.ts";
 import { shorten } from "./layout.ts";
 import type { Screen, Span } from "./output.ts";
 
@@ -55,7 +55,7 @@ export function showProgress(screen: Screen): Progress {
       open.set(event.target, { step: event.step, since: performance.now() });
     }
     if (event.type === "issued") {
-      const until = new Date(event.notAfter).toISOString().slice(0, 10);
+      const until = formatDate(event.notAfter);
       screen.stderr.line({ text: "issued", style: "green" }, ` ${abridge(event.names, 2)}, valid until ${until}`);
     }
     if ((event.type === "issued" || event.type === "failed" || event.type === "done") && open.delete(event.target))

@@ -1,5 +1,5 @@
 import { count } from "../base/text.ts";
-import { formatTime } from "../base/time.ts";
+import { formatDate } from "../base/time.ts";
 import { type Outcome, type ReconcileOptions, reconcile } from "../reconcile/reconcile.ts";
 import { reconcileJson } from "../report/json.ts";
 import type { Context } from "./command.ts";
@@ -39,7 +39,7 @@ function summarize(out: Output, { targets, changed, errors }: Outcome): void {
     `${unmet > 0 ? `${targets.length - unmet} of ` : ""}${count(targets.length, "target")} up to date`,
     changed.length > 0 && `${count(changed.length, "link")} changed`,
     errors.length > 0 && count(errors.length, "error"),
-    errors.length + unmet === 0 && next < Infinity && `next renewal on ${formatTime(next).slice(0, 10)}`,
+    errors.length + unmet === 0 && next < Infinity && `next renewal on ${formatDate(next)}`,
   ];
   out.line({ text: parts.filter(Boolean).join(", "), style: errors.length > 0 ? "red" : "bold" });
 }

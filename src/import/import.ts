@@ -14,7 +14,7 @@ import { takeSnapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { Changes } from "../target/edit.ts";
 import { isStaging } from "../target/providers.ts";
-import { clampRsaSize } from "../target/settings.ts";
+import { clampRsaSize } from "../target/target.ts";
 import type { Found, FoundAccount, Lineage, Pair } from "./found.ts";
 
 /** Something in the state directory that stands for something of the other client's. */

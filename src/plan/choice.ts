@@ -8,7 +8,7 @@ import { isStaging } from "../target/providers.ts";
 import type { Target } from "../target/target.ts";
 import { type Claim, missingNames } from "./claims.ts";
 
-export interface Choice {
+interface Choice {
   /** The certificate that the target's links should lead to. */
   preferred?: StoredCertificate;
   /** The one whose age decides renewal: `preferred`, or a replacement for it that is not valid yet. */

@@ -14,7 +14,7 @@ export interface Culling {
   warnings: Message[];
 }
 
-export interface CullOptions {
+interface CullOptions {
   now: number;
   /** Also the links that no target wants. */
   retired: boolean;

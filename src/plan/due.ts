@@ -9,7 +9,7 @@ export interface Due {
   by: "lifetime" | "margin" | "window" | "revocation" | "replacement" | "hold";
 }
 
-export interface Circumstances {
+interface Circumstances {
   now: number;
   margin: number | undefined;
   superseded: boolean;

@@ -3,10 +3,10 @@ import { formatTime } from "../base/time.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Entry } from "../store/memory.ts";
 import type { Snapshot } from "../store/snapshot.ts";
-import type { KeySettings } from "../target/target.ts";
 import { mismatch, providerOf } from "./choice.ts";
 import { type Claim, missingNames } from "./claims.ts";
 import type { Due } from "./due.ts";
+import { keyFits } from "./key.ts";
 
 const RULES = {
   lifetime: "by its lifetime",
@@ -60,11 +60,4 @@ export function pendingChanges(claim: Claim, certificate: StoredCertificate | un
   }
   if (!csr && !keyFits(certificate, key)) notes.push("the key changes at the next renewal");
   return notes;
-}
-
-/** Whether a certificate's key is what the settings would give. */
-export function keyFits({ key, keyId }: Pick<StoredCertificate, "key" | "keyId">, wanted: KeySettings): boolean {
-  if (wanted.id) return keyId === wanted.id;
-  if (!key || (wanted.type && wanted.type !== key.type)) return false;
-  return key.type === "rsa" ? (wanted.rsaSize ?? key.size) === key.size : (wanted.curve ?? key.curve) === key.curve;
 }

@@ -7,7 +7,7 @@ import { hashId } from "../pki/id.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Entry } from "../store/memory.ts";
 import type { Snapshot } from "../store/snapshot.ts";
-import type { Issuer } from "../target/target.ts";
+import type { ChallengeType, Issuer } from "../target/target.ts";
 import { backoffEnd, retryAfterEnd } from "./backoff.ts";
 import { choose } from "./choice.ts";
 import { type Claim, claimLinks, indexByName } from "./claims.ts";
@@ -33,7 +33,7 @@ interface Common {
   reason: string;
 }
 
-export interface InvalidPlan extends Common {
+interface InvalidPlan extends Common {
   state: "invalid";
   error: AcmakeError;
 }
@@ -61,7 +61,7 @@ export interface ValidPlan extends Common {
   retryAt?: number;
 }
 
-export interface OrderPlan {
+interface OrderPlan {
   /** The CAs to try, in turn. */
   issuers: Issuer[];
   /** Nothing is due, but a certificate may be waiting at the CA. */
@@ -146,6 +146,11 @@ export function planTarget(
   }
   const hasty = newest && due && needed ? hastyStreak(newest, due, origin, now) : 0;
   return { ...plan, order: { issuers, collectOnly: !needed && !force, replaces: rivals.map(({ id }) => id), hasty } };
+}
+
+/** The type of challenge that obtained a target's present certificate. */
+export function lastChallenge({ certificate, served }: ValidPlan, { memory }: Snapshot): ChallengeType | undefined {
+  return memory.origins.get((certificate ?? served)?.id ?? "")?.challenge;
 }
 
 /** `open` are the issuers that have not asked us to wait. */

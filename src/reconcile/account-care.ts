@@ -20,7 +20,7 @@ import {
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { Login } from "./ca/accounts.ts";
-import { Authorities, allIssuers, issuerAt } from "./ca/authorities.ts";
+import { allIssuers, issuerAt, withAuthorities } from "./ca/authorities.ts";
 import type { Place } from "./ca/rollover.ts";
 
 export interface Selection {
@@ -29,7 +29,7 @@ export interface Selection {
   id?: string | undefined;
 }
 
-export interface AccountReport extends AccountDetails {
+interface AccountReport extends AccountDetails {
   url?: string;
   thumbprint: string;
 }
@@ -116,9 +116,8 @@ export async function changeAccounts(
   runtime: Runtime,
 ): Promise<void> {
   const selected = selectAccounts(store.root, { id, provider });
-  const authorities = new Authorities({ store, issuers: allIssuers(snapshot), openTransport }, runtime);
   const done = new Set<string>();
-  try {
+  await withAuthorities(store, allIssuers(snapshot), runtime, async (authorities) => {
     for (const stored of selected) {
       try {
         const { client, accounts } = authorities.at(stored.provider);
@@ -132,9 +131,7 @@ export async function changeAccounts(
         runtime.report({ type: "error", error: asError(error, `accounts/${stored.id}`) });
       }
     }
-  } finally {
-    await authorities.close();
-  }
+  });
   if (done.size === 0) throw noneValid(selected[0]?.provider);
 }
 

@@ -1,19 +1,16 @@
 // The door to all that a run does over the network. A run with nothing due never loads it.
-import { randomUUID } from "node:crypto";
 import { keyedLock } from "../base/concurrency.ts";
-import { warn } from "../base/events.ts";
-import type { Journal } from "../challenge/context.ts";
 import { createSolvers, type Solvers } from "../challenge/solvers.ts";
 import { openTransport } from "../net/undici.ts";
 import { withoutWildcard } from "../pki/names.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { Store } from "../store/store.ts";
 import { consult, consultOnNew } from "./ca/advice.ts";
 import { Authorities, allIssuers } from "./ca/authorities.ts";
 import { collectOrders } from "./ca/collect.ts";
 import { obtain } from "./ca/obtain.ts";
 import { revokeMarked } from "./ca/revoke.ts";
+import { journalIn, removeLeftovers } from "./journal.ts";
 import type { Run } from "./run.ts";
 
 export interface Online {
@@ -55,28 +52,4 @@ export function goOnline(offline: Run): Online {
       await Promise.all([solvers.close(), authorities.close()]);
     },
   };
-}
-
-function journalIn(store: Store): Journal {
-  return {
-    async add(entry) {
-      const id = randomUUID();
-      store.memory.challenges.set(id, entry);
-      await store.save("challenges");
-      return id;
-    },
-    remove: (id) => store.forget("challenges", [id]),
-  };
-}
-
-/** Each gets one more try. A stale answer does little harm, and does not deserve a warning on every run. */
-async function removeLeftovers({ store, snapshot, solvers, signal, report }: OnlineRun): Promise<void> {
-  const defaults = "challenge" in snapshot.defaults ? snapshot.defaults : undefined;
-  for (const [id, { route, challenges }] of [...store.memory.challenges]) {
-    signal.throwIfAborted();
-    const env = (snapshot.targets.find(({ file }) => file === route.file) ?? defaults)?.challenge.env ?? {};
-    const restored = { file: route.file, challenge: { ...route.challenge, env } };
-    await solvers.cleanUp({ route: restored, challenges }).catch((error) => warn(report, error, route.file));
-    await store.forget("challenges", [id]);
-  }
 }

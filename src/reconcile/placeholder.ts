@@ -2,11 +2,11 @@ import { DAY } from "../base/time.ts";
 import { parseChain } from "../pki/certificate.ts";
 import { generateKey } from "../pki/keys.ts";
 import { selfSigned } from "../pki/self-signed.ts";
+import { keySpecFor } from "../plan/key.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import { saveCertificate } from "../store/certificates.ts";
 import { saveKey } from "../store/keys.ts";
 import { admit } from "../store/snapshot.ts";
-import { keySpecFor } from "./key-spec.ts";
 import type { Run } from "./run.ts";
 
 /** The ID of a self-signed stand-in for a target's first certificate. It is made unless there is one. */

@@ -5,7 +5,6 @@ import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import { readText } from "../base/read.ts";
 import { nearest } from "../base/text.ts";
-import { openTransport } from "../net/undici.ts";
 import { certificateFacts, parseChain } from "../pki/certificate.ts";
 import { keyId, parseKey } from "../pki/keys.ts";
 import { toName } from "../pki/names.ts";
@@ -15,7 +14,7 @@ import type { StoredCertificate } from "../store/certificate-reader.ts";
 import { markForRevocation } from "../store/revocation.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
-import { Authorities, allIssuers } from "./ca/authorities.ts";
+import { allIssuers, withAuthorities } from "./ca/authorities.ts";
 import { revokeMarked } from "./ca/revoke.ts";
 
 /** Revokes what `word` names, and returns the files of the targets that were using it. */
@@ -41,21 +40,20 @@ export async function revoke(
     if (certificate.revocation !== "done") marked.push(await markForRevocation(store, snapshot, certificate, reason));
     else runtime.report({ type: "notice", subject: `certs/${certificate.id}`, message: "was revoked already" });
   }
-  const authorities = new Authorities({ store, issuers: allIssuers(snapshot), openTransport }, runtime);
-  try {
-    await revokeMarked({ ...runtime, store, snapshot, authorities }, marked);
-  } finally {
-    await authorities.close();
-  }
+  await withAuthorities(store, allIssuers(snapshot), runtime, (authorities) =>
+    revokeMarked({ ...runtime, store, snapshot, authorities }, marked),
+  );
   runtime.signal.throwIfAborted();
   return usersOf(issued, snapshot, runtime);
 }
 
 function usersOf(certificates: StoredCertificate[], { live, targets }: Snapshot, { report }: Runtime): string[] {
   const ids = new Set(certificates.map(({ id }) => id));
-  const unclaimed = new Set([...live].flatMap(([link, id]) => (ids.has(id) ? link : [])));
-  const users = claimLinks(targets).filter(({ links }) => links.filter((link) => unclaimed.delete(link)).length > 0);
-  for (const link of unclaimed) {
+  const affected = new Set([...live].flatMap(([link, id]) => (ids.has(id) ? link : [])));
+  const users = claimLinks(targets).filter(({ links }) => links.some((link) => affected.has(link)));
+  const claimed = new Set(users.flatMap(({ links }) => links));
+  for (const link of affected) {
+    if (claimed.has(link)) continue;
     const message = "no target wants this name, so it still leads to the revoked certificate";
     report({ type: "warning", subject: `live/${link}`, message, hint: "remove it with: acmake cull --retired" });
   }

@@ -22,6 +22,16 @@ export function readKey(root: string, id: string, parent = "keys"): KeyObject | 
   }
 }
 
+/** As `readKey`, but a damaged key, or an `id` that is none, counts as absent. */
+export function readIntactKey(root: string, id: string, parent = "keys"): KeyObject | undefined {
+  try {
+    return isId(id) ? readKey(root, id, parent) : undefined;
+  } catch (error) {
+    if (asError(error).code === "damaged") return undefined;
+    throw error;
+  }
+}
+
 /** Stores a key unless a good copy is there, and returns its ID. */
 export async function saveKey(store: Store, key: KeyObject, parent = "keys"): Promise<string> {
   const id = keyId(key);

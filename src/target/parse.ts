@@ -9,8 +9,8 @@ import { withCsr } from "./csr.ts";
 import { type DefaultsFiles, requireUtf8 } from "./files.ts";
 import { inherit, merge, valueAt, without } from "./inherit.ts";
 import type { TargetFile } from "./schema.ts";
-import { clampRsaSize, toSettings } from "./settings.ts";
-import { linkName, type Settings, type Target } from "./target.ts";
+import { toSettings } from "./settings.ts";
+import { clampRsaSize, linkName, type Settings, type Target } from "./target.ts";
 import { validate } from "./validate.ts";
 import { type Mapping, readYaml, type YamlFile } from "./yaml.ts";
 

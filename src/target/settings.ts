@@ -1,13 +1,11 @@
 // From validated keys to Settings. As in acmetool, an empty or zero value means the built-in default.
 import { unique } from "../base/collections.ts";
-import { clamp } from "../base/time.ts";
 import { DEFAULT_PROVIDER } from "./providers.ts";
 import type { TargetFile } from "./schema.ts";
 import type { ChallengeSettings, Issuer, Settings } from "./target.ts";
+import { clampRsaSize } from "./target.ts";
 
 type Request = NonNullable<TargetFile["request"]>;
-
-export const clampRsaSize = (bits: number): number => clamp(bits, 2048, 4096);
 
 export function toSettings({
   satisfy = {},

@@ -1,4 +1,5 @@
 // A target after inheritance, validation and defaults. It is plain data, so that it can be cached as JSON.
+import { clamp } from "../base/time.ts";
 import type { Curve, KeyType } from "../pki/keys.ts";
 import type { DnsSettings } from "./dns-schema.ts";
 
@@ -90,3 +91,6 @@ export function linkName(name: string, label: string): string {
 export function hasDnsProvider({ dns }: ChallengeSettings): boolean {
   return (dns.provider ?? "hooks") !== "hooks";
 }
+
+/** The nearest size that CAs accept. */
+export const clampRsaSize = (bits: number): number => clamp(bits, 2048, 4096);

@@ -5,7 +5,7 @@ import { listen } from "./net.ts";
 import type { Authority } from "./pki.ts";
 import { moment } from "./time.ts";
 
-export interface CrlServer {
+interface CrlServer {
   /** Makes a certificate name this server as its distribution point. */
   extension: x509.Extension;
   /** How often the list has been fetched. */

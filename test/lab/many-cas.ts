@@ -14,12 +14,12 @@ export function hurried(speed: number): RunOptions {
   return { faketime: "0s", env: { FAKETIME: `+0 x${speed}`, FAKETIME_DONT_FAKE_MONOTONIC: undefined } };
 }
 
-export interface Outcome extends Result {
+interface Outcome extends Result {
   /** The JSON of each case's target. */
   targets: Record<string, Json>;
 }
 
-export interface Cases {
+interface Cases {
   site: Site;
   shim(key: string): Shim;
   /** Runs a command with --json. */

@@ -4,7 +4,7 @@ import { type Running, start } from "./process.ts";
 import { type Duration, seconds } from "./time.ts";
 import { labTls } from "./tls.ts";
 
-export interface PebbleOptions {
+interface PebbleOptions {
   /** The lifetime of its certificates: 90 days unless given. */
   validity?: Duration;
   /** PEBBLE_WFE_NONCEREJECT (5% unless given), PEBBLE_AUTHZREUSE (50%), PEBBLE_ALTERNATE_ROOTS and so on. */

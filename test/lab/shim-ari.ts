@@ -6,14 +6,14 @@ import { answer, problem, rewrite } from "./shim-actions.ts";
 import type { Json, Shim, ShimReply, ShimRequest } from "./shim-types.ts";
 import { type Duration, moment } from "./time.ts";
 
-export interface Advice {
+interface Advice {
   /** Dates, or durations from now. */
   start: Date | Duration;
   end: Date | Duration;
   explanationURL?: string;
 }
 
-export interface Ari {
+interface Ari {
   /** The Retry-After of its answers: six hours until changed. */
   retryAfter: string | undefined;
   /** Sets the window of one certificate, seeded ones included, or of all that have none of their own. */

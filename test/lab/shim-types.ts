@@ -51,7 +51,7 @@ export type Outcome = ShimReply | "drop" | "stall";
 /** Decides a request's fate. `forward` hands it to the older rules and then to Pebble. */
 export type Action = (request: ShimRequest, forward: () => Promise<Outcome>, rule: Rule) => Outcome | Promise<Outcome>;
 
-export interface RuleOptions {
+interface RuleOptions {
   when?: (request: ShimRequest) => unknown;
   /** Lets this many matching requests pass first. */
   skip?: number;

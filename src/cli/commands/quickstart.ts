@@ -26,13 +26,7 @@ export default defineCommand({
 
 async function login(runtime: Runtime, store: Store, issuer: Issuer): Promise<string> {
   const { thumbprint } = await import("../../acme/client.ts");
-  const { openTransport } = await import("../../net/undici.ts");
-  const { Authorities } = await import("../../reconcile/ca/authorities.ts");
-  const authorities = new Authorities({ store, issuers: [issuer], openTransport }, runtime);
-  try {
-    const { account } = await authorities.get(issuer).accounts.login();
-    return await thumbprint(account.key);
-  } finally {
-    await authorities.close();
-  }
+  const { withAuthorities } = await import("../../reconcile/ca/authorities.ts");
+  const { account } = await withAuthorities(store, [issuer], runtime, (all) => all.get(issuer).accounts.login());
+  return thumbprint(account.key);
 }

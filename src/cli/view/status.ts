@@ -1,7 +1,7 @@
 import { groupBy } from "../../base/collections.ts";
 import type { Message } from "../../base/events.ts";
 import { abridge } from "../../base/text.ts";
-import { formatDuration, formatTime } from "../../base/time.ts";
+import { formatDate, formatDuration, formatTime } from "../../base/time.ts";
 import type { TargetPlan } from "../../plan/plan.ts";
 import { currentCertificate } from "../../report/json.ts";
 import type { Status } from "../../report/status.ts";
@@ -59,7 +59,7 @@ function showTable(out: Output, plans: TargetPlan[], now: number): void {
     const facts: Span[] = [
       { text: plan.state, style: STATE_STYLES[plan.state] },
       real ? (real.notAfter > now ? formatDuration(real.notAfter - now) : "0 days") : "-",
-      due ? formatTime(due.at).slice(0, 10) : "-",
+      due ? formatDate(due.at) : "-",
     ];
     return { names: namesOf(plan), facts, issuer: real?.issuer ?? (certificate ? "placeholder" : "-") };
   });

@@ -8,7 +8,7 @@ import { listAccounts, readAccountKey, type StoredAccount } from "../../store/ac
 import { type RegistrationOptions, register } from "./register.ts";
 import { finishRollover } from "./rollover.ts";
 
-export interface AccountsOptions extends RegistrationOptions {
+interface AccountsOptions extends RegistrationOptions {
   provider: string;
   client: AcmeClient;
   /** Shared by all that may register with one provider. */

@@ -2,17 +2,20 @@ import { setMaxListeners } from "node:events";
 import { AcmeClient } from "../../acme/client.ts";
 import { remember, unique } from "../../base/collections.ts";
 import { keyedLock, type Limiter, limiter } from "../../base/concurrency.ts";
+import { DEFAULT_JOBS } from "../../base/defaults.ts";
 import type { Runtime } from "../../base/events.ts";
 import { formatDuration } from "../../base/time.ts";
 import type { OpenTransport, Transport } from "../../net/transport.ts";
+import { openTransport } from "../../net/undici.ts";
 import { TOLERATED_SKEW } from "../../plan/choice.ts";
 import { listAccounts } from "../../store/accounts.ts";
+import type { Store } from "../../store/store.ts";
 import type { Targets } from "../../store/target-reader.ts";
 import type { Issuer } from "../../target/target.ts";
 import { Accounts } from "./accounts.ts";
 import type { RegistrationOptions } from "./register.ts";
 
-export interface AuthoritiesOptions extends RegistrationOptions {
+interface AuthoritiesOptions extends RegistrationOptions {
   openTransport: OpenTransport;
   jobs?: number | undefined;
 }
@@ -33,6 +36,21 @@ export function issuerAt(provider: string, issuers: Issuer[]): Pick<Issuer, "pro
 /** Those of every target, then those of conf/target. */
 export function allIssuers({ targets, defaults }: Targets): Issuer[] {
   return [...targets, ...("issuers" in defaults ? [defaults] : [])].flatMap(({ issuers }) => issuers);
+}
+
+/** For a command that talks to CAs outside a run. The connections are closed when `work` ends. */
+export async function withAuthorities<T>(
+  store: Store,
+  issuers: Issuer[],
+  runtime: Runtime,
+  work: (authorities: Authorities) => Promise<T>,
+): Promise<T> {
+  const authorities = new Authorities({ store, issuers, openTransport }, runtime);
+  try {
+    return await work(authorities);
+  } finally {
+    await authorities.close();
+  }
 }
 
 /** Keeps one client, connection pool and set of accounts for each CA. */
@@ -68,7 +86,7 @@ export class Authorities {
         onClockOffset,
       });
       const accounts = new Accounts({ ...this.#options, provider, client, lock: this.#registering }, this.#runtime);
-      return { client, accounts, inTurn: limiter(this.#options.jobs ?? 16) };
+      return { client, accounts, inTurn: limiter(this.#options.jobs ?? DEFAULT_JOBS) };
     });
   }
 

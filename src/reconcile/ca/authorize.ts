@@ -5,6 +5,7 @@ import { SECOND } from "../../base/time.ts";
 import { spell } from "../../challenge/choice.ts";
 import type { Challenge } from "../../challenge/solver.ts";
 import type { Demand } from "../../challenge/solvers.ts";
+import { lastChallenge } from "../../plan/plan.ts";
 import { CHALLENGE_TYPES, type ChallengeType } from "../../target/target.ts";
 import { forEachName, type Job, type OpenOrder } from "./job.ts";
 
@@ -24,7 +25,7 @@ export async function authorize(job: Job, open: OpenOrder): Promise<void> {
   const options = {
     thumbprint: await thumbprint(open.login.account.key),
     signal: run.signal,
-    lastType: run.snapshot.memory.origins.get((plan.certificate ?? plan.served)?.id ?? "")?.challenge,
+    lastType: lastChallenge(plan, run.snapshot),
     avoid: [...job.failedTypes],
   };
   let unanswered = pending.length;

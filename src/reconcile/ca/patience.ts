@@ -1,4 +1,4 @@
-import { setMaxListeners } from "node:events";
+import { DEFAULT_ORDER_TIMEOUT } from "../../base/defaults.ts";
 import { AcmakeError, asError } from "../../base/error.ts";
 import { pollPause } from "../../base/retry.ts";
 import { formatDuration, MINUTE, sleep, withTimeout } from "../../base/time.ts";
@@ -22,7 +22,7 @@ export class Patience {
   /** It has --order-timeout, or `most` if that is less. */
   constructor(run: Run, most = Number.POSITIVE_INFINITY) {
     this.#run = run;
-    this.#limit = Math.min(run.options.orderTimeout ?? 5 * MINUTE, most);
+    this.#limit = Math.min(run.options.orderTimeout ?? DEFAULT_ORDER_TIMEOUT, most);
   }
 
   get left(): number {
@@ -34,11 +34,7 @@ export class Patience {
     const start = performance.now();
     const expired = (): Error => timeout(`the CA did not ${awaited} within ${formatDuration(this.#limit)}`);
     try {
-      return await withTimeout(Math.max(this.left, 1), this.#run.signal, expired, (signal) => {
-        // Each of an order's names has a request that listens.
-        setMaxListeners(0, signal);
-        return work(signal);
-      });
+      return await withTimeout(Math.max(this.left, 1), this.#run.signal, expired, work);
     } finally {
       this.#spent += performance.now() - start;
     }

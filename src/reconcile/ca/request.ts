@@ -2,18 +2,17 @@
 import type { KeyObject } from "node:crypto";
 import { existsSync, realpathSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { AcmakeError, asError } from "../../base/error.ts";
+import { AcmakeError } from "../../base/error.ts";
 import { readBytes } from "../../base/read.ts";
 import { generateKey, keyId, keySpec } from "../../pki/keys.ts";
-import { keyFits } from "../../plan/explain.ts";
+import { keyFits, keySpecFor } from "../../plan/key.ts";
 import type { ValidPlan } from "../../plan/plan.ts";
 import type { StoredCertificate } from "../../store/certificate-reader.ts";
-import { isId, readKey } from "../../store/keys.ts";
+import { readIntactKey, readKey } from "../../store/keys.ts";
 import type { Entry } from "../../store/memory.ts";
 import { isCompromised } from "../../store/revocation.ts";
 import type { StoredTarget } from "../../store/target-reader.ts";
 import type { Target } from "../../target/target.ts";
-import { keySpecFor } from "../key-spec.ts";
 import type { Run } from "../run.ts";
 
 /** Nothing here writes, so `check` can use it without the lock. */
@@ -54,23 +53,13 @@ export async function repeatRequest(
   target: StoredTarget,
   { keyId, newKey, edit }: Entry<"orders">,
 ): Promise<Uint8Array | undefined> {
-  const key = keyId && newKey && edit === target.edit ? storedKey(run, keyId) : undefined;
+  const key = keyId && newKey && edit === target.edit ? readIntactKey(run.store.root, keyId) : undefined;
   return key && (await import("../../pki/csr.ts")).createCsr(key, target.requestNames, target);
 }
 
 /** Whether a certificate for this key could serve the target. */
 export function holdsKey(run: Reader, { csr }: Target, id: string): boolean {
-  return csr ? csr.keyId === id : storedKey(run, id) !== undefined;
-}
-
-/** Undefined if it is absent or damaged. */
-function storedKey({ store }: Reader, id: string): KeyObject | undefined {
-  try {
-    return isId(id) ? readKey(store.root, id) : undefined;
-  } catch (error) {
-    if (asError(error).code === "damaged") return undefined;
-    throw error;
-  }
+  return csr ? csr.keyId === id : readIntactKey(run.store.root, id) !== undefined;
 }
 
 function refuseCompromised({ store, snapshot }: Reader, { csr, key }: Target): void {
@@ -124,7 +113,7 @@ function remains(run: Reader, { claim }: ValidPlan): Remains | undefined {
   const path = (name: string): string => join(store.root, "certs", id, name);
   const has = (name: string): boolean => existsSync(path(name));
   const keyId = has("privkey") ? basename(dirname(realpathSync(path("privkey")))) : "";
-  const key = storedKey(run, keyId);
+  const key = readIntactKey(run.store.root, keyId);
   const revocation = has("revoke") || has("revoked") ? "wanted" : undefined;
   return { id, keyId, key: key && keySpec(key), hasKey: key !== undefined, placeholder: has("selfsigned"), revocation };
 }

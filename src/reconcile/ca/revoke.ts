@@ -12,7 +12,7 @@ import type { Snapshot } from "../../store/snapshot.ts";
 import type { Store } from "../../store/store.ts";
 import type { Authorities } from "./authorities.ts";
 
-export interface Revoker extends Runtime {
+interface Revoker extends Runtime {
   store: Store;
   snapshot: Snapshot;
   authorities: Authorities;

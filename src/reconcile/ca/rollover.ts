@@ -7,7 +7,7 @@ import { AcmakeError, asError } from "../../base/error.ts";
 import type { Runtime } from "../../base/events.ts";
 import { generateKey, keyId } from "../../pki/keys.ts";
 import { removeAccount } from "../../store/accounts.ts";
-import { isId, readKey, saveKey } from "../../store/keys.ts";
+import { readIntactKey, saveKey } from "../../store/keys.ts";
 import type { Store } from "../../store/store.ts";
 import type { Login } from "./accounts.ts";
 
@@ -68,13 +68,8 @@ export async function finishRollover(
 
 function successorKey({ root, memory }: Store, id: string): KeyObject | undefined {
   const { successor = "" } = memory.accounts.get(id) ?? {};
-  try {
-    return isId(successor) ? readKey(root, successor, `accounts/${dirname(id)}`) : undefined;
-  } catch (error) {
-    // It is reported as a damaged account, like any other.
-    if (asError(error).code === "damaged") return undefined;
-    throw error;
-  }
+  // One that is damaged is reported as a damaged account, like any other.
+  return readIntactKey(root, successor, `accounts/${dirname(id)}`);
 }
 
 async function retire(store: Store, old: string, account: Login["account"], { report }: Runtime): Promise<Login> {
