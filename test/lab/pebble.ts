@@ -87,7 +87,8 @@ async function launch(options: PebbleOptions, port: number, managementPort: numb
   };
   const config = write(`${scratch("pebble")}/config.json`, JSON.stringify({ pebble }));
   const server = start(`pebble -config ${config} -dnsserver ${dnsServer} -strict=${strict}`, {
-    env: { PEBBLE_VA_NOSLEEP: "1", ...options.env },
+    // With two threads, 30 clients had Pebble 2.4 deadlock within 1,300 orders. With one, 26,000 orders did not.
+    env: { GOMAXPROCS: "1", GODEBUG: "asyncpreemptoff=1", PEBBLE_VA_NOSLEEP: "1", ...options.env },
   });
   await server.until(async () => (await isListening(managementPort)) && isListening(port));
   return server;
