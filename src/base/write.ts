@@ -1,7 +1,12 @@
-import { constants, lstatSync, statSync } from "node:fs";
-import { type FileHandle, mkdir, open, rename, rm } from "node:fs/promises";
+// Durable writes. Calls that may wait for the disk go to the thread pool; the rest would cost more to send there.
+import * as fs from "node:fs";
 import { basename, dirname, join } from "node:path";
+import { promisify } from "node:util";
 import { AcmakeError, asError, errno } from "./error.ts";
+
+// Not node:fs/promises, which has no plain descriptors, and which every run would have to load.
+const [open, write, fsync, mkdir] = [promisify(fs.open), promisify(fs.write), promisify(fs.fsync), promisify(fs.mkdir)];
+export const [rename, rm, symlink] = [promisify(fs.rename), promisify(fs.rm), promisify(fs.symlink)];
 
 /** Without `uid` or `gid`, the owner or group is left as it comes. */
 export interface Access {
@@ -22,11 +27,11 @@ export async function createFile(path: string, data: string | Uint8Array, access
   const bytes = Buffer.from(data);
   const file = await open(path, "wx", 0o600);
   try {
-    await grant(file, access);
-    for (let at = 0; at < bytes.length; ) at += (await file.write(bytes, at, bytes.length - at, at)).bytesWritten;
-    await file.sync();
+    grant(file, access);
+    for (let at = 0; at < bytes.length; ) at += (await write(file, bytes, at, bytes.length - at, at)).bytesWritten;
+    await fsync(file);
   } finally {
-    await file.close();
+    fs.closeSync(file);
   }
 }
 
@@ -34,17 +39,17 @@ export async function createFile(path: string, data: string | Uint8Array, access
 export async function createDirectory(path: string, access: Access): Promise<void> {
   await mkdir(path, access.mode);
   // Whoever owns the parent could have put a link here by now.
-  const directory = await open(path, constants.O_RDONLY | constants.O_DIRECTORY | constants.O_NOFOLLOW);
+  const directory = fs.openSync(path, fs.constants.O_RDONLY | fs.constants.O_DIRECTORY | fs.constants.O_NOFOLLOW);
   try {
-    await grant(directory, access);
+    grant(directory, access);
   } finally {
-    await directory.close();
+    fs.closeSync(directory);
   }
 }
 
-async function grant(handle: FileHandle, { mode, uid = -1, gid = -1 }: Access): Promise<void> {
-  if (uid !== -1 || gid !== -1) await handle.chown(uid, gid);
-  await handle.chmod(mode);
+function grant(fd: number, { mode, uid = -1, gid = -1 }: Access): void {
+  if (uid !== -1 || gid !== -1) fs.fchownSync(fd, uid, gid);
+  fs.fchmodSync(fd, mode);
 }
 
 /** Creates a directory and its parents where they are missing. By default everyone can enter them. */
@@ -52,7 +57,7 @@ export async function ensureDirectory(
   path: string,
   accessOf: (path: string) => Access | undefined = () => undefined,
 ): Promise<void> {
-  if (!lstatSync(path, { throwIfNoEntry: false })) {
+  if (!fs.lstatSync(path, { throwIfNoEntry: false })) {
     await ensureDirectory(dirname(path), accessOf);
     await createDirectory(path, accessOf(path) ?? { mode: 0o755 }).catch((error) => {
       // Another order, or a second run, has just made it.
@@ -60,19 +65,19 @@ export async function ensureDirectory(
     });
     await syncDirectory(dirname(path));
   }
-  if (statSync(path, { throwIfNoEntry: false })?.isDirectory()) return;
+  if (fs.statSync(path, { throwIfNoEntry: false })?.isDirectory()) return;
   throw new AcmakeError("system", "not a directory", { subject: path, hint: "move it away, then run again" });
 }
 
 export async function syncDirectory(path: string): Promise<void> {
-  const directory = await open(path, "r");
+  const directory = fs.openSync(path, "r");
   try {
-    await directory.sync();
+    await fsync(directory);
   } catch (error) {
     // Some network and shared file systems cannot sync a directory at all.
     if (errno(error) !== "EINVAL" && errno(error) !== "ENOTSUP") throw error;
   } finally {
-    await directory.close();
+    fs.closeSync(directory);
   }
 }
 

@@ -1,12 +1,11 @@
 // A target's `install` list: copies of its certificate and key outside the state directory.
-import { existsSync, lstatSync, readFileSync, realpathSync, statSync } from "node:fs";
-import { open, rm } from "node:fs/promises";
+import { closeSync, existsSync, lstatSync, openSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { nearestExisting, readDirectory } from "../base/read.ts";
 import { findGroup, findUser, isRoot } from "../base/users.ts";
-import { type Access, ensureDirectory, isTemporaryName, replaceFile } from "../base/write.ts";
+import { type Access, ensureDirectory, isTemporaryName, replaceFile, rm } from "../base/write.ts";
 import { type Claim, claimLinks } from "../plan/claims.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { type Install, linkName } from "../target/target.ts";
@@ -84,10 +83,10 @@ export async function writeCopy({ path, data, ...access }: Copy, report: Report)
   refuseLinks(existing, existing);
   await ensureDirectory(directory);
 
-  const handle = await open(directory, "r");
+  const fd = openSync(directory, "r");
   try {
     // Held open, the directory cannot be swapped for a link between the check and the write.
-    const held = existsSync("/proc/self/fd") ? `/proc/self/fd/${handle.fd}` : directory;
+    const held = existsSync("/proc/self/fd") ? `/proc/self/fd/${fd}` : directory;
     refuseLinks(held, directory);
     const old = lstatSync(join(held, name), { throwIfNoEntry: false });
     if (old && !old.isFile() && !old.isSymbolicLink()) {
@@ -102,7 +101,7 @@ export async function writeCopy({ path, data, ...access }: Copy, report: Report)
   } catch (error) {
     throw asError(error).with({ subject: path });
   } finally {
-    await handle.close();
+    closeSync(fd);
   }
 }
 

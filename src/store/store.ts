@@ -1,5 +1,4 @@
 import { lstatSync } from "node:fs";
-import { rename, rm, symlink } from "node:fs/promises";
 import { basename, dirname, join, relative, resolve } from "node:path";
 import { remember } from "../base/collections.ts";
 import { coalesce, settleAll } from "../base/concurrency.ts";
@@ -13,6 +12,9 @@ import {
   ensureDirectory,
   isTemporaryName,
   moveIntoPlace,
+  rename,
+  rm,
+  symlink,
   syncDirectory,
   temporaryName,
 } from "../base/write.ts";
