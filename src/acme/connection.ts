@@ -1,9 +1,8 @@
-import { limiter } from "../base/concurrency.ts";
+import { limiter, unlessAborted } from "../base/concurrency.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { retry } from "../base/retry.ts";
 import { SECOND } from "../base/time.ts";
-import { unlessAborted } from "../net/abort.ts";
 import type { HttpRequest, Transport } from "../net/transport.ts";
 import { type Directory, parseDirectory } from "./directory.ts";
 import { type Payload, type Signer, sign } from "./jws.ts";

@@ -13,7 +13,7 @@ import { challengeHooks, isShipped, requirePinnedHooks } from "./hooks.ts";
 import type { Challenge, FinalVerdict, Route, Solver } from "./solver.ts";
 import { type Demand, type Outcome, type ProveOptions, takeTurns } from "./turns.ts";
 
-export type { Demand, ProveOptions };
+export type { Demand };
 
 export interface Probe {
   /** As it was given, with any "*.". */

@@ -13,7 +13,7 @@ import {
   signer,
 } from "./x509.ts";
 
-export interface Csr {
+interface Csr {
   der: Buffer;
   names: string[];
   keyId: string;

@@ -29,7 +29,7 @@ export function keySpec({ asymmetricKeyType, asymmetricKeyDetails }: KeyObject):
 }
 
 /** The SubjectPublicKeyInfo of a key. Going by JWK gives the one form that CAs take, however its file encoded it. */
-export function publicKeyInfo(key: KeyObject): Buffer {
+function publicKeyInfo(key: KeyObject): Buffer {
   return createPublicKey({ key: key.export({ format: "jwk" }), format: "jwk" }).export({ type: "spki", format: "der" });
 }
 

@@ -1,7 +1,7 @@
 import type { KeyObject } from "node:crypto";
 import { alternativeNames, type Extension, signer, X509CertificateGenerator } from "./x509.ts";
 
-export interface SelfSignedOptions {
+interface SelfSignedOptions {
   notBefore: number;
   notAfter: number;
   extensions?: Extension[];

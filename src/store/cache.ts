@@ -10,7 +10,7 @@ import type { Store } from "./store.ts";
 
 const PATH = ".acmake/cache";
 
-export type Stamp = number[];
+type Stamp = number[];
 
 /** One kind of result. */
 export class Shelf<T> {
@@ -59,7 +59,7 @@ export function stampOf(paths: string[]): Stamp {
 }
 
 export type Shelves<Kinds> = { [K in keyof Kinds]: Shelf<Kinds[K]> };
-export type StoredShelves<Kinds> = { [K in keyof Kinds]?: [string, [Stamp, Kinds[K]]][] };
+type StoredShelves<Kinds> = { [K in keyof Kinds]?: [string, [Stamp, Kinds[K]]][] };
 
 /** Empty unless this very build wrote the file and it is whole; so its contents need no further checks. */
 export function readCache<Kinds>(root: string): StoredShelves<Kinds> {

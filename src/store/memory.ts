@@ -79,7 +79,7 @@ export type Ledger = keyof typeof LEDGERS;
 export type Entry<L extends Ledger> = v.InferOutput<(typeof LEDGERS)[L]>;
 export type Memory = { [L in Ledger]: Map<string, Entry<L>> };
 
-export interface Recollection {
+interface Recollection {
   memory: Memory;
   /** The ledgers that could not be read, and so start empty. */
   damaged: Map<Ledger, AcmakeError>;

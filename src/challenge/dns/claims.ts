@@ -1,5 +1,5 @@
 // Keeps an order whose back end may overwrite values away from other orders that use the same record name.
-import { unlessAborted } from "../../net/abort.ts";
+import { unlessAborted } from "../../base/concurrency.ts";
 
 export type Release = () => void;
 

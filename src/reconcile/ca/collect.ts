@@ -1,8 +1,8 @@
 // acmetool records an order as a directory in certs/ with only `url`, and downloads the certificate later.
+import { unlessAborted } from "../../base/concurrency.ts";
 import { asError } from "../../base/error.ts";
 import { warn } from "../../base/events.ts";
 import { SECOND } from "../../base/time.ts";
-import { unlessAborted } from "../../net/abort.ts";
 import { certificateFacts } from "../../pki/certificate.ts";
 import { listAccounts } from "../../store/accounts.ts";
 import type { Provenance } from "../../store/certificate-reader.ts";

@@ -1,8 +1,9 @@
 // Starting an order, and putting it on record.
+
 import { type Directory, isProblem, type Order, suggestsUnknownAccount } from "../../acme/client.ts";
+import { unlessAborted } from "../../base/concurrency.ts";
 import { AcmakeError, asError } from "../../base/error.ts";
 import { whenIdle } from "../../base/time.ts";
-import { unlessAborted } from "../../net/abort.ts";
 import { ariId } from "../../pki/ari-id.ts";
 import { hashId } from "../../pki/id.ts";
 import { issuingCa } from "../../plan/inquiries.ts";

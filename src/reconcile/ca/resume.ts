@@ -1,6 +1,6 @@
 // Taking up the order that an earlier run left.
+import { unlessAborted } from "../../base/concurrency.ts";
 import { type AcmakeError, asError } from "../../base/error.ts";
-import { unlessAborted } from "../../net/abort.ts";
 import type { Entry } from "../../store/memory.ts";
 import { abandon, isOverdue, isRefusal } from "./abandon.ts";
 import type { Login } from "./accounts.ts";
