@@ -5,7 +5,7 @@ const LAB = { pool: namespacePool, testTimeout: 120_000, hookTimeout: 120_000 };
 
 export default defineConfig({
   test: {
-    maxWorkers: 3,
+    maxWorkers: 2,
     // The suite may run under sudo, and should leave no files of root's in the checkout.
     cache: false,
     projects: [
