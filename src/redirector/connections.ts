@@ -14,9 +14,9 @@ const MOST_CONNECTIONS = 1024;
 
 /**
  * Ends connections that stall, however they trickle. Node's own timeouts would set a timer for each request; one
- * sweep that looks for new replies costs a request nothing.
+ * sweep that looks for new replies costs a request nothing. Returns a function that ends them all.
  */
-export function limitConnections(server: Server, { readTimeout, writeTimeout }: Timeouts): void {
+export function limitConnections(server: Server, { readTimeout, writeTimeout }: Timeouts): () => void {
   const connections = new Map<Socket, { written: number; since: number }>();
   const end = (socket: Socket): void => {
     connections.delete(socket);
@@ -40,5 +40,8 @@ export function limitConnections(server: Server, { readTimeout, writeTimeout }: 
   };
   const shortest = Math.min(...[readTimeout, writeTimeout].filter(Boolean));
   const sweeper = setInterval(sweep, clamp(shortest / 4, 10, SECOND)).unref();
-  server.on("close", () => clearInterval(sweeper));
+  return () => {
+    clearInterval(sweeper);
+    for (const socket of connections.keys()) end(socket);
+  };
 }

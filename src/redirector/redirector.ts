@@ -1,5 +1,6 @@
 import { once } from "node:events";
-import { createServer } from "node:http";
+import { createServer as createHttpServer } from "node:http";
+import { createServer } from "node:net";
 import { setFlagsFromString } from "node:v8";
 import { type Runtime, warn } from "../base/events.ts";
 import { type Address, formatAddress, listen } from "../base/listen.ts";
@@ -8,6 +9,7 @@ import { answer } from "./answer.ts";
 import { limitConnections, type Timeouts } from "./connections.ts";
 import { prepareDirectory } from "./directory.ts";
 import { dropPrivileges, type Identity, prepareReadiness, writePidFile } from "./service.ts";
+import { shortcutTo } from "./shortcut.ts";
 
 interface RedirectorOptions extends Timeouts {
   address: Address;
@@ -36,8 +38,9 @@ export async function runRedirector(options: RedirectorOptions, { now, signal, r
   };
   const settings = { path, statusCode, unreadable: complain };
   const noTimeouts = { headersTimeout: 0, requestTimeout: 0, keepAliveTimeout: 0 };
-  const server = createServer(noTimeouts, (request, response) => answer(request, response, settings));
-  limitConnections(server, options);
+  const http = createHttpServer(noTimeouts, (request, response) => answer(request, response, settings));
+  const server = createServer({ allowHalfOpen: true, noDelay: true }, shortcutTo(http, statusCode));
+  const endConnections = limitConnections(server, options);
 
   await listen(server, address);
   server.on("error", complain);
@@ -62,7 +65,8 @@ export async function runRedirector(options: RedirectorOptions, { now, signal, r
     throw error;
   } finally {
     // Each reply is written at once, so no connection has work to finish.
-    server.close().closeAllConnections();
+    server.close();
+    endConnections();
     removePidFile?.();
   }
 }

@@ -166,17 +166,18 @@ test("one more beside 10,000", async () => {
 });
 
 test("redirects", async () => {
-  async function redirects(command) {
-    const server = start(
-      command(newState(), `redirector --bind 127.0.0.1:8080 --path ${disk}/tokens --service.uid daemon`),
-    );
-    await server.until(() => isListening(8080));
-    const { stdout } = await run("wrk -t1 -c50 -d5s http://127.0.0.1:8080/some/page?with=query");
-    const peak = /VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${server.pid}/status`, "utf8"));
-    await server.stop();
-    if (/Non-2xx or 3xx|Socket errors/.test(stdout)) throw new Error(stdout);
-    return { rate: Number(/Requests\/sec:\s*([\d.]+)/.exec(stdout)[1]), megabytes: Number(peak[1]) / 1024 };
+  async function serve(command, port) {
+    const flags = `--bind 127.0.0.1:${port} --path ${disk}/tokens --service.uid daemon`;
+    const server = start(command(newState(), `redirector ${flags}`));
+    await server.until(() => isListening(port));
+    return async () => {
+      const { stdout } = await run(`wrk -t1 -c50 -d1s http://127.0.0.1:${port}/some/page?with=query`);
+      const peak = /VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${server.pid}/status`, "utf8"));
+      if (/Non-2xx or 3xx|Socket errors/.test(stdout)) throw new Error(stdout);
+      return { rate: Number(/Requests\/sec:\s*([\d.]+)/.exec(stdout)[1]), megabytes: Number(peak[1]) / 1024 };
+    };
   }
-  const results = await compare(5, { acmake: () => redirects(acmake), acmetool: () => redirects(acmetool) });
+  // Short turns, because a shared machine's speed drifts from one second to the next.
+  const results = await compare(31, { acmake: await serve(acmake, 8080), acmetool: await serve(acmetool, 8081) });
   show("Redirects", results, { "acmake / acmetool": results.acmake.rate / results.acmetool.rate });
 });
