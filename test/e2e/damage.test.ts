@@ -295,9 +295,12 @@ test("under a memory cap, each limit is refused by name and the other targets ge
   for (const name of ["flooded.test", "good.test"]) site.target(name);
   site.hook("noisy", '[ "$1" = live-updated ] || exit 42\nhead -c 400M /dev/zero; echo; echo "last words"; exit 1');
 
-  const cap = { wrapper: `prlimit --data=${300 * 2 ** 20}`, env: { NODE_OPTIONS: "--max-old-space-size=100" } };
-  const { status, stderr } = await site.acmake("--batch", cap);
+  // Node 24 reserves too much address space to start under a lower limit, so the memory in use is checked as well.
+  const gauge = site.write("../gauge.cjs", 'process.on("exit", () => console.log(process.resourceUsage().maxRSS));');
+  const cap = { wrapper: `prlimit --data=${2 ** 30}`, env: { NODE_OPTIONS: `--max-old-space-size=100 -r ${gauge}` } };
+  const { status, stdout: kibibytes, stderr } = await site.acmake("--batch", cap);
   expect(status).toBe(1);
+  expect(Number.parseInt(kibibytes, 10)).toBeLessThan(300 * 1024);
   for (const refusal of [
     /desired\/huge: .*1 MiB/,
     /desired\/endless: not a regular file/,

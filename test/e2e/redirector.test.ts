@@ -73,9 +73,9 @@ test("redirects to the same URL under https, over IPv4 and IPv6, and refuses a b
 
 test("the shortcut for plain requests answers byte for byte as node:http does", async () => {
   await startRedirector("--status-code 301");
-  /** The replies to `bytes`, on a connection whose first request had these fields. */
-  async function after(fields, bytes) {
-    const { socket, closed } = open(`GET /first HTTP/1.1\r\n${fields}\r\n\r\n`);
+  /** The replies to `bytes`, on a connection whose first request had this method. */
+  async function after(method, bytes) {
+    const { socket, closed } = open(`${method} /first HTTP/1.1\r\nHost: a.test\r\n\r\n`);
     await once(socket, "data");
     socket.end(bytes, "latin1");
     return (await closed).replace(/^.*?\r\n\r\n/s, "").replace(/^Date: .* GMT/gm, "Date");
@@ -96,11 +96,11 @@ test("the shortcut for plain requests answers byte for byte as node:http does", 
   );
   const agree = fc.asyncProperty(parts, async ([method, path, version, host, fields, rest]) => {
     const bytes = [`${method} ${path} ${version}`, `Host: ${host}`, ...fields, "", rest].join("\r\n");
-    // After a request with a Content-Length, a connection stays with node:http.
-    expect(await after("Host: a.test", bytes)).toBe(await after("Host: a.test\r\nContent-Length: 0", bytes));
+    // After a POST, a connection stays with node:http.
+    expect(await after("GET", bytes)).toBe(await after("POST", bytes));
   });
   await fc.assert(agree, { seed: 80, numRuns: 500 });
-  expect(await after("Host: a.test", "GET /b HTTP/1.1\r\nHost: a.test\r\n\r\n")).toMatch(
+  expect(await after("GET", "GET /b HTTP/1.1\r\nHost: a.test\r\n\r\n")).toMatch(
     /^HTTP\/1.1 301 Moved Permanently\r\nLocation: https:\/\/a.test\/b\r\n/,
   );
 });
