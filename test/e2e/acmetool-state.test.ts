@@ -1,5 +1,6 @@
 // acmake and the real acmetool, taking turns on one state directory.
 import { readlinkSync, renameSync, rmSync, statSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import {
   createSite,
@@ -51,6 +52,8 @@ test("acmake carries on where acmetool stopped: each certificate keeps its accou
   const thumbprints = async (command) => (await site[command]("account-thumbprint")).stdout.split("\n").sort();
   expect(await thumbprints("acmake")).toEqual(await thumbprints("acmetool"));
 
+  // Pebble keeps the real time, and of two certificates that expire in the same second acmetool links either.
+  await sleep(1000);
   expect(await site.acmake("--batch", { faketime: "70d" })).toMatchObject({ status: 0 });
   for (const [at, link] of links.entries()) {
     expect(site.live(link).id).not.toBe(before[at].id);
