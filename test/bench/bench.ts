@@ -20,7 +20,7 @@ import { startRelay } from "./relay.ts";
 await startDns();
 // Without Pebble's dice, every client gets the same work.
 const pebble = await startPebble({ env: { PEBBLE_WFE_NONCEREJECT: "0", PEBBLE_AUTHZREUSE: "0" } });
-const provider = `https://localhost:${await startRelay(pebble.port, 50)}/dir`;
+const provider = `https://localhost:${await startRelay(pebble.ownPort, 50)}/dir`;
 console.log(`Node ${(await run([NODE, "-v"])).stdout.trim()}, ${cpus().length} × ${cpus()[0].model}`);
 
 // On a real disk, because the lab's own directories are in memory, where fsync is free.

@@ -3,10 +3,12 @@ import { readFileSync } from "node:fs";
 import { FlattenedSign } from "jose";
 import { expect, test } from "vitest";
 import {
+  after,
   answer,
   ariId,
   createAuthority,
   createKey,
+  createSite,
   dropAfter,
   dropBefore,
   flood,
@@ -104,6 +106,23 @@ test("a client is killed once the CA has acted", async () => {
   expect(await client.done).toMatchObject({ signal: "SIGKILL" });
   await waitFor(() => pebble.issued() === issued + 1);
   expect(shim.requests("certificate")).toEqual([]);
+});
+
+test("Pebble has finished issuing before anyone hears that it began", async () => {
+  const shim = await startShim(pebble);
+  const issuing = [];
+  shim.on(
+    "finalize",
+    after((reply, { url }) => {
+      issuing.push(!pebble.log().includes(`for order ${url.split("/").at(-1)}`));
+      return reply;
+    }),
+  );
+  const site = createSite(shim);
+  for (let n = 0; n < 20; n++) site.target(`turn${n}.test`);
+
+  expect(await site.acmake("--batch")).toMatchObject({ status: 0 });
+  expect(issuing).toEqual(Array(20).fill(false));
 });
 
 test("a problem reaches the client with a fresh nonce", async () => {

@@ -1,6 +1,9 @@
 import { scratch, write } from "./files.ts";
 import { isListening, nextPort, request } from "./net.ts";
+import { openGate } from "./pebble-gate.ts";
 import { type Running, start } from "./process.ts";
+import { startShim } from "./shim.ts";
+import type { Ask } from "./shim-types.ts";
 import { type Duration, seconds } from "./time.ts";
 import { labTls } from "./tls.ts";
 
@@ -15,15 +18,18 @@ interface PebbleOptions {
   blocklist?: string[];
   dnsServer?: string;
   strict?: boolean;
-  port?: number;
   /** Where it validates http-01 and tls-alpn-01: 80 and 443 unless given. */
   httpPort?: number;
   tlsPort?: number;
 }
 
 export interface Pebble {
+  /** A shim without rules, so that every client passes the gate. */
   directory: string;
   port: number;
+  /** Pebble's own port, past the gate: for the benchmark, which must not time the lab. */
+  ownPort: number;
+  ask: Ask;
   /** How many certificates it has issued, and orders it has made, restarts included. */
   issued(): number;
   orders(): number;
@@ -40,9 +46,8 @@ export const PEBBLE_TERMS = "data:text/plain,Do%20what%20thou%20wilt";
 
 /** Starts Let's Encrypt's test CA. It really validates, so it needs a DNS server: see startDns. */
 export async function startPebble(options: PebbleOptions = {}): Promise<Pebble> {
-  const { port = nextPort() } = options;
-  const managementPort = nextPort();
-  let server = await launch(options, port, managementPort);
+  const [ownPort, managementPort] = [nextPort(), nextPort()];
+  let server = await launch(options, ownPort, managementPort);
   let earlierLog = "";
   const log = (): string => earlierLog + server.stdout;
   const manage = async (path: string): Promise<string> => {
@@ -50,9 +55,13 @@ export async function startPebble(options: PebbleOptions = {}): Promise<Pebble> 
     if (status !== 200) throw new Error(`Pebble answered ${status} for ${path}`);
     return body;
   };
+  const ask = openGate(ownPort, log);
+  const { directory, port } = await startShim({ ask });
   return {
-    directory: `https://localhost:${port}/dir`,
+    directory,
     port,
+    ownPort,
+    ask,
     issued: () => log().split("Issued certificate serial").length - 1,
     orders: () => log().split("Added order").length - 1,
     log,
@@ -64,7 +73,7 @@ export async function startPebble(options: PebbleOptions = {}): Promise<Pebble> 
     async restart(changes) {
       await server.stop();
       const before = log();
-      server = await launch({ ...options, ...changes }, port, managementPort);
+      server = await launch({ ...options, ...changes }, ownPort, managementPort);
       earlierLog = before;
     },
     stop: () => server.stop(),
@@ -87,7 +96,7 @@ async function launch(options: PebbleOptions, port: number, managementPort: numb
   };
   const config = write(`${scratch("pebble")}/config.json`, JSON.stringify({ pebble }));
   const server = start(`pebble -config ${config} -dnsserver ${dnsServer} -strict=${strict}`, {
-    // With two threads, 30 clients had Pebble 2.4 deadlock within 1,300 orders. With one, 26,000 orders did not.
+    // One thread makes Pebble's deadlocks rare where the gate cannot help: in the benchmark, and as a validation fails.
     env: { GOMAXPROCS: "1", GODEBUG: "asyncpreemptoff=1", PEBBLE_VA_NOSLEEP: "1", ...options.env },
   });
   await server.until(async () => (await isListening(managementPort)) && isListening(port));

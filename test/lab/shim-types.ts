@@ -45,6 +45,11 @@ export interface ShimReply {
   body: string | Readable | Json;
 }
 
+export type Question = Pick<ShimRequest, "kind" | "method" | "url" | "headers" | "body">;
+
+/** Puts a request to Pebble. */
+export type Ask = (question: Question) => Promise<ShimReply>;
+
 /** "drop" resets the connection; "stall" leaves it open and silent. */
 export type Outcome = ShimReply | "drop" | "stall";
 

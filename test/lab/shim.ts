@@ -2,13 +2,10 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import { createServer } from "node:https";
 import { pipeline, Readable } from "node:stream";
 import { text } from "node:stream/consumers";
-import { Pool } from "undici";
-import { remember } from "../../src/base/collections.ts";
-import { type Limiter, limiter } from "../../src/base/concurrency.ts";
 import { listen, nextPort } from "./net.ts";
-import { cleanUp, showOnFailure } from "./scope.ts";
+import { showOnFailure } from "./scope.ts";
 import { isBadNonce } from "./shim-actions.ts";
-import type { Shim, ShimReply, ShimRequest } from "./shim-types.ts";
+import type { Ask, Shim, ShimReply, ShimRequest } from "./shim-types.ts";
 import { type Action, ENDPOINTS, type Json, type Kind, type Outcome, type Rule } from "./shim-types.ts";
 import { labTls } from "./tls.ts";
 
@@ -17,28 +14,16 @@ interface Installed extends Rule {
   takes(request: ShimRequest): boolean;
 }
 
-/** By Pebble's port. Pebble 2.4 can deadlock for good when a new order crosses a request for an authorization. */
-const turns = new Map<number, Limiter>();
-
 /**
  * Starts an HTTPS proxy in front of Pebble that records requests and lets rules decide their fate. Pebble builds its
  * URLs from the Host header, so signed requests pass unchanged. It also serves the directory as /directory.
  */
-export async function startShim(
-  pebble: { port: number },
-  { port = nextPort(), host = "127.0.0.1" } = {},
-): Promise<Shim> {
-  const pool = new Pool(`https://127.0.0.1:${pebble.port}`, { connect: { ca: labTls.root } });
+export async function startShim(pebble: { ask: Ask }, { port = nextPort(), host = "127.0.0.1" } = {}): Promise<Shim> {
   const log: ShimRequest[] = [];
   let rules: Installed[] = [];
 
   const decide = async (request: ShimRequest, [rule, ...older]: Installed[]): Promise<Outcome> => {
-    if (!rule) {
-      const ask = (): Promise<ShimReply> => askPebble(pool, request);
-      return ["newOrder", "authorization"].includes(request.kind)
-        ? remember(turns, pebble.port, () => limiter(1))(ask)
-        : ask();
-    }
+    if (!rule) return pebble.ask(request);
     if (!rule.takes(request)) return decide(request, older);
     rule.hits++;
     return rule.action(request, () => decide(request, older), rule);
@@ -53,7 +38,7 @@ export async function startShim(
     const outcome = await decide(request, rules);
     if (outcome === "drop") incoming.socket.destroy();
     if (typeof outcome === "string") return;
-    const reply = await withNonce(pool, request, outcome);
+    const reply = await withNonce(pebble.ask, request, outcome);
     Object.assign(request, { status: reply.status, reply });
     send(reply, response);
   });
@@ -61,7 +46,6 @@ export async function startShim(
   server.keepAliveTimeout = 0;
 
   let listener = await listen(server, port, host);
-  cleanUp(() => pool.destroy());
   showOnFailure(
     () =>
       `shim: ${log
@@ -109,33 +93,12 @@ function decode({ method = "GET", url = "/", headers }: IncomingMessage, body: s
   return { ...request, header: part(jws.protected), payload: part(jws.payload) };
 }
 
-async function askPebble(
-  pool: Pool,
-  request: Pick<ShimRequest, "kind" | "method" | "url" | "headers" | "body">,
-): Promise<ShimReply> {
-  const { kind, method, url, body } = request;
-  const { connection: _, "transfer-encoding": __, ...headers } = request.headers;
-  try {
-    const reply = await pool.request({
-      path: kind === "directory" ? "/dir" : new URL(url).pathname,
-      method,
-      headers,
-      body,
-    });
-    const data = await reply.body.text();
-    const json = data && String(reply.headers["content-type"]).includes("json");
-    return { status: reply.statusCode, headers: reply.headers, body: json ? JSON.parse(data) : data };
-  } catch (error) {
-    return { status: 502, headers: {}, body: `Pebble is not answering: ${error}` };
-  }
-}
-
 /** A CA puts a nonce on its own replies (RFC 8555 section 6.5). Text is taken to come from a gateway, which does not. */
-async function withNonce(pool: Pool, request: ShimRequest, reply: ShimReply): Promise<ShimReply> {
+async function withNonce(ask: Ask, request: ShimRequest, reply: ShimReply): Promise<ShimReply> {
   if (request.method !== "POST" || typeof reply.body === "string" || "replay-nonce" in reply.headers) return reply;
   const headers = { "user-agent": "shim" };
   const url = new URL("/nonce-plz", request.url).href;
-  const fresh = await askPebble(pool, { kind: "newNonce", method: "HEAD", url, headers, body: "" });
+  const fresh = await ask({ kind: "newNonce", method: "HEAD", url, headers, body: "" });
   return { ...reply, headers: { ...reply.headers, "replay-nonce": fresh.headers["replay-nonce"] } };
 }
 

@@ -17,8 +17,12 @@ export function moment(when: Date | Duration): Date {
   return when instanceof Date ? when : new Date(Date.now() + seconds(when) * 1000);
 }
 
-/** Polls until `condition` gives something truthy, and returns that. Throwing counts as "not yet". */
-export async function waitFor<T>(condition: () => T | Promise<T>, timeout: Duration = "30s"): Promise<NonNullable<T>> {
+/** Polls every `pause` ms until `condition` gives something truthy, and returns that. Throwing counts as "not yet". */
+export async function waitFor<T>(
+  condition: () => T | Promise<T>,
+  timeout: Duration = "30s",
+  pause = 20,
+): Promise<NonNullable<T>> {
   const deadline = performance.now() + seconds(timeout) * 1000;
   let cause: unknown;
   do {
@@ -28,7 +32,7 @@ export async function waitFor<T>(condition: () => T | Promise<T>, timeout: Durat
     } catch (error) {
       cause = error;
     }
-    await sleep(20);
+    await sleep(pause);
   } while (performance.now() < deadline);
   throw new Error(`gave up waiting for ${condition}`, { cause });
 }
