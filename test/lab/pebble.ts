@@ -38,7 +38,7 @@ export interface Pebble {
   root(index?: number): Promise<string>;
   statusOf(serial: string): Promise<{ status: "Valid" | "Revoked"; reason?: number }>;
   /** Starts afresh at the same URL, with new roots and no accounts. */
-  restart(changes?: Omit<PebbleOptions, "port">): Promise<void>;
+  restart(changes?: PebbleOptions): Promise<void>;
   stop(): Promise<unknown>;
 }
 
