@@ -17,7 +17,6 @@ import {
   startPebble,
   startShim,
   trickle,
-  waitFor,
 } from "../lab/index.ts";
 import { type Fault, hurried, sideBySide } from "../lab/many-cas.ts";
 
@@ -48,13 +47,9 @@ function atEveryEndpoint(actions: Record<string, Action>, options = {}, kinds = 
   );
 }
 
-/** Pebble validates once more if it is asked again while at work, and may then find the answer gone. */
+/** Lets Pebble act first. */
 const late = (action: Action): Action =>
-  after(async (reply, request) => {
-    const done = `by completed challenge ${request.url.split("/").at(-1)}`;
-    if (request.kind === "challenge") await waitFor(() => pebble.log().includes(done));
-    return action(request, async () => reply, { hits: 0, remove() {} });
-  });
+  after((reply, request) => action(request, async () => reply, { hits: 0, remove() {} }));
 
 test("a passing fault at any endpoint is ridden out in silence, and costs no second certificate", async () => {
   const times: number[][] = [];

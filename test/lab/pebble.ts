@@ -55,7 +55,7 @@ export async function startPebble(options: PebbleOptions = {}): Promise<Pebble> 
     if (status !== 200) throw new Error(`Pebble answered ${status} for ${path}`);
     return body;
   };
-  const ask = openGate(ownPort, log);
+  const ask = openGate(ownPort, log, () => reportDeadlock(server));
   const { directory, port } = await startShim({ ask });
   return {
     directory,
@@ -101,4 +101,12 @@ async function launch(options: PebbleOptions, port: number, managementPort: numb
   });
   await server.until(async () => (await isListening(managementPort)) && isListening(port));
   return server;
+}
+
+/** Fails the run, as an unhandled rejection, with the places where Pebble waits for a lock. Go lists them on SIGQUIT. */
+async function reportDeadlock(server: Running): Promise<never> {
+  const { stderr } = await server.kill("SIGQUIT");
+  const blocked = stderr.split("\n\n").filter((goroutine) => goroutine.includes("sync.(*RWMutex)"));
+  const places = blocked.map((goroutine) => goroutine.match(/(?<=pebble\/)\w+\/\w+\.go:\d+/g)?.join(" < "));
+  throw new Error(["Pebble stopped answering. It waits for locks at:", ...new Set(places)].join("\n"));
 }
