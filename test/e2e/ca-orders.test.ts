@@ -99,6 +99,12 @@ test("whatever path an order takes to valid, one certificate comes of it, and po
       const rule = shim.on("authorization", retrying, { when: seen(shim, "challenge"), times: 2 });
       shim.on("order", saying("pending"), { when: () => rule.hits < 2 });
     },
+    provedMeanwhile(shim) {
+      const validated = (url: string) => pebble.log().includes(`completed challenge ${url.split("/").at(-1)}`);
+      const refusal = after((_, { url }) => waitFor(() => validated(url)).then(problem(400, "malformed")));
+      shim.on("challenge", saying("pending"));
+      shim.on("challenge", refusal, { when: ({ payload }) => payload !== "" });
+    },
     shouting: (shim, name) =>
       shim.on(
         "authorization",
@@ -118,7 +124,7 @@ test("whatever path an order takes to valid, one certificate comes of it, and po
   expect(await cases.run("--batch")).toMatchObject({ status: 0, stderr: "" });
   expect(cases.unused()).toEqual([]);
   expect(cases.each((key) => cases.shim(key).requests("newOrder").length)).toEqual(cases.each(() => 1));
-  expect(pebble.issued() - issued).toBe(17);
+  expect(pebble.issued() - issued).toBe(18);
   expect(cases.shim("finalizeValid").requests().at(-2)?.kind).toBe("finalize");
 
   const gap = (first: unknown, second: unknown): number => Number(times.get(second)) - Number(times.get(first));
@@ -268,6 +274,8 @@ test("an order that can come to nothing says why, and leaves no key or pending a
         rewrite((body) => ({ ...body, identifier: { type: "dns", value: "else.test" } })),
       ),
     refusedAnswer: (shim) => shim.on("challenge", problem(403, "unauthorized")),
+    malformedAnswer: (shim) =>
+      shim.on("challenge", problem(400, "malformed"), { when: ({ payload }) => payload !== "" }),
     csr: (shim) => shim.on("finalize", problem(400, "badCSR")),
     gaveUp: (shim) =>
       shim.on(
@@ -284,6 +292,7 @@ test("an order that can come to nothing says why, and leaves no key or pending a
     space: ["the CA sent an unusable challenge: its token is not base64url", 1],
     foreign: ["the CA wants proof of else.test, which was not ordered", 1],
     refusedAnswer: [expect.stringContaining("(unauthorized)"), 1],
+    malformedAnswer: [expect.stringContaining("(malformed)"), 1],
     csr: [expect.stringContaining("(badCSR)"), 0],
     gaveUp: ["the CA gave up the order: the signer is away", 0],
     rejected: [expect.stringContaining("(rejectedIdentifier)"), 0],

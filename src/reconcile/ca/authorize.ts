@@ -1,5 +1,5 @@
 // Proving an order's names to the CA (RFC 8555 section 7.5).
-import { type AcmeChallenge, type Authorization, problemError, thumbprint } from "../../acme/client.ts";
+import { type AcmeChallenge, type Authorization, isProblem, problemError, thumbprint } from "../../acme/client.ts";
 import { AcmakeError, asError } from "../../base/error.ts";
 import { SECOND } from "../../base/time.ts";
 import { spell } from "../../challenge/choice.ts";
@@ -13,6 +13,11 @@ import { forEachName, type Job, type OpenOrder } from "./job.ts";
 interface Proof {
   authorization: Authorization;
   type?: ChallengeType;
+}
+
+/** A published answer, and the URL to say so at. */
+interface Answer extends Proof {
+  url: string;
 }
 
 /** Leaves `open.order` past pending, or throws. */
@@ -34,7 +39,7 @@ export async function authorize(job: Job, open: OpenOrder): Promise<void> {
     run.report({ type: "progress", target: target.file, step: "waiting for the CA to validate" });
     const turn = pending.flatMap((authorization) => findAnswer(authorization, challenges) ?? []);
     const replies = await job.patience.spend("take the answers", (signal) =>
-      forEachName(turn, ({ url }) => open.login.account.answerChallenge(url, signal)),
+      forEachName(turn, (answer) => submit(open, answer, signal)),
     );
     unanswered -= turn.length;
     await awaitValidation(job, open, turn, { last: unanswered === 0, retryAt: latestRetry(replies) });
@@ -71,13 +76,29 @@ function toDemand({ name, wildcard, challenges }: Authorization): Demand {
   return { name, wildcard, tokens };
 }
 
-/** Which of an authorization's challenges has its answer among those `published`, and the URL to say so at. */
-function findAnswer(authorization: Authorization, published: Challenge[]): (Proof & { url: string }) | undefined {
+/** Which of an authorization's challenges has its answer among those `published`. */
+function findAnswer(authorization: Authorization, published: Challenge[]): Answer | undefined {
   for (const { type, token } of published.filter((challenge) => spell(challenge) === spell(authorization))) {
     const offer = authorization.challenges.find((each) => each.type === type && each.token === token);
     if (offer) return { authorization, type, url: offer.url };
   }
   return undefined;
+}
+
+/** A refusal is no failure if another challenge, answered by an earlier run or another target, has just succeeded. */
+async function submit(
+  { login: { account } }: OpenOrder,
+  { authorization, url }: Answer,
+  signal: AbortSignal,
+): Promise<AcmeChallenge | Authorization> {
+  try {
+    return await account.answerChallenge(url, signal);
+  } catch (error) {
+    if (!isProblem(error, "malformed")) throw error;
+    const latest = await account.authorization(authorization.url, signal);
+    if (latest.status !== "valid") throw error;
+    return latest;
+  }
 }
 
 /**
