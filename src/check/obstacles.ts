@@ -1,10 +1,10 @@
 // The errors that a run would meet on this machine, whatever the CA says.
 import { AcmakeError, asError, errno } from "../base/error.ts";
 import { findHooks } from "../hooks/find.ts";
+import { prepareRequest } from "../order/request.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
-import { prepareRequest } from "../reconcile/ca/request.ts";
-import { staleCopies } from "../reconcile/install.ts";
 import type { Survey } from "../report/survey.ts";
+import { staleCopies } from "../run/install.ts";
 import { checkReplaceable } from "../store/live.ts";
 import { readPermissions } from "../store/permissions.ts";
 

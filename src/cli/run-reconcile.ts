@@ -1,7 +1,7 @@
 import { count } from "../base/text.ts";
 import { formatDate } from "../base/time.ts";
-import { type Outcome, type ReconcileOptions, reconcile } from "../reconcile/reconcile.ts";
 import { reconcileJson } from "../report/json.ts";
+import { type Outcome, type ReconcileOptions, reconcile } from "../run/reconcile.ts";
 import type { Context } from "./command.ts";
 import type { Output } from "./output.ts";
 import { isSound } from "./view/state.ts";

@@ -3,7 +3,7 @@ import { type AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import { formatTime, HOUR, MINUTE } from "../base/time.ts";
 import { nextInquiry } from "../plan/inquiries.ts";
-import { type Outcome, type ReconcileOptions, reconcile } from "../reconcile/reconcile.ts";
+import { type Outcome, type ReconcileOptions, reconcile } from "../run/reconcile.ts";
 import { withStore } from "../store/store.ts";
 import type { Alarm } from "./alarm.ts";
 import { watchTargets } from "./watch.ts";

@@ -6,11 +6,11 @@ import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import type { Transport } from "../net/transport.ts";
 import { openTransport } from "../net/undici.ts";
-import { reconcile as run } from "../reconcile/reconcile.ts";
 import { reconcileJson } from "../report/json.ts";
 import type { PlanJson, ReconcileJson } from "../report/json-schemas.ts";
 import { forecast, planJson } from "../report/plan.ts";
 import { type Place, survey } from "../report/survey.ts";
+import { reconcile as run } from "../run/reconcile.ts";
 import type * as Public from "./public.d.ts";
 
 export const reconcile: typeof Public.reconcile = (options = {}) =>

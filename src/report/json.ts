@@ -1,6 +1,6 @@
 import type { AcmakeError } from "../base/error.ts";
 import type { TargetPlan } from "../plan/plan.ts";
-import type { Outcome } from "../reconcile/reconcile.ts";
+import type { Outcome } from "../run/reconcile.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { ErrorJson, TargetJson } from "./json-fields.ts";
 import type { ReconcileJson } from "./json-schemas.ts";

@@ -5,7 +5,7 @@ import { abridge } from "../base/text.ts";
 import { findObstacles } from "../check/obstacles.ts";
 import { findHooks } from "../hooks/find.ts";
 import type { TargetPlan } from "../plan/plan.ts";
-import { staleCopies } from "../reconcile/install.ts";
+import { staleCopies } from "../run/install.ts";
 import { listAccounts } from "../store/accounts.ts";
 import { awaitingRevocation } from "../store/revocation.ts";
 import { targetJson, timeJson } from "./json.ts";

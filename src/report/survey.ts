@@ -1,8 +1,8 @@
 import { DEFAULT_HOOK_DIRS } from "../base/defaults.ts";
 import type { Runtime } from "../base/events.ts";
 import { type PlanOptions, planTargets, type TargetPlan } from "../plan/plan.ts";
-import { planOptions } from "../reconcile/reconcile.ts";
-import type { RunOptions } from "../reconcile/run.ts";
+import { planOptions } from "../run/reconcile.ts";
+import type { RunOptions } from "../run/run.ts";
 import { readSnapshot, type Snapshot } from "../store/snapshot.ts";
 
 export interface Place {

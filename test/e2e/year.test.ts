@@ -2,7 +2,7 @@
 import { rmSync } from "node:fs";
 import { expect, test } from "vitest";
 import { openTransport } from "../../src/net/undici.ts";
-import { reconcile } from "../../src/reconcile/reconcile.ts";
+import { reconcile } from "../../src/run/reconcile.ts";
 import { after, cleanUp, createSite, labTls, problem, resign, startDns, startPebble, startShim } from "../lab/index.ts";
 
 const HOUR = 3_600_000;

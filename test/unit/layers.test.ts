@@ -18,11 +18,14 @@ const MAY_USE = {
   challenge: ["pki", "net", "target", "hooks"],
   import: ["pki", "target", "store"],
   setup: ["pki", "net", "acme", "target", "store", "hooks"],
-  reconcile: ["pki", "net", "acme", "target", "store", "plan", "hooks", "challenge"],
-  check: ["pki", "net", "acme", "target", "store", "plan", "hooks", "challenge", "reconcile", "setup"],
-  report: ["pki", "target", "store", "plan", "hooks", "reconcile", "check"],
-  daemon: ["target", "store", "plan", "reconcile", "report"],
-  library: ["net", "acme", "store", "reconcile", "report"],
+  ca: ["pki", "net", "acme", "target", "store", "plan"],
+  order: ["pki", "acme", "target", "store", "plan", "challenge", "ca", "run"],
+  run: ["pki", "net", "target", "store", "plan", "hooks", "challenge", "ca", "order"],
+  manage: ["pki", "net", "acme", "target", "store", "plan", "ca"],
+  check: ["pki", "net", "acme", "target", "store", "plan", "hooks", "challenge", "ca", "order", "run", "setup"],
+  report: ["pki", "target", "store", "plan", "hooks", "run", "check"],
+  daemon: ["target", "store", "plan", "run", "report"],
+  library: ["net", "acme", "store", "run", "report"],
 };
 
 const files = readdirSync(SRC, { recursive: true })

@@ -9,7 +9,7 @@ export default defineCommand({
   flags: {},
   examples: ["acmake account-url"],
   async run(_, { stateDir, stdout, runtime }) {
-    const { accountUrl } = await import("../../reconcile/account-care.ts");
+    const { accountUrl } = await import("../../manage/account.ts");
     const url = await accountUrl(stateDir, await readSnapshot(stateDir), runtime);
     // Scripts get what acmetool gives them, which has no newline.
     if (stdout.columns()) stdout.line(url);

@@ -1,5 +1,5 @@
 import { asError } from "../../base/error.ts";
-import type { Change, Selection } from "../../reconcile/account-care.ts";
+import type { Change, Selection } from "../../manage/account.ts";
 import { readSnapshot, takeSnapshot } from "../../store/snapshot.ts";
 import { withStore } from "../../store/store.ts";
 import { providerArgument } from "../arguments.ts";
@@ -30,8 +30,8 @@ export default defineCommand({
     const selection = { id, provider: provider === undefined ? undefined : providerArgument(provider) };
     if (action === "show") return show(selection, context);
 
-    const { changeAccounts, deactivate, setEmail } = await import("../../reconcile/account-care.ts");
-    const { rollOver } = await import("../../reconcile/ca/rollover.ts");
+    const { changeAccounts, deactivate, setEmail } = await import("../../manage/account.ts");
+    const { rollOver } = await import("../../ca/rollover.ts");
     let change: Change = action === "deactivate" ? deactivate(context.prompter) : rollOver;
     if (email !== undefined) change = setEmail(await parseEmail(email));
     await withStore(context, context.runtime, async (store) =>
@@ -47,7 +47,7 @@ async function parseEmail(text: string): Promise<string> {
 }
 
 async function show(selection: Selection, { stateDir, stdout, runtime }: Context): Promise<void> {
-  const { inspectAccount, selectAccounts } = await import("../../reconcile/account-care.ts");
+  const { inspectAccount, selectAccounts } = await import("../../manage/account.ts");
   const snapshot = await readSnapshot(stateDir);
   for (const [index, account] of selectAccounts(stateDir, selection).entries()) {
     try {

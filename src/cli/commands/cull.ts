@@ -1,5 +1,5 @@
+import { cull, findSpent } from "../../manage/cull.ts";
 import { planTargets } from "../../plan/plan.ts";
-import { cull, findSpent } from "../../reconcile/cull.ts";
 import { targetJson } from "../../report/json.ts";
 import type { CullJson } from "../../report/json-schemas.ts";
 import { readSnapshot, type Snapshot, takeSnapshot } from "../../store/snapshot.ts";

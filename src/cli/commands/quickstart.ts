@@ -26,7 +26,7 @@ export default defineCommand({
 
 async function login(runtime: Runtime, store: Store, issuer: Issuer): Promise<string> {
   const { thumbprint } = await import("../../acme/client.ts");
-  const { withAuthorities } = await import("../../reconcile/ca/authorities.ts");
+  const { withAuthorities } = await import("../../ca/authorities.ts");
   const { account } = await withAuthorities(store, [issuer], runtime, (all) => all.get(issuer).accounts.login());
   return thumbprint(account.key);
 }

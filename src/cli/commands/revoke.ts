@@ -14,7 +14,7 @@ export default defineCommand({
   },
   examples: ["acmake revoke example.com", "acmake revoke --reason key-compromise /etc/postfix/tls.pem"],
   async run({ flags: { reason }, args: [word = ""] }, context) {
-    const { revoke } = await import("../../reconcile/revocation.ts");
+    const { revoke } = await import("../../manage/revoke.ts");
     const { runtime } = context;
     const targets = await withStore(context, runtime, async (store) =>
       revoke(store, await takeSnapshot(store), word, reason, runtime),

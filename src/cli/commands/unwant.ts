@@ -12,7 +12,7 @@ export default defineCommand({
   examples: ["acmake unwant old.example.com"],
   async run({ args }, context) {
     const { parseNames } = await import("../../target/name-list.ts");
-    const { unwant } = await import("../../store/want.ts");
+    const { unwant } = await import("../../manage/want.ts");
     const names = parseNames(args);
     await withStore(context, context.runtime, async (store) =>
       unwant(store, await takeSnapshot(store), names, editReport(context)),

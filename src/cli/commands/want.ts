@@ -1,10 +1,10 @@
 import { AcmakeError } from "../../base/error.ts";
 import type { Report } from "../../base/events.ts";
+import type { Preferences } from "../../manage/want.ts";
 import { planTargets } from "../../plan/plan.ts";
-import { reconcileStore } from "../../reconcile/reconcile.ts";
+import { reconcileStore } from "../../run/reconcile.ts";
 import { rereadTargets, takeSnapshot } from "../../store/snapshot.ts";
 import { withStore } from "../../store/store.ts";
-import type { Preferences } from "../../store/want.ts";
 import { providerArgument } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
 import { editReport } from "../events.ts";
@@ -44,7 +44,7 @@ export default defineCommand({
     };
     const preferences = await readPreferences(flags);
     const nameSets = await readNameSets(args, flags.from, report);
-    const { want } = await import("../../store/want.ts");
+    const { want } = await import("../../manage/want.ts");
 
     const outcome = await withStore(context, context.runtime, async (store) => {
       const snapshot = await takeSnapshot(store);

@@ -1,8 +1,8 @@
-import { DEFAULT_ORDER_TIMEOUT } from "../../base/defaults.ts";
-import { AcmakeError, asError } from "../../base/error.ts";
-import { pollPause } from "../../base/retry.ts";
-import { formatDuration, MINUTE, sleep, withTimeout } from "../../base/time.ts";
-import type { Run } from "../run.ts";
+import { DEFAULT_ORDER_TIMEOUT } from "../base/defaults.ts";
+import { AcmakeError, asError } from "../base/error.ts";
+import { pollPause } from "../base/retry.ts";
+import { formatDuration, MINUTE, sleep, withTimeout } from "../base/time.ts";
+import type { Run } from "../run/run.ts";
 
 /** What one look at a resource gave: the end of the wait, or else when the CA would like the next look. */
 export interface Sight<T> {

@@ -2,18 +2,18 @@
 import type { KeyObject } from "node:crypto";
 import { existsSync, realpathSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { AcmakeError } from "../../base/error.ts";
-import { readBytes } from "../../base/read.ts";
-import { generateKey, keyId, keySpec } from "../../pki/keys.ts";
-import { keyFits, keySpecFor } from "../../plan/key.ts";
-import type { ValidPlan } from "../../plan/plan.ts";
-import type { StoredCertificate } from "../../store/certificate-reader.ts";
-import { readIntactKey, readKey } from "../../store/keys.ts";
-import type { Entry } from "../../store/memory.ts";
-import { isCompromised } from "../../store/revocation.ts";
-import type { StoredTarget } from "../../store/target-reader.ts";
-import type { Target } from "../../target/target.ts";
-import type { Run } from "../run.ts";
+import { AcmakeError } from "../base/error.ts";
+import { readBytes } from "../base/read.ts";
+import { generateKey, keyId, keySpec } from "../pki/keys.ts";
+import { keyFits, keySpecFor } from "../plan/key.ts";
+import type { ValidPlan } from "../plan/plan.ts";
+import type { Run } from "../run/run.ts";
+import type { StoredCertificate } from "../store/certificate-reader.ts";
+import { readIntactKey, readKey } from "../store/keys.ts";
+import type { Entry } from "../store/memory.ts";
+import { isCompromised } from "../store/revocation.ts";
+import type { StoredTarget } from "../store/target-reader.ts";
+import type { Target } from "../target/target.ts";
 
 /** Nothing here writes, so `check` can use it without the lock. */
 type Reader = Pick<Run, "snapshot" | "report"> & { store: { root: string } };
@@ -35,7 +35,7 @@ export function prepareRequest(run: Reader, plan: ValidPlan): () => Promise<Requ
   let request: Promise<Request> | undefined;
 
   async function make(): Promise<Request> {
-    const loading = import("../../pki/csr.ts");
+    const loading = import("../pki/csr.ts");
     if (target.csr) {
       const { der, keyId } = (await loading).parseCsr(readBytes(target.csr.path) ?? Buffer.of(), target.csr.path);
       return { csr: der, keyId };
@@ -54,7 +54,7 @@ export async function repeatRequest(
   { keyId, newKey, edit }: Entry<"orders">,
 ): Promise<Uint8Array | undefined> {
   const key = keyId && newKey && edit === target.edit ? readIntactKey(run.store.root, keyId) : undefined;
-  return key && (await import("../../pki/csr.ts")).createCsr(key, target.requestNames, target);
+  return key && (await import("../pki/csr.ts")).createCsr(key, target.requestNames, target);
 }
 
 /** Whether a certificate for this key could serve the target. */

@@ -1,13 +1,13 @@
 // Getting one target a certificate: from which CA, and whether a failed order deserves another.
 // An order passes through resume.ts or place.ts, then order.ts, which calls on authorize.ts and receive.ts.
-import { isProblem, thumbprint } from "../../acme/client.ts";
-import { type AcmakeError, asError } from "../../base/error.ts";
-import { HOUR } from "../../base/time.ts";
-import type { ValidPlan } from "../../plan/plan.ts";
-import type { StoredCertificate } from "../../store/certificate-reader.ts";
-import type { Issuer } from "../../target/target.ts";
-import type { OnlineRun } from "../online.ts";
-import { dropOrder } from "../tidy.ts";
+import { isProblem, thumbprint } from "../acme/client.ts";
+import { type AcmakeError, asError } from "../base/error.ts";
+import { HOUR } from "../base/time.ts";
+import type { ValidPlan } from "../plan/plan.ts";
+import type { OnlineRun } from "../run/online.ts";
+import { dropOrder } from "../run/recover.ts";
+import type { StoredCertificate } from "../store/certificate-reader.ts";
+import type { Issuer } from "../target/target.ts";
 import { abandon, isDead, isOverdue } from "./abandon.ts";
 import type { Job, OpenOrder } from "./job.ts";
 import { completeOrder } from "./order.ts";

@@ -1,10 +1,10 @@
 import type { KeyObject } from "node:crypto";
-import { type AcmeAccount, type AcmeClient, isProblem } from "../../acme/client.ts";
-import { remember } from "../../base/collections.ts";
-import type { KeyedLock } from "../../base/concurrency.ts";
-import { asError } from "../../base/error.ts";
-import { type Runtime, warn } from "../../base/events.ts";
-import { listAccounts, readAccountKey, type StoredAccount } from "../../store/accounts.ts";
+import { type AcmeAccount, type AcmeClient, isProblem } from "../acme/client.ts";
+import { remember } from "../base/collections.ts";
+import type { KeyedLock } from "../base/concurrency.ts";
+import { asError } from "../base/error.ts";
+import { type Runtime, warn } from "../base/events.ts";
+import { listAccounts, readAccountKey, type StoredAccount } from "../store/accounts.ts";
 import { type RegistrationOptions, register } from "./register.ts";
 import { finishRollover } from "./rollover.ts";
 

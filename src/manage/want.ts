@@ -4,12 +4,12 @@ import { asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
 import type { KeyType } from "../pki/keys.ts";
+import { addTarget, adoptDefaults, changeTarget, findTarget, narrowTarget, openDesired } from "../store/desired.ts";
+import type { Store } from "../store/store.ts";
+import type { Targets } from "../store/target-reader.ts";
 import type { Changes } from "../target/edit.ts";
 import { isStaging } from "../target/providers.ts";
 import type { ChallengeType, Issuer } from "../target/target.ts";
-import { addTarget, adoptDefaults, changeTarget, findTarget, narrowTarget, openDesired } from "./desired.ts";
-import type { Store } from "./store.ts";
-import type { Targets } from "./target-reader.ts";
 
 /** Whatever is left out stays as it is, or is inherited. */
 export interface Preferences {

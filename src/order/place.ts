@@ -1,16 +1,16 @@
 // Starting an order, and putting it on record.
 
-import { type Directory, isProblem, type Order, suggestsUnknownAccount } from "../../acme/client.ts";
-import { unlessAborted } from "../../base/concurrency.ts";
-import { AcmakeError, asError } from "../../base/error.ts";
-import { whenIdle } from "../../base/time.ts";
-import { ariId } from "../../pki/ari-id.ts";
-import { hashId } from "../../pki/id.ts";
-import { issuingCa } from "../../plan/inquiries.ts";
-import { readChain } from "../../store/certificate-reader.ts";
-import type { Entry } from "../../store/memory.ts";
-import { dropOrder } from "../tidy.ts";
-import type { Login } from "./accounts.ts";
+import { type Directory, isProblem, type Order, suggestsUnknownAccount } from "../acme/client.ts";
+import { unlessAborted } from "../base/concurrency.ts";
+import { AcmakeError, asError } from "../base/error.ts";
+import { whenIdle } from "../base/time.ts";
+import type { Login } from "../ca/accounts.ts";
+import { ariId } from "../pki/ari-id.ts";
+import { hashId } from "../pki/id.ts";
+import { issuingCa } from "../plan/inquiries.ts";
+import { dropOrder } from "../run/recover.ts";
+import { readChain } from "../store/certificate-reader.ts";
+import type { Entry } from "../store/memory.ts";
 import type { Job, OpenOrder } from "./job.ts";
 
 export async function placeOrder(job: Job): Promise<OpenOrder> {

@@ -1,8 +1,8 @@
 // Taking an order from wherever it stands to a stored certificate (RFC 8555 section 7.4).
-import { isProblem, type Order, problemError } from "../../acme/client.ts";
-import { type AcmakeError, asError } from "../../base/error.ts";
-import type { StoredCertificate } from "../../store/certificate-reader.ts";
-import { isId, saveKey } from "../../store/keys.ts";
+import { isProblem, type Order, problemError } from "../acme/client.ts";
+import { type AcmakeError, asError } from "../base/error.ts";
+import type { StoredCertificate } from "../store/certificate-reader.ts";
+import { isId, saveKey } from "../store/keys.ts";
 import { overdueAt } from "./abandon.ts";
 import { authorize } from "./authorize.ts";
 import type { Job, OpenOrder } from "./job.ts";

@@ -1,9 +1,9 @@
 // Taking up the order that an earlier run left.
-import { unlessAborted } from "../../base/concurrency.ts";
-import { type AcmakeError, asError } from "../../base/error.ts";
-import type { Entry } from "../../store/memory.ts";
+import { unlessAborted } from "../base/concurrency.ts";
+import { type AcmakeError, asError } from "../base/error.ts";
+import type { Login } from "../ca/accounts.ts";
+import type { Entry } from "../store/memory.ts";
 import { abandon, isOverdue, isRefusal } from "./abandon.ts";
-import type { Login } from "./accounts.ts";
 import type { Job, OpenOrder } from "./job.ts";
 import { Patience } from "./patience.ts";
 import { isAccountLost, orderUrl } from "./place.ts";

@@ -1,13 +1,13 @@
 import type { KeyObject } from "node:crypto";
-import { type AcmeClient, isProblem, type Registration } from "../../acme/client.ts";
-import { AcmakeError, asError } from "../../base/error.ts";
-import type { Runtime } from "../../base/events.ts";
-import type { Prompter } from "../../base/prompt.ts";
-import { readSecret } from "../../base/secret.ts";
-import { generateKey, keyId } from "../../pki/keys.ts";
-import { certificatesOf, listAccounts, saveAccount } from "../../store/accounts.ts";
-import type { Store } from "../../store/store.ts";
-import type { Issuer } from "../../target/target.ts";
+import { type AcmeClient, isProblem, type Registration } from "../acme/client.ts";
+import { AcmakeError, asError } from "../base/error.ts";
+import type { Runtime } from "../base/events.ts";
+import type { Prompter } from "../base/prompt.ts";
+import { readSecret } from "../base/secret.ts";
+import { generateKey, keyId } from "../pki/keys.ts";
+import { certificatesOf, listAccounts, saveAccount } from "../store/accounts.ts";
+import type { Store } from "../store/store.ts";
+import type { Issuer } from "../target/target.ts";
 import type { Login } from "./accounts.ts";
 
 export interface RegistrationOptions {

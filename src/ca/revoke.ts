@@ -1,15 +1,15 @@
 // Carrying out the `revoke` markers in certs/.
 import type { X509Certificate } from "node:crypto";
-import { isProblem, type RevocationReason } from "../../acme/client.ts";
-import { AcmakeError, asError } from "../../base/error.ts";
-import type { Runtime } from "../../base/events.ts";
-import { abridge } from "../../base/text.ts";
-import { issuingCa } from "../../plan/inquiries.ts";
-import { readChain, type StoredCertificate } from "../../store/certificate-reader.ts";
-import { readKey } from "../../store/keys.ts";
-import { markRevoked, revocationReason } from "../../store/revocation.ts";
-import type { Snapshot } from "../../store/snapshot.ts";
-import type { Store } from "../../store/store.ts";
+import { isProblem, type RevocationReason } from "../acme/client.ts";
+import { AcmakeError, asError } from "../base/error.ts";
+import type { Runtime } from "../base/events.ts";
+import { abridge } from "../base/text.ts";
+import { issuingCa } from "../plan/inquiries.ts";
+import { readChain, type StoredCertificate } from "../store/certificate-reader.ts";
+import { readKey } from "../store/keys.ts";
+import { markRevoked, revocationReason } from "../store/revocation.ts";
+import type { Snapshot } from "../store/snapshot.ts";
+import type { Store } from "../store/store.ts";
 import type { Authorities } from "./authorities.ts";
 
 interface Revoker extends Runtime {

@@ -1,13 +1,13 @@
 // When to give an order up, and how. In doubt it is kept: a later run then reuses it, and nothing is issued twice.
-import { isProblem } from "../../acme/client.ts";
-import { type AcmakeError, asError } from "../../base/error.ts";
-import { warn } from "../../base/events.ts";
-import { clamp, DAY, MINUTE, SECOND } from "../../base/time.ts";
-import { spell } from "../../challenge/choice.ts";
-import type { ValidPlan } from "../../plan/plan.ts";
-import type { Entry } from "../../store/memory.ts";
-import type { Run } from "../run.ts";
-import { dropOrder } from "../tidy.ts";
+import { isProblem } from "../acme/client.ts";
+import { type AcmakeError, asError } from "../base/error.ts";
+import { warn } from "../base/events.ts";
+import { clamp, DAY, MINUTE, SECOND } from "../base/time.ts";
+import { spell } from "../challenge/choice.ts";
+import type { ValidPlan } from "../plan/plan.ts";
+import { dropOrder } from "../run/recover.ts";
+import type { Run } from "../run/run.ts";
+import type { Entry } from "../store/memory.ts";
 import { forEachName, type Job, type OpenOrder } from "./job.ts";
 import { Patience } from "./patience.ts";
 

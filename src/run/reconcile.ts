@@ -10,12 +10,12 @@ import type { StoredCertificate } from "../store/certificate-reader.ts";
 import { awaitingRevocation } from "../store/revocation.ts";
 import { type Snapshot, takeSnapshot } from "../store/snapshot.ts";
 import { type Store, withStore } from "../store/store.ts";
-import { deploy, followChanges } from "./deploy.ts";
 import { announceFailures, recordFailure, reportObstacles } from "./failure.ts";
-import { warnIfUnheard } from "./notifier.ts";
+import { deploy, followChanges } from "./link.ts";
+import { warnIfUnheard } from "./notify.ts";
 import type { Online } from "./online.ts";
+import { tidy } from "./recover.ts";
 import { type Run, type RunOptions, startRun } from "./run.ts";
-import { tidy } from "./tidy.ts";
 
 export interface ReconcileOptions extends RunOptions {
   stateDir: string;

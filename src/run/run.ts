@@ -8,7 +8,7 @@ import { createHookRunner, type HookRunner } from "../hooks/run.ts";
 import type { OpenTransport } from "../net/transport.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
-import { Notifier } from "./notifier.ts";
+import { Notifier } from "./notify.ts";
 
 export interface RunOptions {
   /** Files or hostnames. With none, every target. */

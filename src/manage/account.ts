@@ -8,6 +8,9 @@ import type { Runtime } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
 import { isAbsent } from "../base/read.ts";
 import { count } from "../base/text.ts";
+import type { Login } from "../ca/accounts.ts";
+import { allIssuers, issuerAt, withAuthorities } from "../ca/authorities.ts";
+import type { Place } from "../ca/rollover.ts";
 import { openTransport } from "../net/undici.ts";
 import {
   certificatesOf,
@@ -19,9 +22,6 @@ import {
 } from "../store/accounts.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
-import type { Login } from "./ca/accounts.ts";
-import { allIssuers, issuerAt, withAuthorities } from "./ca/authorities.ts";
-import type { Place } from "./ca/rollover.ts";
 
 export interface Selection {
   provider?: string | undefined;

@@ -5,6 +5,8 @@ import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import { readText } from "../base/read.ts";
 import { nearest } from "../base/text.ts";
+import { allIssuers, withAuthorities } from "../ca/authorities.ts";
+import { revokeMarked } from "../ca/revoke.ts";
 import { certificateFacts, parseChain } from "../pki/certificate.ts";
 import { keyId, parseKey } from "../pki/keys.ts";
 import { toName } from "../pki/names.ts";
@@ -14,8 +16,6 @@ import type { StoredCertificate } from "../store/certificate-reader.ts";
 import { markForRevocation } from "../store/revocation.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
-import { allIssuers, withAuthorities } from "./ca/authorities.ts";
-import { revokeMarked } from "./ca/revoke.ts";
 
 /** Revokes what `word` names, and returns the files of the targets that were using it. */
 export async function revoke(

@@ -1,15 +1,15 @@
 // The door to all that a run does over the network. A run with nothing due never loads it.
 import { keyedLock } from "../base/concurrency.ts";
+import { Authorities, allIssuers } from "../ca/authorities.ts";
+import { consult, consultOnNew } from "../ca/renewal-info.ts";
+import { revokeMarked } from "../ca/revoke.ts";
 import { createSolvers, type Solvers } from "../challenge/solvers.ts";
 import { openTransport } from "../net/undici.ts";
+import { obtain } from "../order/obtain.ts";
 import { withoutWildcard } from "../pki/names.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import { consult, consultOnNew } from "./ca/advice.ts";
-import { Authorities, allIssuers } from "./ca/authorities.ts";
-import { collectOrders } from "./ca/collect.ts";
-import { obtain } from "./ca/obtain.ts";
-import { revokeMarked } from "./ca/revoke.ts";
+import { collectOrders } from "./collect.ts";
 import { journalIn, removeLeftovers } from "./journal.ts";
 import type { Run } from "./run.ts";
 

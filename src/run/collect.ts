@@ -1,16 +1,16 @@
 // acmetool records an order as a directory in certs/ with only `url`, and downloads the certificate later.
-import { unlessAborted } from "../../base/concurrency.ts";
-import { asError } from "../../base/error.ts";
-import { warn } from "../../base/events.ts";
-import { SECOND } from "../../base/time.ts";
-import { certificateFacts } from "../../pki/certificate.ts";
-import { listAccounts } from "../../store/accounts.ts";
-import type { Provenance } from "../../store/certificate-reader.ts";
-import { saveCertificate } from "../../store/certificates.ts";
-import { admit } from "../../store/snapshot.ts";
-import type { OnlineRun } from "../online.ts";
-import { isRefusal } from "./abandon.ts";
-import { Patience } from "./patience.ts";
+import { unlessAborted } from "../base/concurrency.ts";
+import { asError } from "../base/error.ts";
+import { warn } from "../base/events.ts";
+import { SECOND } from "../base/time.ts";
+import { isRefusal } from "../order/abandon.ts";
+import { Patience } from "../order/patience.ts";
+import { certificateFacts } from "../pki/certificate.ts";
+import { listAccounts } from "../store/accounts.ts";
+import type { Provenance } from "../store/certificate-reader.ts";
+import { saveCertificate } from "../store/certificates.ts";
+import { admit } from "../store/snapshot.ts";
+import type { OnlineRun } from "./online.ts";
 
 /** This comes before planning, so every target waits for it. */
 const LONGEST_DELAY = 15 * SECOND;

@@ -1,20 +1,20 @@
 // Asking CAs when to renew (RFC 9773). Whatever goes wrong here leaves a certificate to the rule of its lifetime.
 import type { X509Certificate } from "node:crypto";
 import { setImmediate } from "node:timers/promises";
-import type { RenewalInfo } from "../../acme/client.ts";
-import { groupBy } from "../../base/collections.ts";
-import { limiter } from "../../base/concurrency.ts";
-import { AcmakeError, asError } from "../../base/error.ts";
-import { warn } from "../../base/events.ts";
-import { readText } from "../../base/read.ts";
-import { clamp, HOUR, MINUTE, SECOND, withTimeout } from "../../base/time.ts";
-import { parseChain } from "../../pki/certificate.ts";
-import { crlUrl } from "../../pki/crl.ts";
-import { issuingCa, LONGEST_ADVICE } from "../../plan/inquiries.ts";
-import type { StoredCertificate } from "../../store/certificate-reader.ts";
-import type { Entry } from "../../store/memory.ts";
-import type { OnlineRun } from "../online.ts";
-import { checkRevocationLists } from "./revocation-lists.ts";
+import type { RenewalInfo } from "../acme/client.ts";
+import { groupBy } from "../base/collections.ts";
+import { limiter } from "../base/concurrency.ts";
+import { AcmakeError, asError } from "../base/error.ts";
+import { warn } from "../base/events.ts";
+import { readText } from "../base/read.ts";
+import { clamp, HOUR, MINUTE, SECOND, withTimeout } from "../base/time.ts";
+import { parseChain } from "../pki/certificate.ts";
+import { crlUrl } from "../pki/crl.ts";
+import { issuingCa, LONGEST_ADVICE } from "../plan/inquiries.ts";
+import type { OnlineRun } from "../run/online.ts";
+import type { StoredCertificate } from "../store/certificate-reader.ts";
+import type { Entry } from "../store/memory.ts";
+import { checkRevocationLists } from "./crl.ts";
 
 type Advice = Entry<"advice">;
 type Ask = (certificate: X509Certificate) => Promise<RenewalInfo | undefined>;

@@ -2,13 +2,13 @@
 // been seen to take the new. So wherever the process dies, the key that works is there, and the next login finds it.
 import type { KeyObject } from "node:crypto";
 import { dirname } from "node:path";
-import { type AcmeClient, isProblem, thumbprint } from "../../acme/client.ts";
-import { AcmakeError, asError } from "../../base/error.ts";
-import type { Runtime } from "../../base/events.ts";
-import { generateKey, keyId } from "../../pki/keys.ts";
-import { removeAccount } from "../../store/accounts.ts";
-import { readIntactKey, saveKey } from "../../store/keys.ts";
-import type { Store } from "../../store/store.ts";
+import { type AcmeClient, isProblem, thumbprint } from "../acme/client.ts";
+import { AcmakeError, asError } from "../base/error.ts";
+import type { Runtime } from "../base/events.ts";
+import { generateKey, keyId } from "../pki/keys.ts";
+import { removeAccount } from "../store/accounts.ts";
+import { readIntactKey, saveKey } from "../store/keys.ts";
+import type { Store } from "../store/store.ts";
 import type { Login } from "./accounts.ts";
 
 export interface Place {

@@ -1,12 +1,12 @@
 // Proving an order's names to the CA (RFC 8555 section 7.5).
-import { type AcmeChallenge, type Authorization, isProblem, problemError, thumbprint } from "../../acme/client.ts";
-import { AcmakeError, asError } from "../../base/error.ts";
-import { SECOND } from "../../base/time.ts";
-import { spell } from "../../challenge/choice.ts";
-import type { Challenge } from "../../challenge/solver.ts";
-import type { Demand } from "../../challenge/solvers.ts";
-import { lastChallenge } from "../../plan/plan.ts";
-import { CHALLENGE_TYPES, type ChallengeType } from "../../target/target.ts";
+import { type AcmeChallenge, type Authorization, isProblem, problemError, thumbprint } from "../acme/client.ts";
+import { AcmakeError, asError } from "../base/error.ts";
+import { SECOND } from "../base/time.ts";
+import { spell } from "../challenge/choice.ts";
+import type { Challenge } from "../challenge/solver.ts";
+import type { Demand } from "../challenge/solvers.ts";
+import { lastChallenge } from "../plan/plan.ts";
+import { CHALLENGE_TYPES, type ChallengeType } from "../target/target.ts";
 import { forEachName, type Job, type OpenOrder } from "./job.ts";
 
 /** An authorization as last read, and the type of challenge that this run answered for it. */

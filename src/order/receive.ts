@@ -1,15 +1,15 @@
 // Downloading a certificate, checking it and storing it.
-import type { Download } from "../../acme/client.ts";
-import { AcmakeError } from "../../base/error.ts";
-import { warn } from "../../base/events.ts";
-import { abridge } from "../../base/text.ts";
-import { formatTime, HOUR } from "../../base/time.ts";
-import { type Chain, certificateFacts, issuerName } from "../../pki/certificate.ts";
-import { hashId } from "../../pki/id.ts";
-import { missingNames } from "../../plan/claims.ts";
-import type { StoredCertificate } from "../../store/certificate-reader.ts";
-import { saveCertificate } from "../../store/certificates.ts";
-import { admit } from "../../store/snapshot.ts";
+import type { Download } from "../acme/client.ts";
+import { AcmakeError } from "../base/error.ts";
+import { warn } from "../base/events.ts";
+import { abridge } from "../base/text.ts";
+import { formatTime, HOUR } from "../base/time.ts";
+import { type Chain, certificateFacts, issuerName } from "../pki/certificate.ts";
+import { hashId } from "../pki/id.ts";
+import { missingNames } from "../plan/claims.ts";
+import type { StoredCertificate } from "../store/certificate-reader.ts";
+import { saveCertificate } from "../store/certificates.ts";
+import { admit } from "../store/snapshot.ts";
 import type { Job, OpenOrder } from "./job.ts";
 import { holdsKey } from "./request.ts";
 

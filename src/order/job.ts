@@ -1,12 +1,12 @@
-import type { Order } from "../../acme/client.ts";
-import { limiter, settleAll } from "../../base/concurrency.ts";
-import type { ValidPlan } from "../../plan/plan.ts";
-import type { Entry } from "../../store/memory.ts";
-import type { StoredTarget } from "../../store/target-reader.ts";
-import type { ChallengeType, Issuer } from "../../target/target.ts";
-import type { OnlineRun } from "../online.ts";
-import type { Login } from "./accounts.ts";
-import type { Authority } from "./authorities.ts";
+import type { Order } from "../acme/client.ts";
+import { limiter, settleAll } from "../base/concurrency.ts";
+import type { Login } from "../ca/accounts.ts";
+import type { Authority } from "../ca/authorities.ts";
+import type { ValidPlan } from "../plan/plan.ts";
+import type { OnlineRun } from "../run/online.ts";
+import type { Entry } from "../store/memory.ts";
+import type { StoredTarget } from "../store/target-reader.ts";
+import type { ChallengeType, Issuer } from "../target/target.ts";
 import type { Patience } from "./patience.ts";
 import type { Request } from "./request.ts";
 

@@ -1,14 +1,14 @@
 // Learning that a CA without ARI has revoked a certificate.
 import { X509Certificate } from "node:crypto";
-import { groupBy } from "../../base/collections.ts";
-import { limiter } from "../../base/concurrency.ts";
-import { AcmakeError, asError } from "../../base/error.ts";
-import { MIB } from "../../base/read.ts";
-import { findRevoked } from "../../pki/crl.ts";
-import { LONGEST_ADVICE } from "../../plan/inquiries.ts";
-import { readChain, type StoredCertificate } from "../../store/certificate-reader.ts";
-import type { Entry } from "../../store/memory.ts";
-import type { OnlineRun } from "../online.ts";
+import { groupBy } from "../base/collections.ts";
+import { limiter } from "../base/concurrency.ts";
+import { AcmakeError, asError } from "../base/error.ts";
+import { MIB } from "../base/read.ts";
+import { findRevoked } from "../pki/crl.ts";
+import { LONGEST_ADVICE } from "../plan/inquiries.ts";
+import type { OnlineRun } from "../run/online.ts";
+import { readChain, type StoredCertificate } from "../store/certificate-reader.ts";
+import type { Entry } from "../store/memory.ts";
 
 const LARGEST_CRL = 64 * MIB;
 
