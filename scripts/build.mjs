@@ -2,7 +2,7 @@
 import { execFileSync } from "node:child_process";
 import { copyFileSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { bundle, plainWasm } from "./bundle.mjs";
+import { bundle } from "./bundle.mjs";
 import { pack } from "./pack.mjs";
 
 function licenceNotices({ metafile }) {
@@ -19,7 +19,7 @@ function licenceNotices({ metafile }) {
 
 const [launcher, command, library] = await Promise.all([
   bundle({ entryPoints: ["src/cli/launcher.ts"] }),
-  bundle({ entryPoints: ["src/cli/main.ts"], format: "esm", splitting: true, outdir: "dist", plugins: [plainWasm] }),
+  bundle({ entryPoints: ["src/cli/main.ts"], format: "esm", splitting: true, outdir: "dist" }),
   bundle({
     entryPoints: ["src/library/index.ts"],
     format: "esm",

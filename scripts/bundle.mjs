@@ -15,27 +15,15 @@ const hooksAsText = {
   },
 };
 
-const undiciCore = {
-  name: "undici-core",
+/** src/pki/x509.ts imports them in this order, but esbuild does not keep to it when it splits chunks. */
+const reflectionFirst = {
+  name: "reflection-first",
   setup(bundler) {
-    bundler.onResolve({ filter: /^undici$/ }, () => ({ path: resolve("scripts/undici-core.cjs") }));
+    bundler.onLoad({ filter: /\/tsyringe\/dist\/cjs\/index\.js$/ }, ({ path }) => ({
+      contents: `require("@abraham/reflection");${readFileSync(path, "utf8")}`,
+    }));
   },
 };
-
-/** Runs `code` just before the library file that `filter` matches. */
-function before(filter, code) {
-  const load = ({ path }) => ({ contents: `${code};${readFileSync(path, "utf8")}` });
-  return { name: code, setup: (bundler) => bundler.onLoad({ filter }, load) };
-}
-
-/** src/pki/x509.ts imports them in this order, but esbuild does not keep to it when it splits chunks. */
-const reflectionFirst = before(/\/tsyringe\/dist\/cjs\/index\.js$/, 'require("@abraham/reflection")');
-
-/**
- * Optimizing undici's HTTP parser would take V8 30 MB and a quarter of an order's processor time, for a few replies.
- * The flag is set late because code caches are refused after it, and never in the library, whose process is not ours.
- */
-export const plainWasm = before(/\/llhttp_simd-wasm\.js$/, 'require("node:v8").setFlagsFromString("--liftoff-only")');
 
 function sourceHash() {
   const sources = readdirSync("src", { recursive: true }).filter((path) => path.endsWith(".ts"));
@@ -59,6 +47,6 @@ const COMMON = {
   define: { ACMAKE_BUILD: JSON.stringify(sourceHash()) },
 };
 
-export function bundle({ plugins = [], ...options }) {
-  return build({ ...COMMON, ...options, plugins: [hooksAsText, undiciCore, reflectionFirst, ...plugins] });
+export function bundle(options) {
+  return build({ ...COMMON, ...options, plugins: [hooksAsText, reflectionFirst] });
 }

@@ -8,7 +8,6 @@ import { AcmakeError } from "../base/error.ts";
 import { MIB } from "../base/read.ts";
 import { formatDuration, SECOND, withTimeout } from "../base/time.ts";
 import { VERSION } from "../base/version.ts";
-import { connector } from "./connector.ts";
 import { explainFailure, unreachable } from "./failure.ts";
 import { type ProxySetting, proxyFor } from "./proxy.ts";
 import type { HttpReply, HttpRequest, OpenTransport, Transport } from "./transport.ts";
@@ -26,7 +25,7 @@ export const openTransport: OpenTransport = (caBundle) => new UndiciTransport(ca
 class UndiciTransport implements Transport {
   readonly #caBundle: string | undefined;
   readonly #env: NodeJS.ProcessEnv;
-  /** One for each proxy, and "" for direct connections. */
+  /** One for each scheme and proxy. */
   readonly #dispatchers = new Map<string, Dispatcher>();
   /** Ends sockets that are still connecting, which undici would leave to hold the process open. */
   readonly #closed = new AbortController();
@@ -70,7 +69,8 @@ class UndiciTransport implements Transport {
   async #exchange(url: URL, { method, headers, body, signal, limit = LARGEST_REPLY }: HttpRequest): Promise<HttpReply> {
     const proxy = proxyFor(url, this.#env);
     try {
-      const reply = await remember(this.#dispatchers, proxy?.url.href ?? "", () => this.#open(proxy)).request({
+      const key = `${url.protocol} ${proxy?.url.href ?? "direct"}`;
+      const reply = await remember(this.#dispatchers, key, () => this.#open(url, proxy)).request({
         origin: url.origin,
         path: url.pathname + url.search,
         method,
@@ -88,9 +88,11 @@ class UndiciTransport implements Transport {
     }
   }
 
-  #open(proxy: ProxySetting | undefined): Dispatcher {
-    const trust = (): SecureContext => (this.#trust ??= trustContext(this.#env, this.#caBundle));
-    const options = {
+  #open(url: URL, proxy: ProxySetting | undefined): Dispatcher {
+    const usesTls = url.protocol === "https:" || proxy?.url.protocol === "https:";
+    if (usesTls) this.#trust ??= trustContext(this.#env, this.#caBundle);
+    const connect = {
+      secureContext: this.#trust,
       // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn it off.
       rejectUnauthorized: true,
       autoSelectFamily: true,
@@ -99,10 +101,9 @@ class UndiciTransport implements Transport {
       signal: this.#closed.signal,
     };
     const pool = { connections: CONNECTIONS_PER_HOST, keepAliveTimeout: 15 * SECOND };
-    if (!proxy) return new Agent({ ...pool, connect: connector(options, trust) });
-    const tls = { ...options, secureContext: trust() };
+    if (!proxy) return new Agent({ ...pool, connect });
     // Proxies commonly allow tunnels to port 443 alone, so plain http is not tunnelled.
-    return new ProxyAgent({ ...pool, uri: proxy.url.href, proxyTunnel: false, proxyTls: tls, requestTls: tls });
+    return new ProxyAgent({ ...pool, uri: proxy.url.href, proxyTunnel: false, proxyTls: connect, requestTls: connect });
   }
 }
 

@@ -49,7 +49,7 @@ function onlyHost(fields: string[]): string | undefined {
   return host;
 }
 
-export function httpsOrigin(authority: string): string | undefined {
+function httpsOrigin(authority: string): string | undefined {
   const [, host, ipv6, digits] = AUTHORITY.exec(authority) ?? [];
   const port = digits ? Number(digits) : 80;
   if (!host || host.length > 254 || (ipv6 && !isIPv6(ipv6)) || port < 1 || port > 65535) return undefined;

@@ -1,7 +1,5 @@
 import { once } from "node:events";
-import { createServer as createHttpServer } from "node:http";
-import { createServer } from "node:net";
-import { setFlagsFromString } from "node:v8";
+import { createServer } from "node:http";
 import { type Runtime, warn } from "../base/events.ts";
 import { type Address, formatAddress, listen } from "../base/listen.ts";
 import { MINUTE } from "../base/time.ts";
@@ -9,7 +7,6 @@ import { answer } from "./answer.ts";
 import { limitConnections, type Timeouts } from "./connections.ts";
 import { prepareDirectory } from "./directory.ts";
 import { dropPrivileges, type Identity, prepareReadiness, writePidFile } from "./service.ts";
-import { shortcutTo } from "./shortcut.ts";
 
 interface RedirectorOptions extends Timeouts {
   address: Address;
@@ -26,8 +23,6 @@ interface RedirectorOptions extends Timeouts {
 /** Serves until the runtime's signal aborts. */
 export async function runRedirector(options: RedirectorOptions, { now, signal, report }: Runtime): Promise<void> {
   const { address, path, statusCode } = options;
-  // Under load V8 would grow its young generation to 32 MB, though nothing here outlives its request.
-  setFlagsFromString("--semi-space-growth-factor=1");
 
   // Clients decide how often these faults happen, and must not be able to fill the log.
   let quietUntil = 0;
@@ -38,8 +33,7 @@ export async function runRedirector(options: RedirectorOptions, { now, signal, r
   };
   const settings = { path, statusCode, unreadable: complain };
   const noTimeouts = { headersTimeout: 0, requestTimeout: 0, keepAliveTimeout: 0 };
-  const http = createHttpServer(noTimeouts, (request, response) => answer(request, response, settings));
-  const server = createServer({ allowHalfOpen: true, noDelay: true }, shortcutTo(http, statusCode));
+  const server = createServer(noTimeouts, (request, response) => answer(request, response, settings));
   const endConnections = limitConnections(server, options);
 
   await listen(server, address);

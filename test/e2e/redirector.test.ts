@@ -1,7 +1,6 @@
 import { once } from "node:events";
 import { chmodSync, existsSync, mkdirSync, readFileSync, readlinkSync, statSync, symlinkSync } from "node:fs";
 import { connect } from "node:net";
-import fc from "fast-check";
 import { expect, test } from "vitest";
 import {
   cleanUp,
@@ -71,37 +70,14 @@ test("redirects to the same URL under https, over IPv4 and IPv6, and refuses a b
   expect(await server.kill("SIGTERM")).toMatchObject({ status: 0 });
 });
 
-test("the shortcut for plain requests answers byte for byte as node:http does", async () => {
+test("keeps a connection open for further requests, and answers pipelined ones in order", async () => {
   await startRedirector("--status-code 301");
-  /** The replies to `bytes`, on a connection whose first request had this method. */
-  async function after(method, bytes) {
-    const { socket, closed } = open(`${method} /first HTTP/1.1\r\nHost: a.test\r\n\r\n`);
-    await once(socket, "data");
-    socket.end(bytes, "latin1");
-    return (await closed).replace(/^.*?\r\n\r\n/s, "").replace(/^Date: .* GMT/gm, "Date");
-  }
-  const usually = (usual, ...odd) => fc.oneof({ weight: 4, arbitrary: fc.constant(usual) }, fc.constantFrom(...odd));
-  const field = fc.constantFrom(
-    ...["Accept: */*", "Connection: keep-alive", "Cookie: a=b; c", "X:", "Host: b.test", "HOST:b.test", "X: \xe9"],
-    ...["Connection: close", "connection: Keep-Alive, close", "Proxy-Connection: close", "Expect: 100-continue"],
-    ...["Content-Length: 5", "Transfer-Encoding: chunked", "Upgrade: h2c", "Bad Name: x", " folded", "X: a\nY: b"],
-  );
-  const parts = fc.tuple(
-    usually("GET", "HEAD", "POST", "get"),
-    usually("/a?b=%2F", "//b.test/#x", '/"<{|}>\\', "/\xe9", "/a b", "*", `/.well-known/acme-challenge/${TOKEN}`),
-    usually("HTTP/1.1", "HTTP/1.0"),
-    usually("a.test", "a.test:80", "[::1]:8080", "a.test/x", "a.test ", ""),
-    fc.array(field, { maxLength: 2, size: "max" }),
-    usually("", "x", "GET /next HTTP/1.1\r\nHost: c.test\r\n\r\n"),
-  );
-  const agree = fc.asyncProperty(parts, async ([method, path, version, host, fields, rest]) => {
-    const bytes = [`${method} ${path} ${version}`, `Host: ${host}`, ...fields, "", rest].join("\r\n");
-    // After a POST, a connection stays with node:http.
-    expect(await after("GET", bytes)).toBe(await after("POST", bytes));
-  });
-  await fc.assert(agree, { seed: 80, numRuns: 500 });
-  expect(await after("GET", "GET /b HTTP/1.1\r\nHost: a.test\r\n\r\n")).toMatch(
-    /^HTTP\/1.1 301 Moved Permanently\r\nLocation: https:\/\/a.test\/b\r\n/,
+  const get = (path) => `GET ${path} HTTP/1.1\r\nHost: a.test\r\n\r\n`;
+  const { socket, closed } = open(get("/1"));
+  await once(socket, "data");
+  socket.end(get("/2") + get("/3"));
+  expect((await closed).match(/^HTTP.*\r\nLocation: .*/gm)).toEqual(
+    [1, 2, 3].map((path) => `HTTP/1.1 301 Moved Permanently\r\nLocation: https://a.test/${path}`),
   );
 });
 
