@@ -18,7 +18,7 @@ export default defineConfig({
           ...LAB,
           name: "e2e",
           include: ["test/e2e/**/*.test.ts"],
-          globalSetup: "test/lab/build.ts",
+          globalSetup: ["test/lab/build.ts", "test/lab/release.ts"],
           setupFiles: "test/lab/few-roots.ts",
         },
       },

@@ -12,7 +12,7 @@ scripts/install-debs.sh $(sed 's/#.*//' test/packages.txt)
 if [ $# -eq 0 ]; then
   biome check --error-on-warnings
   tsc
-  find . \( -name .git -o -name node_modules \) -prune -o -type f \
+  find . \( -name .git -o -name .cache -o -name node_modules \) -prune -o -type f \
     -exec awk 'FNR == 1 && /^#!.*sh$/ { found = 1 } END { exit !found }' {} \; -exec shellcheck {} +
   node scripts/build.mjs
 fi

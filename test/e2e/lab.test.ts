@@ -8,6 +8,8 @@ import {
   keyPem,
   NOBODY,
   NODE,
+  RELEASES,
+  releasePath,
   run,
   servedCertificate,
   startNginx,
@@ -33,6 +35,18 @@ test("acmetool takes seeded targets as satisfied", async () => {
 
   expect(await site.acmetool()).toMatchObject({ status: 0, stderr: "" });
   expect(site.list("live").map((name) => site.live(name).id)).toEqual(ids);
+});
+
+test.each(RELEASES)("release %s runs on a site, for any user", async (commit) => {
+  const site = createSite({ directory: "https://localhost:1/dir" });
+  const ids = await site.seed(3);
+
+  expect(await site.release("reconcile", { commit })).toMatchObject({
+    status: 0,
+    stderr: expect.stringContaining("3 targets up to date"),
+  });
+  expect(site.list("live").map((name) => site.live(name).id)).toEqual(ids);
+  expect(await run([NODE, releasePath(commit), "--version"], { uid: NOBODY })).toMatchObject({ status: 0 });
 });
 
 test("a wrong key fails live() and shows in the fingerprint", async () => {

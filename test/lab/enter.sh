@@ -38,7 +38,11 @@ mkdir -m 1777 $lab/tmp
 for part in dist docs hooks schema package.json; do
   [ ! -e "$checkout/$part" ] || cp -R "$checkout/$part" $lab/acmake/
 done
-chmod -R a+rX $lab/acmake
+mkdir $lab/releases
+for release in "$checkout"/.cache/releases/*; do
+  [ ! -e "$release" ] || cp -R "$release" $lab/releases/
+done
+chmod -R a+rX $lab/acmake $lab/releases
 ln -s $lab/acmake/dist/acmake.cjs $lab/bin/acmake
 touch $lab/bin/node
 mount --bind -o ro "$node" $lab/bin/node

@@ -7,6 +7,7 @@ export { ACMAKE, CHECKOUT, NODE } from "./paths.ts";
 export { PEBBLE_TERMS, startPebble } from "./pebble.ts";
 export { createAuthority, createKey, keyPem, parseChain, stateId } from "./pki.ts";
 export { NOBODY, type Running, run, start } from "./process.ts";
+export { LAST_RELEASE, RELEASES, releasePath } from "./release.ts";
 export { cleanUp } from "./scope.ts";
 export { startShim } from "./shim.ts";
 export * from "./shim-actions.ts";

@@ -1,6 +1,8 @@
 import { resolve } from "node:path";
 
 export const CHECKOUT = resolve(import.meta.dirname, "../..");
+/** What the tests build or fetch once and keep. Git ignores it. */
+export const CACHE = `${CHECKOUT}/.cache`;
 
 /** Scratch space inside a test file's namespace. enter.sh fills it. */
 export const LAB = "/run/lab";

@@ -7,8 +7,11 @@ import { type Live, readLive } from "./live.ts";
 import { ACMAKE, NODE } from "./paths.ts";
 import { PEBBLE_TERMS } from "./pebble.ts";
 import { type Args, type Result, type Running, type RunOptions, start, words } from "./process.ts";
+import { type Release, releasePath } from "./release.ts";
 import { cleanUp } from "./scope.ts";
 import { type SeedOptions, type SeedTargets, seed } from "./seed.ts";
+
+type ReleaseOptions = RunOptions & { commit?: Release };
 
 /** One installation. Paths are relative to its state directory, or absolute. */
 export interface Site {
@@ -19,6 +22,9 @@ export interface Site {
   /** Runs the built command, with ACME_STATE_DIR and ACME_HOOKS_DIR naming this site. */
   acmake(args?: Args, options?: RunOptions): Promise<Result>;
   start(args?: Args, options?: RunOptions): Running;
+  /** The same for the last release, or for the one that `commit` names. */
+  release(args?: Args, options?: ReleaseOptions): Promise<Result>;
+  startRelease(args?: Args, options?: ReleaseOptions): Running;
   /** Runs Debian's acmetool in batch mode, with Pebble's terms accepted. */
   acmetool(args?: Args, options?: RunOptions): Promise<Result>;
   path(path: string): string;
@@ -63,6 +69,8 @@ export function createSite(ca?: { directory: string }, request?: object): Site {
     hooks,
     acmake: (args, options) => site.start(args, options).done,
     start: (args, options) => launch([NODE, ACMAKE], args, options),
+    release: (args, options) => site.startRelease(args, options).done,
+    startRelease: (args, options) => launch([NODE, releasePath(options?.commit)], args, options),
     acmetool(args, options) {
       const responses = { "acme-enter-email": "", [`acme-agreement:${PEBBLE_TERMS}`]: true };
       const file = write(`${root}/acmetool-responses`, responses);
