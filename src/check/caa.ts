@@ -7,11 +7,11 @@ import type { Probe } from "../challenge/solvers.ts";
 import { isIp, isWildcard, withoutWildcard } from "../pki/names.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import type { ChallengeType } from "../target/target.ts";
+import { accountFor, type CheckContext } from "./context.ts";
 import { type Finding, finding, softenForFallback } from "./finding.ts";
-import { accountFor, type Surroundings } from "./surroundings.ts";
 
 /** Who would ask for the certificate, as far as it is known. */
-interface Applicant {
+interface Requester {
   provider: string;
   /** The names by which the CA says that CAA records know it. */
   identities: string[];
@@ -27,32 +27,32 @@ interface CaaRecords {
 
 const KNOWN_TAGS = ["issue", "issuewild", "iodef", "issuemail", "issuevmc", "contactemail", "contactphone"];
 
-export async function checkCaa(around: Surroundings, plan: ValidPlan, probes: Probe[]): Promise<Finding[]> {
+export async function checkCaa(context: CheckContext, plan: ValidPlan, probes: Probe[]): Promise<Finding[]> {
   const { issuers, requestNames, challenge } = plan.claim.target;
-  const dns = createDnsClient(challenge.dns.resolvers, around.signal);
+  const dns = createDnsClient(challenge.dns.resolvers, context.signal);
 
   async function checkName(name: string): Promise<Finding[]> {
     const found = await findCaa(dns, name);
     if (!found) return [];
     if ("check" in found) return [found];
     const type = probes.find((probe) => probe.name === name)?.type;
-    const judged = issuers.map(async (issuer, index): Promise<Finding> => {
+    const perIssuer = issuers.map(async (issuer, index): Promise<Finding> => {
       const { provider } = issuer;
-      const identities = (await around.contact(issuer)).directory?.meta.caaIdentities ?? [];
-      const accountUrl = around.snapshot.memory.accounts.get(accountFor(around, plan, provider)?.id ?? "")?.url;
-      const verdict = judgeCaa(name, found, { provider, identities, accountUrl, type });
+      const identities = (await context.contact(issuer)).directory?.meta.caaIdentities ?? [];
+      const accountUrl = context.snapshot.memory.accounts.get(accountFor(context, plan, provider)?.id ?? "")?.url;
+      const verdict = caaFinding(name, found, { provider, identities, accountUrl, type });
       return softenForFallback(verdict, index);
     });
-    return settleAll(judged);
+    return settleAll(perIssuer);
   }
 
   const hostnames = requestNames.filter((name) => !isIp(name));
   const findings = (await settleAll(hostnames.map(checkName))).flat();
-  const free = findings.length === 0 && hostnames.length > 0;
-  return free ? [finding("caa", "ok", { message: "no CAA record restricts the choice of CA" })] : findings;
+  const unrestricted = findings.length === 0 && hostnames.length > 0;
+  return unrestricted ? [finding("caa", "ok", { message: "no CAA record restricts the choice of CA" })] : findings;
 }
 
-/** Undefined where no record applies. A finding is why they could not be looked up. */
+/** Undefined if no record applies, and a finding if the lookup failed. */
 async function findCaa(dns: DnsClient, name: string): Promise<CaaRecords | Finding | undefined> {
   try {
     for (const owner of suffixes(withoutWildcard(name))) {
@@ -72,8 +72,8 @@ async function findCaa(dns: DnsClient, name: string): Promise<CaaRecords | Findi
   }
 }
 
-function judgeCaa(name: string, { owner, records }: CaaRecords, applicant: Applicant): Finding {
-  const { provider, identities } = applicant;
+function caaFinding(name: string, { owner, records }: CaaRecords, requester: Requester): Finding {
+  const { provider, identities } = requester;
   const say = (status: Finding["status"], message: string, hint?: string): Finding => {
     const shown = records.map(({ flags = 0, tag, value }) => `${owner} CAA ${flags} ${tag} ${JSON.stringify(value)}`);
     const details = status === "ok" ? [] : shown;
@@ -87,9 +87,9 @@ function judgeCaa(name: string, { owner, records }: CaaRecords, applicant: Appli
   const tag = isWildcard(name) && tagged("issuewild").length > 0 ? "issuewild" : "issue";
   const grants = tagged(tag).map(({ value }) => parseGrant(value));
   const ours = grants.filter(({ issuer }) => identities.some((identity) => identity.toLowerCase() === issuer));
-  const objections = ours.map((grant) => objection(grant, applicant));
-  if (grants.length === 0 || objections.includes(undefined)) return say("ok", `allow ${provider}`);
-  if (objections[0]) return say("failed", `allow ${provider} only ${objections[0]}`, "correct the record's parameters");
+  const unmet = ours.map((grant) => unmetParameter(grant, requester));
+  if (grants.length === 0 || unmet.includes(undefined)) return say("ok", `allow ${provider}`);
+  if (unmet[0]) return say("failed", `allow ${provider} only ${unmet[0]}`, "correct the record's parameters");
 
   if (identities.length === 0 && grants.some(({ issuer }) => issuer !== "")) {
     const message = `allow only some CAs, and ${provider} does not say what they call it`;
@@ -113,7 +113,7 @@ function parseGrant(value: string): Grant {
   return { issuer: issuer.trim().toLowerCase(), parameters: new Map(pairs) };
 }
 
-function objection({ parameters }: Grant, { type, accountUrl }: Applicant): string | undefined {
+function unmetParameter({ parameters }: Grant, { type, accountUrl }: Requester): string | undefined {
   const methods = parameters.get("validationmethods");
   if (methods !== undefined && type && !methods.split(",").includes(type)) return `by ${methods}, not by ${type}`;
   const account = parameters.get("accounturi");

@@ -1,11 +1,9 @@
 // Tries all that an order depends on, without placing one. It takes no lock and writes nothing in the state directory.
 import { setMaxListeners } from "node:events";
-import { statSync } from "node:fs";
 import { remember } from "../base/collections.ts";
 import { limiter, settleAll } from "../base/concurrency.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Report, Runtime } from "../base/events.ts";
-import { isRoot } from "../base/users.ts";
 import type { Journal } from "../challenge/context.ts";
 import { createSolvers, type Probe } from "../challenge/solvers.ts";
 import { findHooks } from "../hooks/find.ts";
@@ -14,16 +12,14 @@ import { openTransport } from "../net/undici.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import type { Survey } from "../report/survey.ts";
 import type { Issuer } from "../target/target.ts";
-import { type Contact, contactCa } from "./ca.ts";
+import { checkIssuer, contactCa } from "./ca.ts";
 import { checkCaa } from "./caa.ts";
+import type { CaContact, CheckContext } from "./context.ts";
 import { type Finding, finding } from "./finding.ts";
-import { checkHooks } from "./hooks.ts";
-import { checkIssuer } from "./issuer.ts";
+import { checkHooks, checkTimer, checkUser } from "./machine.ts";
 import { settingsObstacles, targetObstacles } from "./obstacles.ts";
 import { type Rehearsal, rehearse } from "./rehearse.ts";
-import { judgeRoute, probeNames } from "./route.ts";
-import type { Surroundings } from "./surroundings.ts";
-import { checkTimer } from "./timer.ts";
+import { probeNames, routeFindings } from "./route.ts";
 
 interface CheckOptions extends Omit<Rehearsal, "provider" | "hooks"> {
   hookTimeout: number;
@@ -38,7 +34,7 @@ export interface Checkup {
   findings: Finding[];
 }
 
-/** Without a state directory to write to, what a killed `check` had published stays. It is only a made-up token. */
+/** `check` writes no state, so nothing removes a token that a killed `check` left. That is harmless: it is made up. */
 const NO_JOURNAL: Journal = { add: async () => "", remove: async () => {} };
 
 export async function check(survey: Survey, options: CheckOptions, outer: Runtime): Promise<Checkup> {
@@ -49,7 +45,7 @@ export async function check(survey: Survey, options: CheckOptions, outer: Runtim
   const found = findHooks(hookDirs);
   const hookFindings = await checkHooks(found, signal);
 
-  // An order only warns of a hook that fails while another way works. Here that is what was asked about.
+  // An order only warns of a failed hook if another route works. For `check`, it is a failure all the same.
   const failedHooks = new Map<string, Finding>();
   const report: Report = (event) => {
     const hook = event.type === "warning" && found.hooks.find(({ path }) => path === event.subject);
@@ -59,20 +55,20 @@ export async function check(survey: Survey, options: CheckOptions, outer: Runtim
   const runtime = { now, signal, report };
   const hooks = createHookRunner({ hooks: found.hooks, stateDir, timeout, report });
   const solvers = createSolvers({ now, report, hooks, openTransport, journal: NO_JOURNAL });
-  const contacts = new Map<string, Promise<Contact>>();
-  const contact = (issuer: Issuer): Promise<Contact> =>
+  const contacts = new Map<string, Promise<CaContact>>();
+  const contact = (issuer: Issuer): Promise<CaContact> =>
     remember(contacts, `${issuer.provider} ${issuer.caBundle}`, () => contactCa(issuer, openTransport, runtime));
-  const around: Surroundings = { stateDir, snapshot, solvers, signal, contact, responses };
+  const context: CheckContext = { stateDir, snapshot, solvers, signal, contact, responses };
 
   const active = plans.filter((plan): plan is ValidPlan => plan.state !== "invalid" && plan.state !== "shadowed");
-  const inTurn = limiter(options.jobs);
+  const limit = limiter(options.jobs);
   report({ type: "queued", targets: active.map(({ file }) => file) });
-  const examining = active.map(async (plan) => {
-    const result = await inTurn(() => examine(around, plan));
+  const checking = active.map(async (plan) => {
+    const result = await limit(() => checkTarget(context, plan));
     report({ type: "done", target: plan.file });
     return [plan.file, result] as const;
   });
-  const examined = new Map(await settleAll(examining).finally(() => solvers.close()));
+  const results = new Map(await settleAll(checking).finally(() => solvers.close()));
   const targets = active.map(({ claim }) => claim.target);
   const rehearsed = provider ? await rehearse(targets, { ...options, provider, hooks }, runtime) : undefined;
 
@@ -84,7 +80,7 @@ export async function check(survey: Survey, options: CheckOptions, outer: Runtim
       plan,
       findings: [
         ...targetObstacles(plan, survey, true).map((error) => finding("target", "failed", error)),
-        ...findingsOf(plan, examined.get(plan.file), rehearsed?.get(plan.file)),
+        ...findingsOf(plan, results.get(plan.file), rehearsed?.get(plan.file)),
       ],
     })),
     findings: [
@@ -98,33 +94,28 @@ export async function check(survey: Survey, options: CheckOptions, outer: Runtim
   };
 }
 
-interface Examined {
-  /** A finding is why the names could not be tried at all. */
+interface TargetResult {
+  /** A finding instead of probes says why the names could not be tried at all. */
   probes: Probe[] | Finding;
   issuance: Finding[];
 }
 
-async function examine(around: Surroundings, plan: ValidPlan): Promise<Examined> {
-  const probes = await probeNames(around, plan);
-  const issuers = await settleAll(plan.claim.target.issuers.map((issuer) => checkIssuer(around, plan, issuer)));
-  const caa = await checkCaa(around, plan, Array.isArray(probes) ? probes : []);
+async function checkTarget(context: CheckContext, plan: ValidPlan): Promise<TargetResult> {
+  const probes = await probeNames(context, plan);
+  const issuers = await settleAll(plan.claim.target.issuers.map((issuer) => checkIssuer(context, plan, issuer)));
+  const caa = await checkCaa(context, plan, Array.isArray(probes) ? probes : []);
   return { probes, issuance: [...caa, ...issuers.flat()] };
 }
 
-function checkUser(stateDir: string): Finding[] {
-  const owner = statSync(stateDir, { throwIfNoEntry: false })?.uid;
-  if (isRoot() || owner === undefined || owner === process.geteuid?.()) return [];
-  const message = "belongs to another user, who may open ports, webroots and secrets that this one cannot";
-  return [finding("route", "warning", { subject: stateDir, message, hint: "run check as the user who renews" })];
-}
-
-function findingsOf(plan: TargetPlan, examined: Examined | undefined, rehearsal: Finding | undefined): Finding[] {
+function findingsOf(plan: TargetPlan, result: TargetResult | undefined, rehearsal: Finding | undefined): Finding[] {
   if (plan.state === "invalid") return [];
-  if (!examined) return [finding("target", "ok", { message: `orders nothing, as it is ${plan.reason}` })];
-  const { probes, issuance } = examined;
-  const judge = (probe: Probe): Finding[] => judgeRoute(plan.claim.target, probe, rehearsal?.status === "ok");
+  if (!result) return [finding("target", "ok", { message: `orders nothing, as it is ${plan.reason}` })];
+  const { probes, issuance } = result;
+  const validated = rehearsal?.status === "ok";
   return [
-    ...(Array.isArray(probes) ? probes.flatMap(judge) : [probes]),
+    ...(Array.isArray(probes)
+      ? probes.flatMap((probe) => routeFindings(plan.claim.target, probe, validated))
+      : [probes]),
     ...issuance,
     ...(rehearsal ? [rehearsal] : []),
   ];

@@ -19,7 +19,7 @@ export function finding(check: Finding["check"], status: Finding["status"], abou
   return { check, status, subject, message, details, hint };
 }
 
-/** A fallback that cannot be used costs no certificate while the first CA works. */
+/** A fallback CA that cannot be used is only a warning, because the first CA may still issue. */
 export function softenForFallback(verdict: Finding, issuerIndex: number): Finding {
   return issuerIndex > 0 && verdict.status === "failed" ? { ...verdict, status: "warning" } : verdict;
 }

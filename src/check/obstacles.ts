@@ -22,7 +22,7 @@ export function settingsObstacles({ snapshot: { defaults }, stateDir }: Survey):
   return [...(defaults instanceof AcmakeError ? [defaults] : []), ...(error && isCertain(error) ? [error] : [])];
 }
 
-/** What only an order would meet counts while one is due, or with `asIfDue`. */
+/** Faults of the key matter only to an order, so they count only while one is due, or with `asIfDue`. */
 export function targetObstacles(plan: TargetPlan, survey: Survey, asIfDue = false): AcmakeError[] {
   if (plan.state === "invalid") return [plan.error];
   const ordering = asIfDue ? plan.state !== "shadowed" : plan.order !== undefined;
@@ -51,7 +51,7 @@ function thrownBy(step: () => unknown, subject?: string): AcmakeError | undefine
   }
 }
 
-/** Someone who may not read a file, such as a key or its copy, has to take it on trust. */
+/** That this user may not read a key or its copy does not mean that a run, usually by root, will fail. */
 function isCertain({ cause }: AcmakeError): boolean {
   return errno(cause) !== "EACCES";
 }

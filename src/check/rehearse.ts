@@ -32,7 +32,7 @@ export async function rehearse(
     return await withStore({ stateDir: join(scratch, "state") }, runtime, async (store) => {
       const snapshot = {
         ...(await takeSnapshot(store)),
-        targets: targets.map((target) => understudy(target, provider)),
+        targets: targets.map((target) => forRehearsal(target, provider)),
       };
       const online = goOnline({ ...startRun(store, snapshot, { ...options, hookDirs: [] }, runtime), hooks });
       const findings = new Map<string, Finding>();
@@ -57,7 +57,7 @@ export async function rehearse(
 }
 
 /** The same names and challenges, with a key of its own and no real CA's credentials. */
-function understudy(target: StoredTarget, provider: string): StoredTarget {
+function forRehearsal(target: StoredTarget, provider: string): StoredTarget {
   const { caBundle, agreeTerms, email, profile } = target.issuers[0];
   const issuer = target.issuers.find((each) => each.provider === provider);
   return {

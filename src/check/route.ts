@@ -6,16 +6,16 @@ import type { Probe } from "../challenge/solvers.ts";
 import { lastChallenge, type ValidPlan } from "../plan/plan.ts";
 import { readAccountKey } from "../store/accounts.ts";
 import type { Target } from "../target/target.ts";
+import { accountFor, type CheckContext, unlessUnreadable } from "./context.ts";
 import { type Finding, finding } from "./finding.ts";
-import { accountFor, type Surroundings, unlessUnreadable } from "./surroundings.ts";
 
-export async function probeNames(around: Surroundings, plan: ValidPlan): Promise<Probe[] | Finding> {
-  const { snapshot, solvers, signal } = around;
+export async function probeNames(context: CheckContext, plan: ValidPlan): Promise<Probe[] | Finding> {
+  const { snapshot, solvers, signal } = context;
   const { target } = plan.claim;
   const lastType = lastChallenge(plan, snapshot);
   try {
     solvers.preflight(target, target.requestNames);
-    const options = { thumbprint: await thumbprintFor(around, plan), signal, lastType };
+    const options = { thumbprint: await thumbprintFor(context, plan), signal, lastType };
     return await solvers.probe(target, target.requestNames, options);
   } catch (error) {
     signal.throwIfAborted();
@@ -24,7 +24,7 @@ export async function probeNames(around: Surroundings, plan: ValidPlan): Promise
 }
 
 /** `validated` says that a test CA has just got through, which settles what a self-test could not. */
-export function judgeRoute({ challenge }: Target, probe: Probe, validated: boolean): Finding[] {
+export function routeFindings({ challenge }: Target, probe: Probe, validated: boolean): Finding[] {
   const { name: subject, type, verdict, passedOver } = probe;
   if (verdict.status !== "passed") {
     const { error } = verdict;
@@ -48,9 +48,9 @@ export function judgeRoute({ challenge }: Target, probe: Probe, validated: boole
   ];
 }
 
-/** A stateless web server answers for one account only. To every other way, a made-up thumbprint is as good. */
-async function thumbprintFor(around: Surroundings, plan: ValidPlan): Promise<string> {
-  const account = accountFor(around, plan, plan.claim.target.issuers[0].provider);
-  const key = account && unlessUnreadable(() => readAccountKey(around.stateDir, account));
+/** A stateless web server answers only for the real account's thumbprint. Every other route works with a made-up one. */
+async function thumbprintFor(context: CheckContext, plan: ValidPlan): Promise<string> {
+  const account = accountFor(context, plan, plan.claim.target.issuers[0].provider);
+  const key = account && unlessUnreadable(() => readAccountKey(context.stateDir, account));
   return key ? thumbprint(key) : randomBytes(32).toString("base64url");
 }

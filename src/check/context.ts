@@ -1,24 +1,32 @@
-// What the checks of one target share.
+// What the checks of all targets share.
+import type { Directory } from "../acme/client.ts";
 import type { Prompter } from "../base/prompt.ts";
 import type { Solvers } from "../challenge/solvers.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import { listAccounts, type StoredAccount } from "../store/accounts.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Issuer } from "../target/target.ts";
-import type { Contact } from "./ca.ts";
+import type { Finding } from "./finding.ts";
 
-export interface Surroundings {
+/** The result of fetching a CA's directory. */
+export interface CaContact {
+  directory: Directory | undefined;
+  findings: Finding[];
+}
+
+export interface CheckContext {
   stateDir: string;
   snapshot: Snapshot;
   solvers: Solvers;
   signal: AbortSignal;
   responses: Prompter | undefined;
-  contact(issuer: Issuer): Promise<Contact>;
+  /** Fetches each CA's directory only once. */
+  contact(issuer: Issuer): Promise<CaContact>;
 }
 
 /** The account that an order would use. */
 export function accountFor(
-  { stateDir, snapshot }: Surroundings,
+  { stateDir, snapshot }: CheckContext,
   plan: ValidPlan,
   provider: string,
 ): StoredAccount | undefined {

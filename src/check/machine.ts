@@ -1,0 +1,123 @@
+// Checks what renewals need from this machine: the right user, hooks that can start, and a timer.
+import { accessSync, constants, statSync } from "node:fs";
+import { basename, join } from "node:path";
+import { lastOutput, runChild, searchPath } from "../base/child.ts";
+import type { Message } from "../base/events.ts";
+import { abridge } from "../base/text.ts";
+import { formatDuration, SECOND } from "../base/time.ts";
+import { isRoot } from "../base/users.ts";
+import type { FoundHooks } from "../hooks/find.ts";
+import { needsSudo, readHead } from "../hooks/run.ts";
+import { renewalSpan } from "../plan/due.ts";
+import type { TargetPlan } from "../plan/plan.ts";
+import { findJobs, type Job, runsAcmetool } from "../setup/schedule.ts";
+import { type Finding, finding } from "./finding.ts";
+
+export function checkUser(stateDir: string): Finding[] {
+  const owner = statSync(stateDir, { throwIfNoEntry: false })?.uid;
+  if (isRoot() || owner === undefined || owner === process.geteuid?.()) return [];
+  const message = "belongs to another user, who may open ports, webroots and secrets that this one cannot";
+  return [finding("route", "warning", { subject: stateDir, message, hint: "run check as the user who renews" })];
+}
+
+/** No hook is really run, because one that does not look at its arguments would act on any event. */
+export async function checkHooks({ hooks, problems }: FoundHooks, signal: AbortSignal): Promise<Finding[]> {
+  const faults: Message[] = [...problems];
+  for (const { path } of hooks) {
+    const fault = needsSudo(path) ? await sudoFault(path, signal) : startFault(path);
+    if (fault) faults.push({ ...fault, subject: path, message: `cannot be run: ${fault.message}` });
+  }
+  if (faults.length > 0) return faults.map((fault) => finding("hooks", "failed", fault));
+  if (hooks.length > 0) {
+    const names = hooks.map(({ name }) => name);
+    return [finding("hooks", "ok", { message: `can be run: ${abridge(names, 8)}` })];
+  }
+  const hint = "acmake quickstart installs one that reloads the usual servers";
+  return [finding("hooks", "warning", { message: "there is no hook, so no server hears of a renewal", hint })];
+}
+
+function startFault(path: string): Message | undefined {
+  if (!allows(path, constants.X_OK)) {
+    return {
+      message: "permission denied",
+      hint: "make it executable for this user, on a file system not mounted noexec",
+    };
+  }
+  const [line] = allows(path, constants.R_OK) ? (/(?<=^#!)[^\n]*/.exec(readHead(path)) ?? []) : [];
+  if (line === undefined) return undefined;
+  if (line.endsWith("\r")) return { message: "its lines end in CRLF", hint: "convert them to LF, with dos2unix say" };
+
+  const [interpreter = "", program = ""] = line.trim().split(/\s+/);
+  const missing = (name: string): Message => ({
+    message: `its interpreter ${name} was not found`,
+    hint: "install it, or correct the hook's #! line",
+  });
+  if (!allows(interpreter, constants.X_OK)) return missing(interpreter);
+  const searched = basename(interpreter) === "env" && /^\w[\w.-]*$/.test(program);
+  return searched && !searchPath().some((dir) => allows(join(dir, program), constants.X_OK))
+    ? missing(program)
+    : undefined;
+}
+
+async function sudoFault(path: string, signal: AbortSignal): Promise<Message | undefined> {
+  const result = await runChild("sudo", ["-n", "-l", "--", path, "live-updated"], { timeout: 30 * SECOND, signal });
+  if (result.status === 0) return undefined;
+  const hint = "let this user run the hook without a password, in sudoers";
+  return { message: "it is setuid, and sudo does not allow it", details: lastOutput(result), hint };
+}
+
+function allows(path: string, mode: number): boolean {
+  try {
+    accessSync(path, mode);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** A renewal should get this many tries before the certificate expires. */
+const TRIES = 3;
+
+/** Whether something runs acmake, and often enough. */
+export function checkTimer(stateDir: string, plans: TargetPlan[]): Finding[] {
+  const wait = ({ interval }: Job): number => interval ?? Number.MAX_VALUE;
+  const jobs = findJobs(stateDir).sort((a, b) => wait(a) - wait(b));
+  const [job] = jobs;
+  if (!job) {
+    // Only a warning, because a container's scheduler or a wrapper script cannot be seen from here.
+    return [
+      finding("timer", "warning", {
+        message: `no timer, cron job or daemon was found that renews the certificates in ${stateDir}`,
+        details: isRoot() ? [] : ["only root can see the crontabs of other users"],
+        hint: "run acmake quickstart, or schedule acmake reconcile --batch twice a day",
+      }),
+    ];
+  }
+  const foreign = jobs.filter(runsAcmetool).map(({ file, program }) =>
+    finding("timer", "warning", {
+      subject: file,
+      message: `runs ${program}, which is not acmake`,
+      hint: "have it run acmake: acmetool takes no lock, and ignores acmake's own settings",
+    }),
+  );
+  return [intervalFinding(job, plans), ...foreign];
+}
+
+function intervalFinding({ file: subject, interval }: Job, plans: TargetPlan[]): Finding {
+  if (interval === undefined) return finding("timer", "warning", { subject, message: "cannot tell how often it runs" });
+  if (interval === 0) return finding("timer", "ok", { subject, message: "runs the daemon" });
+  const often = `runs every ${formatDuration(interval)}`;
+  const [tightest] = plans.flatMap(renewalSpanOf).sort((a, b) => a.span - b.span);
+  if (!tightest || interval * TRIES <= tightest.span) return finding("timer", "ok", { subject, message: often });
+  const { file, span } = tightest;
+  return finding("timer", interval >= span ? "failed" : "warning", {
+    subject,
+    message: `${often}, which is too rare: ${file} falls due only ${formatDuration(span)} before it expires`,
+    hint: `run it at least every ${formatDuration(span / TRIES)}, or use acmake daemon`,
+  });
+}
+
+function renewalSpanOf(plan: TargetPlan): { file: string; span: number }[] {
+  if (plan.state === "invalid" || !plan.certificate) return [];
+  return [{ file: plan.file, span: renewalSpan(plan.certificate, plan.claim.target.margin) }];
+}
