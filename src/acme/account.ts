@@ -1,7 +1,7 @@
 import type { KeyObject, X509Certificate } from "node:crypto";
 import * as v from "valibot";
 import { AcmakeError } from "../base/error.ts";
-import type { RevocationReason } from "../pki/revocation-reason.ts";
+import type { RevocationReason } from "../pki/revocation.ts";
 import { type AcmeChallenge, type Authorization, parseAuthorization, parseChallenge } from "./authorization.ts";
 import { type Download, parseDownload, revoke } from "./certificate.ts";
 import type { Call, Connection } from "./connection.ts";

@@ -1,7 +1,7 @@
 import type { X509Certificate } from "node:crypto";
 import { AcmakeError, asError } from "../base/error.ts";
 import { type Chain, parseChain } from "../pki/certificate.ts";
-import { REASON_CODES, type RevocationReason } from "../pki/revocation-reason.ts";
+import { REASON_CODES, type RevocationReason } from "../pki/revocation.ts";
 import type { Connection } from "./connection.ts";
 import type { Signer } from "./jws.ts";
 import { isProblem } from "./problem.ts";

@@ -1,6 +1,6 @@
 import type { KeyObject, X509Certificate } from "node:crypto";
-import { ariId } from "../pki/ari-id.ts";
-import type { RevocationReason } from "../pki/revocation-reason.ts";
+import { ariId } from "../pki/certificate.ts";
+import type { RevocationReason } from "../pki/revocation.ts";
 import { AcmeAccount } from "./account.ts";
 import { revoke } from "./certificate.ts";
 import { type AcmeClientOptions, Connection } from "./connection.ts";

@@ -4,7 +4,7 @@ import { groupBy } from "../base/collections.ts";
 import { limiter } from "../base/concurrency.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import { MIB } from "../base/read.ts";
-import { findRevoked } from "../pki/crl.ts";
+import { findRevoked } from "../pki/revocation.ts";
 import { LONGEST_ADVICE } from "../plan/inquiries.ts";
 import type { OnlineRun } from "../run/online.ts";
 import { readChain, type StoredCertificate } from "../store/certificate-reader.ts";

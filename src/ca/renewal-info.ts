@@ -9,7 +9,7 @@ import { warn } from "../base/events.ts";
 import { readText } from "../base/read.ts";
 import { clamp, HOUR, MINUTE, SECOND, withTimeout } from "../base/time.ts";
 import { parseChain } from "../pki/certificate.ts";
-import { crlUrl } from "../pki/crl.ts";
+import { crlUrl } from "../pki/revocation.ts";
 import { issuingCa, LONGEST_ADVICE } from "../plan/inquiries.ts";
 import type { OnlineRun } from "../run/online.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";

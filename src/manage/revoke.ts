@@ -10,7 +10,7 @@ import { revokeMarked } from "../ca/revoke.ts";
 import { certificateFacts, parseChain } from "../pki/certificate.ts";
 import { keyId, parseKey } from "../pki/keys.ts";
 import { toName } from "../pki/names.ts";
-import type { RevocationReason } from "../pki/revocation-reason.ts";
+import type { RevocationReason } from "../pki/revocation.ts";
 import { claimLinks } from "../plan/claims.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import { markForRevocation } from "../store/revocation.ts";

@@ -5,7 +5,7 @@ import { unlessAborted } from "../base/concurrency.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import { whenIdle } from "../base/time.ts";
 import type { Login } from "../ca/accounts.ts";
-import { ariId } from "../pki/ari-id.ts";
+import { ariId } from "../pki/certificate.ts";
 import { hashId } from "../pki/id.ts";
 import { issuingCa } from "../plan/inquiries.ts";
 import { dropOrder } from "../run/recover.ts";

@@ -35,7 +35,7 @@ export function prepareRequest(run: Reader, plan: ValidPlan): () => Promise<Requ
   let request: Promise<Request> | undefined;
 
   async function make(): Promise<Request> {
-    const loading = import("../pki/csr.ts");
+    const loading = import("../pki/x509.ts");
     if (target.csr) {
       const { der, keyId } = (await loading).parseCsr(readBytes(target.csr.path) ?? Buffer.of(), target.csr.path);
       return { csr: der, keyId };
@@ -54,7 +54,7 @@ export async function repeatRequest(
   { keyId, newKey, edit }: Entry<"orders">,
 ): Promise<Uint8Array | undefined> {
   const key = keyId && newKey && edit === target.edit ? readIntactKey(run.store.root, keyId) : undefined;
-  return key && (await import("../pki/csr.ts")).createCsr(key, target.requestNames, target);
+  return key && (await import("../pki/x509.ts")).createCsr(key, target.requestNames, target);
 }
 
 /** Whether a certificate for this key could serve the target. */

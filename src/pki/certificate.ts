@@ -1,6 +1,6 @@
 import { createHash, X509Certificate } from "node:crypto";
 import { AcmakeError } from "../base/error.ts";
-import { publicKeyBytes } from "./der.ts";
+import { extensionValue, publicKeyBytes, SEQUENCE, select, serialBytes } from "./der.ts";
 import { hashId } from "./id.ts";
 import { type KeySpec, keySpec } from "./keys.ts";
 import { toName } from "./names.ts";
@@ -66,4 +66,13 @@ export function issuerName({ issuer = "" }: X509Certificate): string {
 /** Node escapes any comma inside a value, so the list can be split at commas. */
 function subjectNames({ subjectAltName = "" }: X509Certificate): string[] {
   return subjectAltName.split(", ").flatMap((entry) => toName(/^(?:DNS|IP Address):(.*)/.exec(entry)?.[1] ?? "") ?? []);
+}
+
+/** 2.5.29.35 */
+const AUTHORITY_KEY_IDENTIFIER = "551d23";
+
+/** The ID for renewal information (RFC 9773 section 4.1). A certificate without an authority key ID has none. */
+export function ariId(certificate: X509Certificate): string | undefined {
+  const [issuerKey] = select(extensionValue(certificate, AUTHORITY_KEY_IDENTIFIER), SEQUENCE, 0x80);
+  return issuerKey && `${issuerKey.toString("base64url")}.${serialBytes(certificate).toString("base64url")}`;
 }

@@ -1,5 +1,5 @@
-// A walk over DER in place. @peculiar/x509 builds a tree of everything it reads, which a CRL of a million entries
-// does not fit in, and which is slow for taking one field from each of thousands of certificates.
+// Picks fields out of DER without copying it. @peculiar/x509 builds a tree of everything that it reads: that is too
+// large for a CRL of a million entries, and slow for taking one field from each of thousands of certificates.
 import type { X509Certificate } from "node:crypto";
 
 export const INTEGER = 0x02;

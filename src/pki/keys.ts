@@ -28,7 +28,7 @@ export function keySpec({ asymmetricKeyType, asymmetricKeyDetails }: KeyObject):
   return known && { type: "ecdsa", curve: known.curve };
 }
 
-/** The SubjectPublicKeyInfo of a key. Going by JWK gives the one form that CAs take, however its file encoded it. */
+/** A key's SubjectPublicKeyInfo. Converting it through JWK gives the form that CAs use, however its file had it. */
 function publicKeyInfo(key: KeyObject): Buffer {
   return createPublicKey({ key: key.export({ format: "jwk" }), format: "jwk" }).export({ type: "spki", format: "der" });
 }

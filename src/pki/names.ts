@@ -3,7 +3,7 @@ import { AcmakeError } from "../base/error.ts";
 
 const IPV4 = /^(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)(?:\.(?!$)|$)){4}$/;
 const LABEL = /^[a-z0-9_](?:[a-z0-9_-]{0,61}[a-z0-9_])?$/;
-/** What word processors and web pages put for quotes, dashes and dots. It would pass for part of a foreign name. */
+/** What word processors and web pages put for quotes, dashes and dots. IDNA would encode them into a name. */
 const TYPOGRAPHY = /[\p{Pi}\p{Pf}\u201a\u201e\u2010-\u2015\u2212\u2026\u3001]/u;
 
 /** For names that are already in normal form. */
@@ -34,10 +34,10 @@ export function parseName(input: string): string {
   const name = toName(input);
   if (name) return name;
   const shown = JSON.stringify(input.length > 80 ? `${input.slice(0, 80)}…` : input);
-  throw new AcmakeError("bad-input", `${shown} is not a valid hostname`, { hint: adviseOn(input.trim()) });
+  throw new AcmakeError("bad-input", `${shown} is not a valid hostname`, { hint: hintFor(input.trim()) });
 }
 
-function adviseOn(input: string): string {
+function hintFor(input: string): string {
   if (TYPOGRAPHY.test(input)) return "it has a curly quote, a long dash or the like; retype it in plain characters";
   const host = toName(input.replace(/^[a-z]+:\/\//i, "").replace(/(:\d+)?([/?#].*)?$/, ""));
   if (host) return `give the name alone, without scheme, port or path: ${host}`;

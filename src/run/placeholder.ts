@@ -1,7 +1,7 @@
 import { DAY } from "../base/time.ts";
 import { parseChain } from "../pki/certificate.ts";
 import { generateKey } from "../pki/keys.ts";
-import { selfSigned } from "../pki/self-signed.ts";
+import { selfSigned } from "../pki/x509.ts";
 import { keySpecFor } from "../plan/key.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import { saveCertificate } from "../store/certificates.ts";

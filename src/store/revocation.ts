@@ -1,7 +1,7 @@
 // The `revoke` and `revoked` markers in a certificate's directory. acmetool's `revoke` is empty; ours holds the reason.
 import { join } from "node:path";
 import { readText } from "../base/read.ts";
-import { REVOCATION_REASONS, type RevocationReason } from "../pki/revocation-reason.ts";
+import { REVOCATION_REASONS, type RevocationReason } from "../pki/revocation.ts";
 import type { StoredCertificate } from "./certificate-reader.ts";
 import { admit, type Snapshot } from "./snapshot.ts";
 import type { Store } from "./store.ts";

@@ -11,7 +11,7 @@ export async function withCsr(target: Target, path: string, { locate }: YamlFile
     throw new AcmakeError("bad-input", `request.csr: ${message}`, { subject: locate(["request", "csr"]), hint });
   };
   const bytes = readBytes(path) ?? refuse(`there is no file ${path}`, "put the request there, or correct the path");
-  const { parseCsr } = await import("../pki/csr.ts");
+  const { parseCsr } = await import("../pki/x509.ts");
   const { names, keyId } = parseCsr(bytes, path);
 
   const remake = "make a new request, or correct the target";

@@ -4,8 +4,8 @@ import { createServer } from "node:http";
 import { expect, test } from "vitest";
 import { AcmeClient, thumbprint } from "../../src/acme/client.ts";
 import { openTransport } from "../../src/net/undici.ts";
-import { createCsr } from "../../src/pki/csr.ts";
 import { generateKey } from "../../src/pki/keys.ts";
+import { createCsr } from "../../src/pki/x509.ts";
 import * as lab from "../lab/index.ts";
 
 await lab.startDns();

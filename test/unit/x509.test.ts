@@ -2,13 +2,11 @@ import { execFileSync, spawnSync } from "node:child_process";
 import { KeyObject, sign, X509Certificate } from "node:crypto";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { ariId } from "../../src/pki/ari-id.ts";
-import { certificateFacts } from "../../src/pki/certificate.ts";
-import { crlUrl, findRevoked } from "../../src/pki/crl.ts";
-import { createCsr, parseCsr } from "../../src/pki/csr.ts";
+import { ariId, certificateFacts } from "../../src/pki/certificate.ts";
 import { encodeKey, generateKey, keyId, parseKey } from "../../src/pki/keys.ts";
-import { selfSigned } from "../../src/pki/self-signed.ts";
+import { crlUrl, findRevoked } from "../../src/pki/revocation.ts";
 import * as x509 from "../../src/pki/x509.ts";
+import { createCsr, parseCsr, selfSigned } from "../../src/pki/x509.ts";
 import { createAuthority, createKey, stateId } from "../lab/pki.ts";
 
 const key = createKey();

@@ -3,8 +3,7 @@ import { createSecureContext, type SecureContext } from "node:tls";
 import { DAY } from "../../base/time.ts";
 import { encodeKey } from "../../pki/keys.ts";
 import { isIp } from "../../pki/names.ts";
-import { selfSigned } from "../../pki/self-signed.ts";
-import { Extension } from "../../pki/x509.ts";
+import { Extension, selfSigned } from "../../pki/x509.ts";
 import type { Challenge } from "../solver.ts";
 
 export const PROTOCOL = "acme-tls/1";

@@ -1,4 +1,4 @@
-import { REVOCATION_REASONS } from "../../pki/revocation-reason.ts";
+import { REVOCATION_REASONS } from "../../pki/revocation.ts";
 import { takeSnapshot } from "../../store/snapshot.ts";
 import { withStore } from "../../store/store.ts";
 import { defineCommand } from "../command.ts";
