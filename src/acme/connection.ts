@@ -8,7 +8,7 @@ import { type Directory, parseDirectory } from "./directory.ts";
 import { type Payload, type Signer, sign } from "./jws.ts";
 import { type Endpoint, type Pace, pacer } from "./pace.ts";
 import { isProblem, replyError } from "./problem.ts";
-import { CA_FAULT, httpDate, malformed, type Reply, retryTime } from "./reply.ts";
+import { acknowledged, CA_FAULT, httpDate, malformed, type Reply, retryTime } from "./reply.ts";
 
 export interface AcmeClientOptions {
   directoryUrl: string;
@@ -52,8 +52,9 @@ export class Connection {
     const { directoryUrl: url, now } = this.#options;
     if (!this.#directory || now() - (this.#directory.failedAt ?? now()) > OUTAGE_MEMORY) {
       const result = this.get({ url, endpoint: "directory", once, read: parseDirectory }, signal).catch((error) => {
-        // Without its directory the CA is down. That must not pass for a refusal of the request that needed it.
-        throw error instanceof AcmakeError && error.code === "refused" ? error.with({ code: "bad-reply" }) : error;
+        // Without its directory the CA is down, which is no answer to the request that needed the directory.
+        const answered = error instanceof AcmakeError && ["refused", "bad-reply", "limit"].includes(error.code);
+        throw answered ? error.with({ retry: error.retry ?? "later" }) : error;
       });
       this.#directory = { result, signal, once };
     }
@@ -114,8 +115,9 @@ export class Connection {
       // RFC 8555 section 7.2 allows GET, whose reply, unlike some to HEAD, leaves the connection fit for reuse.
       const reply = successful(await this.#send({ method: "GET", url, signal }));
       const nonce = nonceOf(reply);
-      if (!nonce) throw malformed(reply, "nonce", "the reply has no Replay-Nonce header").with({ code: "unreachable" });
-      return nonce;
+      if (nonce) return nonce;
+      acknowledged(reply);
+      throw malformed(reply, "nonce", "the reply has no Replay-Nonce header").with({ retry: "soon" });
     };
     return this.#nonces.pop() ?? unlessAborted(this.#fetchingNonce(fetch), signal);
   }

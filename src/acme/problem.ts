@@ -59,6 +59,11 @@ export function isProblem(error: unknown, ...types: string[]): boolean {
   return error instanceof AcmakeError && types.includes(problemType(error.problem) ?? "");
 }
 
+/** Whether the CA has said no to the request itself, and would say so again. */
+export function isRefusal({ code, retry }: AcmakeError): boolean {
+  return code === "refused" && !retry;
+}
+
 /** Whether the CA may have forgotten the account, which step-ca reports as a 500. Only `findAccount` can tell. */
 export function suggestsUnknownAccount(error: unknown): boolean {
   return isProblem(error, "accountDoesNotExist") || (error instanceof AcmakeError && error.problem?.status === 500);
@@ -92,11 +97,14 @@ export function replyError(reply: Reply): AcmakeError {
 
   if (status === 429 || type === "rateLimited") {
     const error = problemError("rate-limited", `${host} is limiting requests`, problem);
-    return error.with({ retryAt, details: [...error.details, ...links(reply, "help").map((help) => `see ${help}`)] });
+    const details = [...error.details, ...links(reply, "help").map((help) => `see ${help}`)];
+    return error.with({ retry: "soon", retryAt, details });
   }
   if (status >= 500 && status !== NOT_IMPLEMENTED)
-    return problemError("unreachable", `${host} failed`, problem).with({ retryAt, hint: LATER });
+    return problemError("unreachable", `${host} failed`, problem).with({ retry: "soon", retryAt, hint: LATER });
   const error = problemError("refused", `${host} refused`, problem);
+  // The connection tries other nonces at once. One that gives up has learnt nothing about the request.
+  if (type === "badNonce") return error.with({ retry: "later" });
   // Only in a reply is this about the account. In a challenge or an order it means a wrong answer.
   if (type === "unauthorized" && !problem.subproblems) return error.with({ hint: ACCOUNT });
   if (type !== "userActionRequired") return error;
@@ -113,7 +121,7 @@ function statusError({ status, retryAt, url }: Reply): AcmakeError {
   const facts = { problem: { status }, hint: CA_FAULT };
   if (status < 400) return new AcmakeError("bad-reply", message, facts);
   if (status === 404 || status === 410) return new AcmakeError("refused", message, facts);
-  if (status === 429)
-    return new AcmakeError("rate-limited", message, { ...facts, retryAt, hint: HINTS.get("rateLimited") });
-  return new AcmakeError("unreachable", message, { ...facts, retryAt, hint: status >= 500 ? LATER : CA_FAULT });
+  const passing = { ...facts, retry: "soon", retryAt } as const;
+  if (status === 429) return new AcmakeError("rate-limited", message, { ...passing, hint: HINTS.get("rateLimited") });
+  return new AcmakeError("unreachable", message, { ...passing, hint: status >= 500 ? LATER : CA_FAULT });
 }

@@ -80,7 +80,7 @@ export function malformed({ url }: Reply, what: string, fault: string): AcmakeEr
 
 /** A gateway's page in place of the CA's reply, which may well be gone at the next attempt. */
 export function notFromCa({ url }: Reply, expected: string): AcmakeError {
-  return new AcmakeError("unreachable", `the reply from ${url} is not ${expected}`, { hint: CA_FAULT });
+  return new AcmakeError("unreachable", `the reply from ${url} is not ${expected}`, { hint: CA_FAULT, retry: "soon" });
 }
 
 /** The URL of what the request made or found. */

@@ -1,4 +1,4 @@
-/** The kinds of failure. They appear in JSON output, so a code never changes its meaning. */
+/** What happened. Codes appear in JSON output, so none ever changes its meaning. docs/monitoring.md explains each. */
 export const ERROR_CODES = [
   "usage",
   "bad-input",
@@ -32,6 +32,15 @@ export interface Problem {
   [field: string]: unknown;
 }
 
+/**
+ * Whether the same request is worth sending again, when the fault lies with the server or the way to it.
+ * - `soon`: the fault may be over in seconds.
+ * - `later`: it will not, but a later run or another server may do better.
+ *
+ * An error without this is the answer to the request itself, or has nothing to do with a server.
+ */
+export type Retry = "soon" | "later";
+
 export interface ErrorFacts {
   /** The file, name or hook that the error is about. */
   subject?: string;
@@ -39,6 +48,7 @@ export interface ErrorFacts {
   details?: string[];
   /** The next step. */
   hint?: string;
+  retry?: Retry;
   /** The server asked not to be troubled before this time. */
   retryAt?: number;
   problem?: Problem;
@@ -52,6 +62,7 @@ export class AcmakeError extends Error {
   readonly subject: string | undefined;
   readonly details: string[];
   readonly hint: string | undefined;
+  readonly retry: Retry | undefined;
   readonly retryAt: number | undefined;
   readonly problem: Problem | undefined;
 
@@ -61,14 +72,15 @@ export class AcmakeError extends Error {
     this.subject = facts.subject;
     this.details = facts.details ?? [];
     this.hint = facts.hint;
+    this.retry = facts.retry;
     this.retryAt = facts.retryAt;
     this.problem = facts.problem;
   }
 
   /** The same error with some of its facts replaced. */
   with({ code = this.code, message = this.message, ...facts }: Changes): AcmakeError {
-    const { subject, details, hint, retryAt, problem, cause } = this;
-    return new AcmakeError(code, message, { subject, details, hint, retryAt, problem, cause, ...facts });
+    const { subject, details, hint, retry, retryAt, problem, cause } = this;
+    return new AcmakeError(code, message, { subject, details, hint, retry, retryAt, problem, cause, ...facts });
   }
 }
 

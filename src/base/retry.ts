@@ -11,14 +11,14 @@ const LONGEST_WAIT = 30 * SECOND;
 /** A 429 that names no time gets one more try, after this long: a busy CA is over it by then, a paused name is not. */
 const UNTIMED_LIMIT_PAUSE = 2 * SECOND;
 
-/** The one retry policy: rides out a server that is unreachable or asks for a short wait. */
+/** The one retry policy: repeats a request while its fault may be over in seconds. */
 export async function retry<T>({ now, signal, report }: Runtime, attempt: () => Promise<T>): Promise<T> {
   let limited = false;
   for (const pause of PAUSES) {
     try {
       return await attempt();
     } catch (error) {
-      if (!(error instanceof AcmakeError) || !["unreachable", "rate-limited"].includes(error.code)) throw error;
+      if (!(error instanceof AcmakeError) || error.retry !== "soon") throw error;
       const untimed = error.code === "rate-limited" && !error.retryAt;
       const wait = Math.max(pause, untimed ? UNTIMED_LIMIT_PAUSE : (error.retryAt ?? 0) - now());
       if (wait > LONGEST_WAIT || (untimed && limited)) throw error;

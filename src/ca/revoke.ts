@@ -1,6 +1,6 @@
 // Carrying out the `revoke` markers in certs/.
 import type { X509Certificate } from "node:crypto";
-import { isProblem, type RevocationReason } from "../acme/client.ts";
+import { isProblem, isRefusal, type RevocationReason } from "../acme/client.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
@@ -52,7 +52,7 @@ async function revoke(run: Revoker, certificate: StoredCertificate, provider: st
     try {
       return await sign(leaf);
     } catch (error) {
-      if (asError(error).code !== "refused") throw error;
+      if (!isRefusal(asError(error))) throw error;
       refusal ??= error;
       // Another signer would do no better, and the certificate's key would turn the reason into a compromise.
       if (isProblem(error, "badRevocationReason")) break;

@@ -2,7 +2,7 @@
 // been seen to take the new. So wherever the process dies, the key that works is there, and the next login finds it.
 import type { KeyObject } from "node:crypto";
 import { dirname } from "node:path";
-import { type AcmeClient, isProblem, thumbprint } from "../acme/client.ts";
+import { type AcmeClient, isProblem, isRefusal, thumbprint } from "../acme/client.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import { generateKey, keyId } from "../pki/keys.ts";
@@ -29,7 +29,7 @@ export async function rollOver({ id, account }: Login, place: Place, runtime: Ru
     () => undefined,
     (error) => asError(error),
   );
-  if (refusal && refusal.code !== "refused") throw refusal.with({ details: [...refusal.details, UNSETTLED] });
+  if (refusal && !isRefusal(refusal)) throw refusal.with({ details: [...refusal.details, UNSETTLED] });
 
   // Even a refusal settles nothing: if the reply to a first attempt was lost, the second was signed with the old key.
   const finished = await finishRollover(place, id, runtime);

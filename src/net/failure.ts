@@ -29,7 +29,7 @@ const CAUSES: Record<string, string> = {
   ERR_SSL_PACKET_LENGTH_TOO_LONG: "the server does not speak TLS",
 };
 
-/** Says why a request got no reply. What trying again cannot cure is not `unreachable`, so that it fails at once. */
+/** Says why a request got no reply. */
 export function explainFailure(thrown: unknown, url: URL, proxy: ProxySetting | undefined): AcmakeError {
   if (thrown instanceof AcmakeError) return thrown;
   const cause = rootCause(thrown);
@@ -37,7 +37,11 @@ export function explainFailure(thrown: unknown, url: URL, proxy: ProxySetting | 
   const reason = CAUSES[code] ?? (cause instanceof Error ? cause.message.trim() : String(cause));
   if (BAD_CERTIFICATE.test(code)) {
     const hint = CERTIFICATE_HINTS[code] ?? UNTRUSTED;
-    return new AcmakeError("bad-reply", `cannot trust ${route(url, proxy)}: ${reason}`, { hint, cause });
+    return new AcmakeError("unreachable", `cannot trust ${route(url, proxy)}: ${reason}`, {
+      hint,
+      retry: "later",
+      cause,
+    });
   }
   if (code === "UND_ERR_INVALID_ARG") {
     const hint = "check that the settings and credentials for it hold no line break or other stray character";
@@ -45,12 +49,12 @@ export function explainFailure(thrown: unknown, url: URL, proxy: ProxySetting | 
   }
   const proxyStatus = /^Proxy (?:response|Authentication Required) \((\d+)\)/.exec(reason)?.[1];
   const error = unreachable(url, proxy, proxyStatus ? `the proxy answered ${proxyStatus}` : reason);
-  return error.with({ code: proxyStatus === "403" || proxyStatus === "407" ? "bad-reply" : "unreachable", cause });
+  return error.with({ retry: proxyStatus === "403" || proxyStatus === "407" ? "later" : "soon", cause });
 }
 
 export function unreachable(url: URL, proxy: ProxySetting | undefined, reason: string): AcmakeError {
   const hint = proxy ? `check the address and password in ${proxy.variable}, or add the host to NO_PROXY` : NETWORK;
-  return new AcmakeError("unreachable", `cannot reach ${route(url, proxy)}: ${reason}`, { hint });
+  return new AcmakeError("unreachable", `cannot reach ${route(url, proxy)}: ${reason}`, { hint, retry: "soon" });
 }
 
 function route(url: URL, proxy: ProxySetting | undefined): string {

@@ -1,5 +1,4 @@
 // When to give an order up, and how. In doubt it is kept: a later run then reuses it, and nothing is issued twice.
-import { isProblem } from "../acme/client.ts";
 import { type AcmakeError, asError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
 import { clamp, DAY, MINUTE, SECOND } from "../base/time.ts";
@@ -27,7 +26,7 @@ export function isOverdue({ now }: Run, plan: ValidPlan, record: Entry<"orders">
 
 /** Whether the CA has said no to the request itself. A rejected nonce says nothing about that. */
 export function isRefusal(error: AcmakeError): boolean {
-  return error.code === "refused" && !isProblem(error, "badNonce");
+  return error.code === "refused" && !error.retry;
 }
 
 /** Whether, after `error`, no certificate can come of the order. */

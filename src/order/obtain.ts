@@ -51,7 +51,7 @@ function issuersInTurn({ store }: OnlineRun, { file, order }: ValidPlan): Issuer
 /** Whether the fault is the CA's own. A name that fails validation at one CA would at the next as well. */
 function isOutage(error: AcmakeError, merelySlow: boolean): boolean {
   if (error.code === "timeout") return !merelySlow;
-  return ["unreachable", "rate-limited", "bad-reply", "limit"].includes(error.code) || isProblem(error, "badNonce");
+  return error.retry !== undefined || ["bad-reply", "limit"].includes(error.code);
 }
 
 function startJob(run: OnlineRun, plan: ValidPlan, issuer: Issuer): Job {

@@ -71,16 +71,17 @@ test("each way of failing has its own cause and hint, and verification cannot be
     serve(echo, { key: keyPem(key), cert: await authority.issue({ names: ["localhost"], key, ...options }) });
   const dropping = await listen(createServer(({ socket }) => socket.destroy()));
   const cases = [
-    [await serve(echo), "bad-reply", /unable to verify.*ca-bundle/],
-    [await serving({ notBefore: "-2d", notAfter: "-1d" }), "bad-reply", /expired.*clock/],
-    [await serving({ notBefore: "1d" }), "bad-reply", /not yet valid.*clock/],
-    [await serving({ names: ["other.test"] }), "bad-reply", /other.test.*hostname/],
-    ["https://localhost:1", "unreachable", /connection refused.*firewall/],
-    [`http://localhost:${dropping.port}`, "unreachable", /dropped/],
+    [await serve(echo), "later", /unable to verify.*ca-bundle/],
+    [await serving({ notBefore: "-2d", notAfter: "-1d" }), "later", /expired.*clock/],
+    [await serving({ notBefore: "1d" }), "later", /not yet valid.*clock/],
+    [await serving({ names: ["other.test"] }), "later", /other.test.*hostname/],
+    ["https://localhost:1", "soon", /connection refused.*firewall/],
+    [`http://localhost:${dropping.port}`, "soon", /dropped/],
   ];
-  for (const [url, code, text] of cases) {
+  for (const [url, retry, text] of cases) {
     const error = await send(url).catch((error) => error);
-    expect([error.code, `${error.message} ${error.hint}`]).toEqual([code, expect.stringMatching(text)]);
+    expect(error).toMatchObject({ code: "unreachable", retry });
+    expect(`${error.message} ${error.hint}`).toMatch(text);
   }
 });
 

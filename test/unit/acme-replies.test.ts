@@ -99,6 +99,23 @@ test("new terms, long waits and a forgotten account are told apart", async () =>
   expect(suggestsUnknownAccount(await refusal("serverInternal", 503, {}, hour))).toBe(false);
 });
 
+test("the code says what happened, whether or not the request is repeated", async () => {
+  const failing = async (path, status) => {
+    const send = async ({ url }) => ({
+      status: url.endsWith(path) ? status : 200,
+      headers: {},
+      body: Buffer.from(url.endsWith(path) ? "" : JSON.stringify(DIRECTORY)),
+    });
+    const account = new AcmeClient({ directoryUrl: `${CA}/dir`, transport: { send } }).account(key, CA);
+    const failure = account.order(CA, signal).catch((error) => error);
+    await vi.runAllTimersAsync();
+    return failure;
+  };
+  vi.useFakeTimers();
+  expect(await failing("/dir", 404)).toMatchObject({ code: "refused", retry: "later" });
+  expect(await failing("/nonce", 204)).toMatchObject({ code: "bad-reply", retry: "soon" });
+});
+
 test("a 429 that names no time gets one more try", async () => {
   const account = replying({ type: "urn:ietf:params:acme:error:rateLimited" }, { status: 429 });
   vi.useFakeTimers();

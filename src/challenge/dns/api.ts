@@ -80,7 +80,8 @@ function refusal(service: Service, request: string, raw: HttpReply, reply: ApiRe
     return new AcmakeError("refused", `${name} answered ${status}`, { details, hint: CHECK_URL });
   }
   const retryAt = now + (Number(raw.headers["retry-after"]) || 0) * SECOND;
-  const facts = { details, retryAt, hint: "run again later; if it lasts, see the service's own log or status" };
+  const hint = "run again later; if it lasts, see the service's own log or status";
+  const facts = { details, hint, retry: "soon", retryAt } as const;
   return new AcmakeError(status === 429 ? "rate-limited" : "unreachable", `${name} is busy (${status})`, facts);
 }
 

@@ -29,7 +29,7 @@ const CALLS_AT_ONCE = 8;
 const LONGEST_MEMORY = MINUTE;
 
 /** Such a failure is the service's, and the next record would meet it too. */
-const isOutage = ({ code }: AcmakeError): boolean => code === "unreachable" || code === "rate-limited";
+const isOutage = ({ retry }: AcmakeError): boolean => retry === "soon";
 const works = ({ status }: Verdict): boolean => status === "passed" || status === "unproven";
 
 export function createBatch(context: ProviderContext): Batch {

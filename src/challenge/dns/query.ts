@@ -60,7 +60,7 @@ export function createDnsClient(resolvers: string[] | undefined, signal: AbortSi
 
 /** The first answer from any of `servers`, tried in order. If all fail, the first one's error is thrown. */
 export async function firstOf<T>([server, ...others]: Server[], ask: (server: Server) => Promise<T>): Promise<T> {
-  if (!server) throw new AcmakeError("unreachable", "there is no name server to ask");
+  if (!server) throw new AcmakeError("unreachable", "there is no name server to ask", { retry: "soon" });
   const first = ask(server);
   if (others.length === 0) return first;
   let timer: NodeJS.Timeout | undefined;

@@ -58,7 +58,7 @@ export async function exchange(server: Server, request: Buffer, signal: AbortSig
   } catch (cause) {
     signal.throwIfAborted();
     const reason = errno(cause) ?? (cause instanceof Error ? cause.message : String(cause));
-    throw new AcmakeError("unreachable", `cannot reach ${describeServer(server)}: ${reason}`, { cause });
+    throw new AcmakeError("unreachable", `cannot reach ${describeServer(server)}: ${reason}`, { retry: "soon", cause });
   }
 }
 
