@@ -58,7 +58,7 @@ export class Accounts {
     for (const stored of this.#list(await this.#current(preferred))) {
       const key = this.#key(stored);
       if (!key) continue;
-      const url = this.#options.store.memory.accounts.get(stored.id)?.url;
+      const url = this.#options.store.ledgers.accounts.get(stored.id)?.url;
       const standing = url ? this.#options.client.account(key, url) : await this.#lookUp(stored.id, key);
       if (typeof standing !== "string") yield { id: stored.id, account: standing };
     }
@@ -93,7 +93,7 @@ export class Accounts {
 
   #list(preferred?: string): StoredAccount[] {
     const { store, provider } = this.#options;
-    const rank = ({ id }: StoredAccount): number => (id === preferred ? 0 : store.memory.accounts.has(id) ? 1 : 2);
+    const rank = ({ id }: StoredAccount): number => (id === preferred ? 0 : store.ledgers.accounts.has(id) ? 1 : 2);
     return listAccounts(store.root)
       .filter((stored) => stored.provider === provider)
       .sort((a, b) => rank(a) - rank(b));
@@ -151,8 +151,8 @@ export class Accounts {
 
   async #record({ id, account }: Login): Promise<void> {
     const { store } = this.#options;
-    if (store.memory.accounts.get(id)?.url === account.url) return;
-    store.memory.accounts.set(id, { url: account.url });
+    if (store.ledgers.accounts.get(id)?.url === account.url) return;
+    store.ledgers.accounts.set(id, { url: account.url });
     await store.save("accounts");
   }
 }

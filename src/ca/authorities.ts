@@ -116,7 +116,7 @@ export class Authorities {
   }
 
   #noteClock(provider: string, offset: number): void {
-    const { runs } = this.#options.store.memory;
+    const { runs } = this.#options.store.ledgers;
     const clockOffset = Math.abs(offset) > TOLERATED_SKEW ? Math.round(offset) : 0;
     if (clockOffset || runs.has("last")) runs.set("last", { at: 0, ok: true, ...runs.get("last"), clockOffset });
     if (!clockOffset || this.#skewReported) return;

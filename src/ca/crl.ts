@@ -8,7 +8,7 @@ import { findRevoked } from "../pki/revocation.ts";
 import { LONGEST_ADVICE } from "../plan/inquiries.ts";
 import type { OnlineRun } from "../run/online.ts";
 import { readChain, type StoredCertificate } from "../store/certificate-reader.ts";
-import type { Entry } from "../store/memory.ts";
+import type { Entry } from "../store/ledgers.ts";
 
 const LARGEST_CRL = 64 * MIB;
 
@@ -19,7 +19,7 @@ type Listed = [id: string, advice: Entry<"advice">];
 
 /** A list is fetched at most daily, and so it is then searched for all the certificates that name it. */
 export async function checkRevocationLists(run: OnlineRun, certificates: StoredCertificate[]): Promise<void> {
-  const { advice } = run.store.memory;
+  const { advice } = run.store.ledgers;
   const urls = new Set(certificates.map(({ id }) => advice.get(id)?.crl));
   const inTurn = limiter(AT_ONCE);
   const lists = groupBy(advice, ([, { crl }]) => crl);

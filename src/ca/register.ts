@@ -35,7 +35,7 @@ export async function register(options: Options, oldKey: KeyObject | undefined, 
     throw asError(error).with({ hint: "check request.account.eab; some CAs take its credentials only once" });
   });
 
-  const hasOrder = [...store.memory.orders.values()].some((order) => order.account === id);
+  const hasOrder = [...store.ledgers.orders.values()].some((order) => order.account === id);
   const wasUsed = oldKey !== undefined && (hasOrder || certificatesOf(store.root, id).length > 0);
   const message = oldKey ? "the CA did not know this account's key, so it was registered" : "registered an account";
   runtime.report({ type: wasUsed ? "notice" : "info", subject: `accounts/${id}`, message });

@@ -13,7 +13,7 @@ import { crlUrl } from "../pki/revocation.ts";
 import { issuingCa, LONGEST_ADVICE } from "../plan/inquiries.ts";
 import type { OnlineRun } from "../run/online.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { Entry } from "../store/memory.ts";
+import type { Entry } from "../store/ledgers.ts";
 import { checkRevocationLists } from "./crl.ts";
 
 type Advice = Entry<"advice">;
@@ -45,9 +45,9 @@ export async function consult(run: OnlineRun, certificates: StoredCertificate[])
 /** A CA that wants a certificate renewed the moment it has issued it would want the same of the next. */
 export async function consultOnNew(run: OnlineRun, certificate: StoredCertificate): Promise<void> {
   const { store, now, report } = run;
-  const origin = store.memory.origins.get(certificate.id);
+  const origin = store.ledgers.origins.get(certificate.id);
   await update(run, certificate, asking(run, origin?.provider));
-  const window = store.memory.advice.get(certificate.id)?.window;
+  const window = store.ledgers.advice.get(certificate.id)?.window;
   try {
     if (origin?.hasty === 0 && window && window.start <= now()) {
       origin.hasty = 1;
@@ -82,10 +82,10 @@ function asking({ authorities, signal }: OnlineRun, provider: string | undefined
 /** Returns whether it is left to a CRL to say more. */
 async function update(run: OnlineRun, { id }: StoredCertificate, ask: Ask): Promise<boolean> {
   const { store, now, signal, report } = run;
-  const old = store.memory.advice.get(id);
+  const old = store.ledgers.advice.get(id);
   const note = (advice: Partial<Advice>, next: number): void => {
     const nextCheck = clamp(next, now() + MINUTE, now() + LONGEST_ADVICE);
-    store.memory.advice.set(id, { ...advice, checkedAt: now(), nextCheck });
+    store.ledgers.advice.set(id, { ...advice, checkedAt: now(), nextCheck });
   };
   // Reading thousands of certificates in one go would keep signals and challenge requests waiting.
   await setImmediate();

@@ -22,7 +22,7 @@ export async function rollOver({ id, account }: Login, place: Place, runtime: Ru
   const { store } = place;
   const key = successorKey(store, id) ?? (await generateKey({ type: "ecdsa", curve: "nistp256" }));
   const successor = keyId(key);
-  store.memory.accounts.set(id, { url: account.url, successor });
+  store.ledgers.accounts.set(id, { url: account.url, successor });
   await store.save("accounts");
   await saveKey(store, key, `accounts/${dirname(id)}`);
   const refusal = await account.changeKey(key, runtime.signal).then(
@@ -36,7 +36,7 @@ export async function rollOver({ id, account }: Login, place: Place, runtime: Ru
   if (finished) return finished;
   if (refusal && isUnsupported(refusal)) {
     await store.remove(`accounts/${dirname(id)}/${successor}`);
-    store.memory.accounts.set(id, { url: account.url });
+    store.ledgers.accounts.set(id, { url: account.url });
     await store.save("accounts");
     throw refusal.with({
       hint: "this CA cannot change keys; deactivate the account, and the next order registers one",
@@ -61,13 +61,13 @@ export async function finishRollover(
   const account = await client.findAccount(key, runtime.signal).catch((error) => {
     if (!isProblem(error, "unauthorized")) throw error;
   });
-  return account && account.url === store.memory.accounts.get(id)?.url
+  return account && account.url === store.ledgers.accounts.get(id)?.url
     ? retire(store, id, account, runtime)
     : undefined;
 }
 
-function successorKey({ root, memory }: Store, id: string): KeyObject | undefined {
-  const { successor = "" } = memory.accounts.get(id) ?? {};
+function successorKey({ root, ledgers }: Store, id: string): KeyObject | undefined {
+  const { successor = "" } = ledgers.accounts.get(id) ?? {};
   // One that is damaged is reported as a damaged account, like any other.
   return readIntactKey(root, successor, `accounts/${dirname(id)}`);
 }
@@ -80,7 +80,7 @@ async function retire(store: Store, old: string, account: Login["account"], { re
     message: `the account has a new key, with the thumbprint ${await thumbprint(account.key)}`,
     hint: "a web server that answers challenges statelessly needs this thumbprint before the next renewal",
   });
-  store.memory.accounts.set(id, { url: account.url });
+  store.ledgers.accounts.set(id, { url: account.url });
   await store.save("accounts");
   await removeAccount(store, old, id);
   return { id, account };

@@ -61,7 +61,7 @@ export async function checkIssuer(context: CheckContext, plan: ValidPlan, issuer
 
   const { snapshot, responses } = context;
   // The ledger also shows an account to a user who may not read accounts/.
-  const known = [...snapshot.memory.accounts.keys()].some((id) => toAccount(id)?.provider === provider);
+  const known = [...snapshot.ledgers.accounts.keys()].some((id) => toAccount(id)?.provider === provider);
   if (!known && !accountFor(context, plan, provider)) {
     // Targets share an account, so what any of them says about a CA counts for it.
     const anyTarget = (says: (each: Issuer) => unknown): boolean =>

@@ -39,7 +39,7 @@ export async function checkCaa(context: CheckContext, plan: ValidPlan, probes: P
     const perIssuer = issuers.map(async (issuer, index): Promise<Finding> => {
       const { provider } = issuer;
       const identities = (await context.contact(issuer)).directory?.meta.caaIdentities ?? [];
-      const accountUrl = context.snapshot.memory.accounts.get(accountFor(context, plan, provider)?.id ?? "")?.url;
+      const accountUrl = context.snapshot.ledgers.accounts.get(accountFor(context, plan, provider)?.id ?? "")?.url;
       const verdict = caaFinding(name, found, { provider, identities, accountUrl, type });
       return softenForFallback(verdict, index);
     });

@@ -32,7 +32,7 @@ export function accountFor(
 ): StoredAccount | undefined {
   const all = (unlessUnreadable(() => listAccounts(stateDir)) ?? []).filter((each) => each.provider === provider);
   const preferred = (plan.certificate ?? plan.served)?.accountId;
-  return all.find(({ id }) => id === preferred) ?? all.find(({ id }) => snapshot.memory.accounts.has(id)) ?? all[0];
+  return all.find(({ id }) => id === preferred) ?? all.find(({ id }) => snapshot.ledgers.accounts.has(id)) ?? all[0];
 }
 
 /** `check` also works for a user who may not read the keys. */

@@ -58,7 +58,7 @@ export async function importAccount(store: Store, { provider, key }: FoundAccoun
 
 /** No certificate uses the key yet, so without the record `cull` would take it for an orphan. */
 export async function importKey(store: Store, key: KeyObject, { now }: Runtime): Promise<string> {
-  store.memory.imports.set(keyId(key), { importedAt: now() });
+  store.ledgers.imports.set(keyId(key), { importedAt: now() });
   await store.save("imports");
   return saveKey(store, key);
 }
@@ -81,9 +81,9 @@ async function recordProfile(
   target: string,
 ): Promise<void> {
   const profile = keys["request.profile"];
-  if (!issued || typeof profile !== "string" || store.memory.origins.has(id)) return;
+  if (!issued || typeof profile !== "string" || store.ledgers.origins.has(id)) return;
   const obtainedAt = Date.parse(issued.chain[0].validFrom);
-  store.memory.origins.set(id, { provider, profile, target, obtainedAt, replaces: [], hasty: 0 });
+  store.ledgers.origins.set(id, { provider, profile, target, obtainedAt, replaces: [], hasty: 0 });
   await store.save("origins");
 }
 

@@ -87,7 +87,7 @@ export async function inspectAccount(
 /** The URL of the account that a new order at the default CA would use. */
 export async function accountUrl(root: string, snapshot: Snapshot, runtime: Runtime): Promise<string> {
   const provider = defaultProvider(snapshot);
-  const recorded = [...snapshot.memory.accounts].sort(([a], [b]) => compareText(a, b));
+  const recorded = [...snapshot.ledgers.accounts].sort(([a], [b]) => compareText(a, b));
   const [, stored] = recorded.find(([id]) => toAccount(id)?.provider === provider && !isRemoved(root, id)) ?? [];
   if (stored) return stored.url;
   for (const account of selectAccounts(root, { provider })) {

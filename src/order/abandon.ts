@@ -6,7 +6,7 @@ import { spell } from "../challenge/choice.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import { dropOrder } from "../run/recover.ts";
 import type { Run } from "../run/run.ts";
-import type { Entry } from "../store/memory.ts";
+import type { Entry } from "../store/ledgers.ts";
 import { forEachName, type Job, type OpenOrder } from "./job.ts";
 import { Patience } from "./patience.ts";
 

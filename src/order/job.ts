@@ -4,7 +4,7 @@ import type { Login } from "../ca/accounts.ts";
 import type { Authority } from "../ca/authorities.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import type { OnlineRun } from "../run/online.ts";
-import type { Entry } from "../store/memory.ts";
+import type { Entry } from "../store/ledgers.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
 import type { ChallengeType, Issuer } from "../target/target.ts";
 import type { Patience } from "./patience.ts";

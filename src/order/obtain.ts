@@ -20,7 +20,7 @@ import { resumeOrder } from "./resume.ts";
 export async function obtain(run: OnlineRun, plan: ValidPlan): Promise<StoredCertificate | undefined> {
   const { file } = plan;
   const issuers = issuersInTurn(run, plan);
-  const kept = run.store.memory.orders.get(file);
+  const kept = run.store.ledgers.orders.get(file);
   const earlier: string[] = [];
   for (const [index, issuer] of issuers.entries()) {
     try {
@@ -30,7 +30,7 @@ export async function obtain(run: OnlineRun, plan: ValidPlan): Promise<StoredCer
       if (error.retryAt) run.retryAfter.set(file, { ...run.retryAfter.get(file), [issuer.provider]: error.retryAt });
       const next = issuers[index + 1];
       // A CA that is slow over an order gets time to finish it, unless it has had that time before.
-      const slow = run.store.memory.orders.has(file) && !(kept && isOverdue(run, plan, kept));
+      const slow = run.store.ledgers.orders.has(file) && !(kept && isOverdue(run, plan, kept));
       if (!next || plan.order?.collectOnly || !isOutage(error, slow)) {
         throw error.with({ details: [...error.details, ...earlier] });
       }
@@ -43,7 +43,7 @@ export async function obtain(run: OnlineRun, plan: ValidPlan): Promise<StoredCer
 
 /** A CA that may already have issued the certificate comes first. */
 function issuersInTurn({ store }: OnlineRun, { file, order }: ValidPlan): Issuer[] {
-  const kept = store.memory.orders.get(file);
+  const kept = store.ledgers.orders.get(file);
   const holds = ({ provider }: Issuer): number => Number(kept?.keyId !== undefined && kept.provider === provider);
   return (order?.issuers ?? []).toSorted((a, b) => holds(b) - holds(a));
 }
@@ -115,7 +115,7 @@ function isRationed({ run, target, plan: { failure } }: Job): boolean {
 
 /** The order stays on record if it is with another of the target's CAs, which has asked to be left alone for now. */
 async function stopCollecting({ run, target, issuer }: Job): Promise<undefined> {
-  const holder = run.store.memory.orders.get(target.file)?.provider;
+  const holder = run.store.ledgers.orders.get(target.file)?.provider;
   const elsewhere = holder !== issuer.provider && target.issuers.some(({ provider }) => provider === holder);
   if (!elsewhere) await dropOrder(run.store, target.file);
 }

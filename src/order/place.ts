@@ -10,7 +10,7 @@ import { hashId } from "../pki/id.ts";
 import { issuingCa } from "../plan/inquiries.ts";
 import { dropOrder } from "../run/recover.ts";
 import { readChain } from "../store/certificate-reader.ts";
-import type { Entry } from "../store/memory.ts";
+import type { Entry } from "../store/ledgers.ts";
 import type { Job, OpenOrder } from "./job.ts";
 
 export async function placeOrder(job: Job): Promise<OpenOrder> {
@@ -99,7 +99,7 @@ async function recordOrder({ run, plan, target, issuer }: Job, login: Login, ord
   // The URL names the directory in certs/. A CA that was reset may use it twice, and must not overwrite a live one.
   const url = snapshot.certificates.has(hashId(order.url)) ? `${order.url}#${run.now()}` : order.url;
   // A CA may answer with the order that it already has for these names, which then keeps its key.
-  const earlier = store.memory.orders.get(target.file);
+  const earlier = store.ledgers.orders.get(target.file);
   const { keyId, newKey } = earlier?.url === url ? earlier : {};
   if (!keyId) await dropOrder(store, target.file);
 
@@ -116,7 +116,7 @@ async function recordOrder({ run, plan, target, issuer }: Job, login: Login, ord
     keyId,
     newKey,
   };
-  store.memory.orders.set(target.file, record);
+  store.ledgers.orders.set(target.file, record);
   await store.save("orders");
   return record;
 }

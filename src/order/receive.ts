@@ -33,8 +33,8 @@ async function keep(job: Job, { login, record }: OpenOrder, chain: Chain): Promi
   // The origin comes first: it is what keeps the certificate from being ordered again, whatever its dates.
   const id = hashId(record.url);
   const { provider, profile, replaces, hasty } = record;
-  const challenge = record.challenge ?? snapshot.memory.origins.get(job.plan.certificate?.id ?? "")?.challenge;
-  store.memory.origins.set(id, {
+  const challenge = record.challenge ?? snapshot.ledgers.origins.get(job.plan.certificate?.id ?? "")?.challenge;
+  store.ledgers.origins.set(id, {
     target: target.file,
     obtainedAt: run.now(),
     provider,
@@ -66,7 +66,7 @@ function findFault({ run, plan, target }: Job, chain: Chain, requestedKey: strin
   if (plan.covering.some((old) => old.hasKey && isSame(old))) return "it had issued before";
 
   // Dates count against it only if our clock and the CA's agree on that.
-  const clocks = [run.now(), run.now() + (run.store.memory.runs.get("last")?.clockOffset ?? 0)];
+  const clocks = [run.now(), run.now() + (run.store.ledgers.runs.get("last")?.clockOffset ?? 0)];
   if (facts.notAfter <= Math.min(...clocks)) return `expired on ${formatTime(facts.notAfter)}`;
   const current = plan.certificate ?? plan.served;
   if (current && facts.notBefore > Math.max(...clocks, current.notAfter) + HOUR) {

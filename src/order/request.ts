@@ -10,7 +10,7 @@ import type { ValidPlan } from "../plan/plan.ts";
 import type { Run } from "../run/run.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import { readIntactKey, readKey } from "../store/keys.ts";
-import type { Entry } from "../store/memory.ts";
+import type { Entry } from "../store/ledgers.ts";
 import { isCompromised } from "../store/revocation.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
 import type { Target } from "../target/target.ts";
@@ -93,7 +93,7 @@ function reusedKey(run: Reader, plan: ValidPlan): KeyObject | undefined {
   const old = plan.served ?? plan.certificate ?? remains(run, plan);
   if (!old || old.placeholder) return undefined;
   const revoked = [old, ...plan.covering].some(
-    ({ id, keyId, revocation }) => keyId === old.keyId && (revocation || snapshot.memory.advice.get(id)?.revoked),
+    ({ id, keyId, revocation }) => keyId === old.keyId && (revocation || snapshot.ledgers.advice.get(id)?.revoked),
   );
   const reused = old.hasKey && !revoked && keyFits(old, key) ? readKey(store.root, old.keyId) : undefined;
   if (reused) return reused;

@@ -2,7 +2,7 @@
 import { unlessAborted } from "../base/concurrency.ts";
 import { type AcmakeError, asError } from "../base/error.ts";
 import type { Login } from "../ca/accounts.ts";
-import type { Entry } from "../store/memory.ts";
+import type { Entry } from "../store/ledgers.ts";
 import { abandon, isOverdue, isRefusal } from "./abandon.ts";
 import type { Job, OpenOrder } from "./job.ts";
 import { Patience } from "./patience.ts";
@@ -12,7 +12,7 @@ import { holdsKey } from "./request.ts";
 /** Undefined if there is none, or it is no longer of use. */
 export async function resumeOrder(job: Job): Promise<OpenOrder | undefined> {
   const { run, target, issuer } = job;
-  const record = run.store.memory.orders.get(target.file);
+  const record = run.store.ledgers.orders.get(target.file);
   if (record?.provider !== issuer.provider) return undefined;
   const open = await readOrder(job, record);
   if (open && isOfUse(job, open)) {

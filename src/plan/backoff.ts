@@ -1,6 +1,6 @@
 // When a target that failed may be tried again.
 import { DAY, HOUR, MINUTE } from "../base/time.ts";
-import type { Entry } from "../store/memory.ts";
+import type { Entry } from "../store/ledgers.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
 
 type Failure = Entry<"failures">;

@@ -24,20 +24,20 @@ export const TOLERATED_SKEW = 2 * MINUTE;
 
 /** `covering` are the certificates that have all the target's names. */
 export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Snapshot, now: number): Choice {
-  const { memory, live } = snapshot;
+  const { ledgers, live } = snapshot;
   const served = new Set(claim.links.map((link) => live.get(link)));
   const suitable = covering.filter((certificate) => !mismatch(certificate, claim.target, snapshot));
   const fitting = suitable.filter(keepsPinnedKey(claim.target, suitable, served, snapshot));
-  const replaced = new Set(fitting.flatMap(({ id }) => memory.origins.get(id)?.replaces ?? []));
+  const replaced = new Set(fitting.flatMap(({ id }) => ledgers.origins.get(id)?.replaces ?? []));
   const candidates = fitting.filter(({ revocation }) => !revocation);
 
   // A slow clock must not hold back a new certificate, nor take back one that is being served.
-  const latestNow = now + Math.max(0, memory.runs.get("last")?.clockOffset ?? 0) + TOLERATED_SKEW;
+  const latestNow = now + Math.max(0, ledgers.runs.get("last")?.clockOffset ?? 0) + TOLERATED_SKEW;
   const started = ({ id, notBefore }: StoredCertificate): boolean => notBefore <= latestNow || served.has(id);
   const unexpired = ({ notAfter }: StoredCertificate): boolean => now < notAfter;
   // One that seemed expired as it arrived shows a fast clock. Passing it over would order another on every run.
   const recent = (certificate: StoredCertificate): boolean =>
-    unexpired(certificate) || certificate.notAfter <= (memory.origins.get(certificate.id)?.obtainedAt ?? 0);
+    unexpired(certificate) || certificate.notAfter <= (ledgers.origins.get(certificate.id)?.obtainedAt ?? 0);
   const current = ({ id }: StoredCertificate): boolean => !replaced.has(id);
   const usable = (certificate: StoredCertificate): boolean => started(certificate) && unexpired(certificate);
 
@@ -69,10 +69,10 @@ function keepsPinnedKey(
   { file, key }: Target,
   suitable: StoredCertificate[],
   served: Set<string | undefined>,
-  { memory }: Snapshot,
+  { ledgers }: Snapshot,
 ): (certificate: StoredCertificate) => boolean {
   const pinned = key.id ?? (key.reuse ? suitable.find(({ id }) => served.has(id))?.keyId : undefined);
-  return ({ id, keyId }) => !pinned || keyId === pinned || served.has(id) || memory.origins.get(id)?.target === file;
+  return ({ id, keyId }) => !pinned || keyId === pinned || served.has(id) || ledgers.origins.get(id)?.target === file;
 }
 
 /** Why a certificate cannot serve a target, whatever its dates; undefined if it can. */
@@ -92,7 +92,7 @@ export function mismatch(certificate: StoredCertificate, target: Target, snapsho
   }
   // A fallback may be the same CA with another profile.
   const profiles = (named.length > 0 ? named : [issuers[0]]).map(({ profile }) => profile);
-  const ordered = snapshot.memory.origins.get(certificate.id)?.profile;
+  const ordered = snapshot.ledgers.origins.get(certificate.id)?.profile;
   if (profiles.every((profile) => profile && profile !== ordered)) {
     return `the certificate does not have the profile ${profiles[0]}`;
   }
@@ -100,8 +100,8 @@ export function mismatch(certificate: StoredCertificate, target: Target, snapsho
 }
 
 /** The directory URL of the CA that issued a certificate, if that was recorded. */
-export function providerOf(certificate: StoredCertificate, { memory }: Snapshot): string | undefined {
-  return certificate.provider ?? memory.origins.get(certificate.id)?.provider;
+export function providerOf(certificate: StoredCertificate, { ledgers }: Snapshot): string | undefined {
+  return certificate.provider ?? ledgers.origins.get(certificate.id)?.provider;
 }
 
 function isFromStaging({ provider, url, issuer }: StoredCertificate): boolean {

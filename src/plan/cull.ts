@@ -26,7 +26,7 @@ interface CullOptions {
 const IMPORT_GRACE = 30 * DAY;
 
 export function planCull(snapshot: Snapshot, { now, retired, keys }: CullOptions): Culling {
-  const { certificates, live, memory, invalid } = snapshot;
+  const { certificates, live, ledgers, invalid } = snapshot;
   const warnings: Message[] = [];
   const broken = snapshot.defaults instanceof AcmakeError ? snapshot.defaults : invalid[0]?.error;
   if (broken && retired) {
@@ -61,8 +61,8 @@ export function planCull(snapshot: Snapshot, { now, retired, keys }: CullOptions
     ...[...snapshot.targets, snapshot.defaults].flatMap((each) =>
       "key" in each ? [each.key.id, each.csr?.keyId] : [],
     ),
-    ...[...memory.orders.values()].map(({ keyId }) => keyId),
-    ...[...memory.imports].flatMap(([id, { importedAt }]) => (expiredBy - importedAt < IMPORT_GRACE ? [id] : [])),
+    ...[...ledgers.orders.values()].map(({ keyId }) => keyId),
+    ...[...ledgers.imports].flatMap(([id, { importedAt }]) => (expiredBy - importedAt < IMPORT_GRACE ? [id] : [])),
   ]);
   return {
     links: links.sort(),
@@ -73,9 +73,9 @@ export function planCull(snapshot: Snapshot, { now, retired, keys }: CullOptions
 }
 
 /** A time that has surely passed, even if this machine's clock is fast. `expiries` are of the wanted certificates. */
-function trustedTime({ memory }: Snapshot, now: number, expiries: number[], warnings: Message[]): number {
+function trustedTime({ ledgers }: Snapshot, now: number, expiries: number[], warnings: Message[]): number {
   const hint = "check the clock; acmake compares it with the CA's at the next order";
-  const offset = memory.runs.get("last")?.clockOffset ?? 0;
+  const offset = ledgers.runs.get("last")?.clockOffset ?? 0;
   if (offset < 0) {
     warnings.push({
       message: `the clock was ${formatDuration(offset)} ahead of the CA's, so the CA's time is used`,

@@ -1,7 +1,7 @@
 // When a certificate is to be renewed.
 import { DAY, HOUR, MINUTE } from "../base/time.ts";
 import type { CertificateFacts } from "../pki/certificate.ts";
-import type { Entry } from "../store/memory.ts";
+import type { Entry } from "../store/ledgers.ts";
 
 export interface Due {
   at: number;

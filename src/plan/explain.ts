@@ -1,7 +1,7 @@
 // The planner's reasons, in words.
 import { formatTime } from "../base/time.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { Entry } from "../store/memory.ts";
+import type { Entry } from "../store/ledgers.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { mismatch, providerOf } from "./choice.ts";
 import { type Claim, missingNames } from "./claims.ts";

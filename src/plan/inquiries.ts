@@ -16,17 +16,17 @@ export function inquiries(plans: TargetPlan[], snapshot: Snapshot, now: number):
   return unique(inUse.filter((certificate) => nextInquiry(certificate, snapshot, now) <= now));
 }
 
-export function nextInquiry({ id }: StoredCertificate, { memory }: Snapshot, now: number): number {
-  const { nextCheck = now, revoked } = memory.advice.get(id) ?? {};
+export function nextInquiry({ id }: StoredCertificate, { ledgers }: Snapshot, now: number): number {
+  const { nextCheck = now, revoked } = ledgers.advice.get(id) ?? {};
   if (revoked) return Number.POSITIVE_INFINITY;
   // A time this far off was set before the clock was put back.
   return nextCheck > now + LONGEST_ADVICE + HOUR ? now : nextCheck;
 }
 
 /** Whether a renewal is news: the CA has revoked the certificate, or has something to explain. */
-export function isUrgedByCa({ due, certificate }: ValidPlan, { memory }: Snapshot, now: number): boolean {
+export function isUrgedByCa({ due, certificate }: ValidPlan, { ledgers }: Snapshot, now: number): boolean {
   if (!due || due.at > now) return false;
-  const explained = memory.advice.get(certificate?.id ?? "")?.window?.explanation !== undefined;
+  const explained = ledgers.advice.get(certificate?.id ?? "")?.window?.explanation !== undefined;
   return due.by === "revocation" || (due.by === "window" && explained);
 }
 

@@ -5,7 +5,7 @@ import { abridge } from "../base/text.ts";
 import { formatTime } from "../base/time.ts";
 import { hashId } from "../pki/id.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { Entry } from "../store/memory.ts";
+import type { Entry } from "../store/ledgers.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { ChallengeType, Issuer } from "../target/target.ts";
 import { backoffEnd, retryAfterEnd } from "./backoff.ts";
@@ -93,7 +93,7 @@ export function planTarget(
 ): ValidPlan {
   const { target, links, ceded } = claim;
   const { file, names } = target;
-  const { memory, live, certificates } = snapshot;
+  const { ledgers, live, certificates } = snapshot;
   const { now, force } = options;
   if (links.length === 0) {
     const reason = `shadowed by ${abridge(unique(ceded.values()))}`;
@@ -102,8 +102,8 @@ export function planTarget(
 
   const { preferred, newest, superseded, rivals } = choose(claim, covering, snapshot, now);
   const served = links.map((link) => certificates.get(live.get(link) ?? "")).find(Boolean);
-  const origin = newest && memory.origins.get(newest.id);
-  const advice = newest && memory.advice.get(newest.id);
+  const origin = newest && ledgers.origins.get(newest.id);
+  const advice = newest && ledgers.advice.get(newest.id);
   const due = newest && dueTime(newest, { now, margin: target.margin, superseded, advice, origin });
   const needed = !due || due.at <= now;
   const expired = preferred !== undefined && preferred.notAfter <= now;
@@ -131,13 +131,13 @@ export function planTarget(
     placeholders: target.placeholder && !preferred ? links.filter((link) => leadsNowhere(link, snapshot)) : [],
   };
 
-  const pending = memory.orders.get(file);
+  const pending = ledgers.orders.get(file);
   const uncollected = pending?.keyId !== undefined && !certificates.has(hashId(pending.url));
   if (!needed && !force && !uncollected) return plan;
   if (!needed) plan.reason = force ? "renewal was forced" : "an earlier run left a certificate to collect";
   if (plan.state === "ok") plan.state = "needs-renewing";
 
-  plan.failure = memory.failures.get(file);
+  plan.failure = ledgers.failures.get(file);
   const issuers = target.issuers.filter(({ provider }) => force || retryAfterEnd(plan.failure, provider, now) <= now);
   const retryAt = waitEnd(plan, issuers, options);
   if (plan.failure && retryAt > now) {
@@ -149,8 +149,8 @@ export function planTarget(
 }
 
 /** The type of challenge that obtained a target's present certificate. */
-export function lastChallenge({ certificate, served }: ValidPlan, { memory }: Snapshot): ChallengeType | undefined {
-  return memory.origins.get((certificate ?? served)?.id ?? "")?.challenge;
+export function lastChallenge({ certificate, served }: ValidPlan, { ledgers }: Snapshot): ChallengeType | undefined {
+  return ledgers.origins.get((certificate ?? served)?.id ?? "")?.challenge;
 }
 
 /** `open` are the issuers that have not asked us to wait. */

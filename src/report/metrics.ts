@@ -7,7 +7,7 @@ import type { Survey } from "./survey.ts";
 type Sample = [labels: Record<string, string>, value: number | undefined];
 
 /** In Prometheus's text format. */
-export function formatMetrics({ plans, snapshot: { memory } }: Survey): string {
+export function formatMetrics({ plans, snapshot: { ledgers } }: Survey): string {
   const seconds = (time: number | undefined): number | undefined =>
     time === undefined ? undefined : Math.floor(time / SECOND);
   const each = (value: (plan: TargetPlan) => number | undefined): Sample[] =>
@@ -17,7 +17,7 @@ export function formatMetrics({ plans, snapshot: { memory } }: Survey): string {
       const certificate = currentCertificate(plan);
       return certificate?.placeholder ? undefined : seconds(certificate?.[which]);
     });
-  const lastRun = memory.runs.get("last");
+  const lastRun = ledgers.runs.get("last");
 
   return [
     gauge(
@@ -42,7 +42,7 @@ export function formatMetrics({ plans, snapshot: { memory } }: Survey): string {
       "When the certificate falls due for renewal.",
       each((plan) => (plan.state === "invalid" ? undefined : seconds(plan.due?.at))),
     ),
-    gauge("notifications_owed", "Changed links that some hook has still to take.", [[{}, memory.notifications.size]]),
+    gauge("notifications_owed", "Changed links that some hook has still to take.", [[{}, ledgers.notifications.size]]),
     gauge("last_run_timestamp_seconds", "When reconcile last ran; 0 for never.", [[{}, seconds(lastRun?.at) ?? 0]]),
     gauge("last_run_success", "1 if nothing failed in that run, else 0.", [
       [{}, lastRun?.at ? Number(lastRun.ok) : undefined],

@@ -25,7 +25,7 @@ export function forecast(survey: Survey): Forecast {
     inquiries: inquiries(plans, snapshot, now).length,
     uncollected: [...snapshot.uncollected.keys()],
     revocations: only ? [] : awaitingRevocation(snapshot, now).map(({ id }) => id),
-    notificationsOwed: [...snapshot.memory.notifications.keys()].sort(),
+    notificationsOwed: [...snapshot.ledgers.notifications.keys()].sort(),
     errors: findObstacles({ ...survey, plans }),
   };
 }

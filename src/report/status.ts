@@ -23,7 +23,7 @@ const RECONCILE = "run: acmake reconcile";
 export function gatherStatus(survey: Survey): Status {
   const { stateDir, hookDirs, snapshot, plans, only, now } = survey;
   const links = new Set(plans.flatMap((plan) => (plan.state === "invalid" ? [] : plan.claim.links)));
-  const owed = [...snapshot.memory.notifications.keys()].filter((link) => !only || links.has(link)).sort();
+  const owed = [...snapshot.ledgers.notifications.keys()].filter((link) => !only || links.has(link)).sort();
   const attention: Concern[] = [
     ...findObstacles(survey).map(({ subject = stateDir, message, hint }) => ({ subject, message, hint })),
     ...plans.flatMap((plan) => concernsOf(plan, survey)),
@@ -60,7 +60,7 @@ function concernsOf(plan: TargetPlan, { snapshot, stateDir }: Survey): Concern[]
 
 function readAccounts({ stateDir, snapshot }: Survey): Status["accounts"] {
   try {
-    const urls = snapshot.memory.accounts;
+    const urls = snapshot.ledgers.accounts;
     return listAccounts(stateDir).map(({ id, provider }) => ({ id, provider, url: urls.get(id)?.url ?? null }));
   } catch (error) {
     if (errno(error) === "EACCES") return null;
@@ -69,7 +69,7 @@ function readAccounts({ stateDir, snapshot }: Survey): Status["accounts"] {
 }
 
 export function statusJson({ plans, accounts, hooks, notificationsOwed, snapshot, attention }: Status): StatusJson {
-  const lastRun = snapshot.memory.runs.get("last");
+  const lastRun = snapshot.ledgers.runs.get("last");
   return {
     targets: plans.map(targetJson),
     accounts,

@@ -40,7 +40,7 @@ export function foreseeSteps(survey: Survey): { plans: TargetPlan[]; steps: Map<
 /** Each certificate still to come has its target's file for an ID, and the lifetime of the one before it. */
 function afterOrders(snapshot: Snapshot, plans: ValidPlan[], now: number): Snapshot {
   const certificates = new Map(snapshot.certificates);
-  const origins = new Map(snapshot.memory.origins);
+  const origins = new Map(snapshot.ledgers.origins);
   for (const { file: id, order, claim, certificate, served } of plans) {
     const issuer = order?.issuers[0];
     if (!order || !issuer) continue;
@@ -62,7 +62,7 @@ function afterOrders(snapshot: Snapshot, plans: ValidPlan[], now: number): Snaps
     });
     origins.set(id, { ...order, provider: issuer.provider, profile: issuer.profile, target: id, obtainedAt: now });
   }
-  return { ...snapshot, certificates, memory: { ...snapshot.memory, origins } };
+  return { ...snapshot, certificates, ledgers: { ...snapshot.ledgers, origins } };
 }
 
 /** `moves` has the ID of the certificate that each moving link ends at. */

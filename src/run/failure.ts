@@ -59,14 +59,14 @@ export async function recordFailure(run: Run, { file, claim, order }: ValidPlan,
   // A failing disk or unanswered terms cost the CA nothing, so once that is mended there is no reason to wait.
   if (error.code === "system" || (error.code === "terms" && !error.problem)) return;
   const { edit, issuers } = claim.target;
-  const last = store.memory.failures.get(file);
+  const last = store.ledgers.failures.get(file);
   // A target may have been mended without an order, and what went wrong months ago is no reason to wait a day now.
   const inARow = last?.edit === edit && run.now() - last.at < 7 * DAY;
   // Only the CAs that were passed over keep their waits: one that has ended must not start again with this failure.
   const resting = issuers
     .filter((issuer) => !order?.issuers.includes(issuer))
     .map(({ provider }): [string, number] => [provider, retryAfterEnd(last, provider, run.now())]);
-  store.memory.failures.set(file, {
+  store.ledgers.failures.set(file, {
     count: inARow ? last.count + 1 : 1,
     at: run.now(),
     edit,

@@ -9,7 +9,7 @@ export function journalIn(store: Store): Journal {
   return {
     async add(entry) {
       const id = randomUUID();
-      store.memory.challenges.set(id, entry);
+      store.ledgers.challenges.set(id, entry);
       await store.save("challenges");
       return id;
     },
@@ -20,7 +20,7 @@ export function journalIn(store: Store): Journal {
 /** Each gets one more try. A stale answer does little harm, and does not deserve a warning on every run. */
 export async function removeLeftovers({ store, snapshot, solvers, signal, report }: OnlineRun): Promise<void> {
   const defaults = "challenge" in snapshot.defaults ? snapshot.defaults : undefined;
-  for (const [id, { route, challenges }] of [...store.memory.challenges]) {
+  for (const [id, { route, challenges }] of [...store.ledgers.challenges]) {
     signal.throwIfAborted();
     const env = (snapshot.targets.find(({ file }) => file === route.file) ?? defaults)?.challenge.env ?? {};
     const restored = { file: route.file, challenge: { ...route.challenge, env } };

@@ -9,7 +9,7 @@ import { SECOND } from "../base/time.ts";
 import type { Hook } from "../hooks/find.ts";
 import { liveUpdated } from "../hooks/run.ts";
 import { conform } from "../store/conform.ts";
-import type { Entry } from "../store/memory.ts";
+import type { Entry } from "../store/ledgers.ts";
 import type { Run } from "./run.ts";
 
 type Debt = Entry<"notifications">;
@@ -44,7 +44,7 @@ export class Notifier {
   async owing(links: string[], change: () => Promise<void>, tookEffect: (link: string) => boolean): Promise<void> {
     const { store, hooks, now } = this.#run;
     if (links.length === 0 || (hooks.hooks.length === 0 && this.#allHooksFound)) return change();
-    const { notifications } = store.memory;
+    const { notifications } = store.ledgers;
     const paths = hooks.hooks.map(({ path }) => path);
     const debts = links.map((link) => {
       const earlier = notifications.get(link);
@@ -90,7 +90,7 @@ export class Notifier {
 
   readonly #deliverInTurn = coalesce(async () => {
     const { store, hooks, signal, attempt } = this.#run;
-    const { notifications } = store.memory;
+    const { notifications } = store.ledgers;
     // One list for all hooks: a later one may rely on what an earlier one did for a link.
     const owed = [...notifications].filter(([, debt]) => !this.#unready.has(debt));
     for (const hook of hooks.hooks) {

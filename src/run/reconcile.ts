@@ -127,7 +127,7 @@ async function heedAdvice(
 /** Gets one target its certificate and puts that live, without waiting for any other. */
 async function renew(run: Run, online: Online, plan: ValidPlan): Promise<void> {
   const { file, claim, covering } = plan;
-  const inherited = run.store.memory.orders.get(file)?.edit ?? claim.target.edit;
+  const inherited = run.store.ledgers.orders.get(file)?.edit ?? claim.target.edit;
   if (isUrgedByCa(plan, run.snapshot, run.now())) run.report({ type: "notice", subject: file, message: plan.reason });
   let certificate: StoredCertificate | undefined;
   let next: ValidPlan;
@@ -151,8 +151,9 @@ async function renew(run: Run, online: Online, plan: ValidPlan): Promise<void> {
 
 /** A run over some targets says nothing about whether the timer works, so it updates only the clock's offset. */
 async function recordRun({ store, errors, now, report }: Run, { only }: Pick<PlanOptions, "only">): Promise<void> {
-  const last = store.memory.runs.get("last");
+  const last = store.ledgers.runs.get("last");
   if (only && !last) return;
-  if (!only) store.memory.runs.set("last", { at: now(), ok: errors.length === 0, clockOffset: last?.clockOffset ?? 0 });
+  if (!only)
+    store.ledgers.runs.set("last", { at: now(), ok: errors.length === 0, clockOffset: last?.clockOffset ?? 0 });
   await store.save("runs").catch((error) => warn(report, error));
 }

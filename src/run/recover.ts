@@ -3,7 +3,7 @@ import { DAY } from "../base/time.ts";
 import { hashId } from "../pki/id.ts";
 import { repairCertificate } from "../store/certificates.ts";
 import { isId } from "../store/keys.ts";
-import type { Ledger } from "../store/memory.ts";
+import type { Ledger } from "../store/ledgers.ts";
 import { admit, type Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { Online } from "./online.ts";
@@ -13,8 +13,8 @@ export async function tidy(run: Run, online: () => Promise<Online>): Promise<voi
   const { store, snapshot, attempt } = run;
   await repair(run);
   await attempt(undefined, () => pruneOrders(run));
-  await attempt(undefined, () => pruneMemory(run));
-  if (store.memory.challenges.size > 0) await attempt(undefined, async () => (await online()).removeLeftovers());
+  await attempt(undefined, () => pruneLedgers(run));
+  if (store.ledgers.challenges.size > 0) await attempt(undefined, async () => (await online()).removeLeftovers());
   if (snapshot.uncollected.size > 0) await attempt(undefined, async () => (await online()).collectOrders());
 }
 
@@ -34,7 +34,7 @@ async function repair({ store, snapshot, notifier, attempt }: Run): Promise<void
 
 /** Forgets the orders that are done, and gives up those that no target will take up again. */
 async function pruneOrders({ store, snapshot, now }: Run): Promise<void> {
-  const { orders } = store.memory;
+  const { orders } = store.ledgers;
   if (orders.size === 0) return;
   const files = targetFiles(snapshot);
   const keysInUse = new Set([
@@ -52,13 +52,13 @@ async function pruneOrders({ store, snapshot, now }: Run): Promise<void> {
 }
 
 /** Forgets what was known about targets, certificates and links that are gone. */
-async function pruneMemory({ store, snapshot }: Run): Promise<void> {
+async function pruneLedgers({ store, snapshot }: Run): Promise<void> {
   const files = targetFiles(snapshot);
   const isStored = (id: string): boolean => snapshot.certificates.has(id) || snapshot.unreadable.has(id);
   const keepOnly = (ledger: Ledger, keep: (key: string) => boolean): Promise<void> =>
     store.forget(
       ledger,
-      [...store.memory[ledger].keys()].filter((key) => !keep(key)),
+      [...store.ledgers[ledger].keys()].filter((key) => !keep(key)),
     );
   await keepOnly("origins", isStored);
   await keepOnly("advice", isStored);
@@ -72,7 +72,7 @@ function targetFiles({ targets, invalid }: Snapshot): Set<string> {
 
 /** Gives up a target's order, and the key that was made for it, so that failures do not fill keys/. */
 export async function dropOrder(store: Store, file: string): Promise<void> {
-  const order = store.memory.orders.get(file);
+  const order = store.ledgers.orders.get(file);
   if (order?.newKey && isId(order.keyId ?? "") && !store.exists(`certs/${hashId(order.url)}`)) {
     await store.remove(`keys/${order.keyId}`);
   }

@@ -6,7 +6,7 @@ import type { Choice } from "../base/prompt.ts";
 import { openTransport } from "../net/undici.ts";
 import { hashId } from "../pki/id.ts";
 import { listAccounts, readAccountKey, type StoredAccount } from "../store/accounts.ts";
-import { readMemory } from "../store/memory.ts";
+import { readLedgers } from "../store/ledgers.ts";
 import type { Changes } from "../target/edit.ts";
 import { DEFAULT_PROVIDER, PROVIDERS, resolveProvider } from "../target/providers.ts";
 import { email as emailSchema } from "../target/schema.ts";
@@ -92,7 +92,7 @@ async function requirements(
   caBundle: string | undefined,
 ): Promise<Directory["meta"] | undefined> {
   const stored = listAccounts(stateDir).filter((account) => account.provider === provider);
-  const { accounts } = readMemory(stateDir).memory;
+  const { accounts } = readLedgers(stateDir).ledgers;
   if (stored.some(({ id }) => accounts.has(id))) return undefined;
 
   const transport = openTransport(caBundle);

@@ -65,7 +65,7 @@ export async function removeAccount(store: Store, id: string, heir?: string): Pr
     const link = `certs/${certificate}/account`;
     await (heir ? store.write(link, { link: `../../accounts/${heir}` }) : store.remove(link));
   }
-  const orders = [...store.memory.orders.values()].filter(({ account }) => account === id);
+  const orders = [...store.ledgers.orders.values()].filter(({ account }) => account === id);
   if (heir && orders.length > 0) {
     for (const order of orders) order.account = heir;
     await store.save("orders");

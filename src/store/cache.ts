@@ -13,7 +13,7 @@ const PATH = ".acmake/cache";
 type Stamp = number[];
 
 /** One kind of result. */
-export class Shelf<T> {
+export class StatCache<T> {
   readonly #stored: Map<string, [Stamp, T]>;
   readonly kept = new Map<string, [Stamp, T]>();
   #added = false;
@@ -58,11 +58,11 @@ export function stampOf(paths: string[]): Stamp {
   return stamp;
 }
 
-export type Shelves<Kinds> = { [K in keyof Kinds]: Shelf<Kinds[K]> };
-type StoredShelves<Kinds> = { [K in keyof Kinds]?: [string, [Stamp, Kinds[K]]][] };
+export type StatCaches<Kinds> = { [K in keyof Kinds]: StatCache<Kinds[K]> };
+type StoredCaches<Kinds> = { [K in keyof Kinds]?: [string, [Stamp, Kinds[K]]][] };
 
 /** Empty unless this very build wrote the file and it is whole; so its contents need no further checks. */
-export function readCache<Kinds>(root: string): StoredShelves<Kinds> {
+export function readCache<Kinds>(root: string): StoredCaches<Kinds> {
   try {
     const bytes = readBytes(join(root, PATH), PATH, 256 * MIB) ?? Buffer.of();
     const start = bytes.indexOf("\n") + 1;
@@ -73,10 +73,10 @@ export function readCache<Kinds>(root: string): StoredShelves<Kinds> {
   }
 }
 
-export async function writeCache(store: Store, shelves: Record<string, Shelf<unknown>>): Promise<void> {
-  const entries = Object.entries(shelves);
-  if (!entries.some(([, shelf]) => shelf.changed)) return;
-  const body = JSON.stringify(Object.fromEntries(entries.map(([kind, shelf]) => [kind, [...shelf.kept]])));
+export async function writeCache(store: Store, caches: Record<string, StatCache<unknown>>): Promise<void> {
+  const entries = Object.entries(caches);
+  if (!entries.some(([, cache]) => cache.changed)) return;
+  const body = JSON.stringify(Object.fromEntries(entries.map(([kind, cache]) => [kind, [...cache.kept]])));
   // Private, because it repeats target files that may be.
   await store.write(PATH, header(body) + body, 0o600);
 }

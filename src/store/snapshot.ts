@@ -2,7 +2,7 @@ import { join, resolve } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { readDirectory } from "../base/read.ts";
-import { readCache, Shelf, type Shelves, stampOf, writeCache } from "./cache.ts";
+import { readCache, StatCache, type StatCaches, stampOf, writeCache } from "./cache.ts";
 import {
   CERTIFICATE_FILES,
   type CertificateDirectory,
@@ -12,8 +12,8 @@ import {
 } from "./certificate-reader.ts";
 import { conformAll } from "./conform.ts";
 import { isId } from "./keys.ts";
+import { type Ledgers, readFormat, readLedgers } from "./ledgers.ts";
 import { readLive } from "./live.ts";
-import { type Memory, readFormat, readMemory } from "./memory.ts";
 import type { Store } from "./store.ts";
 import { readTargets, type TargetCache, type Targets } from "./target-reader.ts";
 
@@ -25,7 +25,7 @@ export interface Snapshot extends Targets {
   unreadable: Set<string>;
   /** Link name to certificate ID; "" for an entry that is not a link into certs/. */
   live: Map<string, string>;
-  memory: Memory;
+  ledgers: Ledgers;
 }
 
 type Cached = TargetCache & { certificates: CertificateDirectory };
@@ -35,8 +35,8 @@ export async function readSnapshot(stateDir: string): Promise<Snapshot> {
   const root = resolve(stateDir);
   try {
     readFormat(root);
-    const { memory, damaged } = readMemory(root);
-    const snapshot = await read(root, memory, openCache(root), "all");
+    const { ledgers, damaged } = readLedgers(root);
+    const snapshot = await read(root, ledgers, openCache(root), "all");
     for (const { subject, message, hint } of damaged.values()) snapshot.warnings.push({ subject, message, hint });
     return snapshot;
   } catch (error) {
@@ -47,20 +47,29 @@ export async function readSnapshot(stateDir: string): Promise<Snapshot> {
 /** For the holder of the lock. It also puts modes and owners right, and brings the cache up to date. */
 export async function takeSnapshot(store: Store): Promise<Snapshot> {
   const cache = openCache(store.root);
-  const snapshot = await read(store.root, store.memory, cache, "news");
+  const snapshot = await read(store.root, store.ledgers, cache, "news");
   store.problems.push(...conformAll(store, snapshot.changed));
   // What is in the cache is not conformed again. Without a cache the next run is slower, and no more than that.
   if (store.problems.length === 0) await Promise.allSettled([writeCache(store, cache)]);
   return snapshot;
 }
 
-function openCache(root: string): Shelves<Cached> {
+function openCache(root: string): StatCaches<Cached> {
   const { defaults, targets, certificates } = readCache<Cached>(root);
-  return { defaults: new Shelf(defaults), targets: new Shelf(targets), certificates: new Shelf(certificates) };
+  return {
+    defaults: new StatCache(defaults),
+    targets: new StatCache(targets),
+    certificates: new StatCache(certificates),
+  };
 }
 
 /** Damage is `news` once, and after that only while a server depends on the certificate. */
-async function read(root: string, memory: Memory, cache: Shelves<Cached>, damage: "all" | "news"): Promise<Snapshot> {
+async function read(
+  root: string,
+  ledgers: Ledgers,
+  cache: StatCaches<Cached>,
+  damage: "all" | "news",
+): Promise<Snapshot> {
   // Links first: a run in progress writes a certificate before any link to it.
   const live = readLive(root);
   const snapshot: Snapshot = {
@@ -69,7 +78,7 @@ async function read(root: string, memory: Memory, cache: Shelves<Cached>, damage
     uncollected: new Map(),
     unreadable: new Set(),
     live,
-    memory,
+    ledgers,
   };
   const served = new Set(live.values());
   for (const { name: id } of readDirectory(join(root, "certs"))) {
@@ -124,7 +133,7 @@ export function admit(snapshot: Snapshot, root: string, id: string): StoredCerti
 
 /** Reads target files that this run has just written into the snapshot, and conf/target with them. */
 export async function rereadTargets(store: Store, snapshot: Snapshot, files: string[]): Promise<void> {
-  const fresh = await readTargets(store.root, { defaults: new Shelf(), targets: new Shelf() }, files);
+  const fresh = await readTargets(store.root, { defaults: new StatCache(), targets: new StatCache() }, files);
   const reread = new Set(files);
   const isOther = ({ file }: { file: string }): boolean => !reread.has(file);
   snapshot.defaults = fresh.defaults;

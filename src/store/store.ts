@@ -18,18 +18,18 @@ import {
   syncDirectory,
   temporaryName,
 } from "../base/write.ts";
-import { lock } from "./lock.ts";
 import {
   encodeLedger,
   FORMAT_VERSION,
   type Ledger,
+  type Ledgers,
   ledgerPath,
-  type Memory,
   PRIVATE_LEDGER,
   readFormat,
-  readMemory,
+  readLedgers,
   VERSION_FILE,
-} from "./memory.ts";
+} from "./ledgers.ts";
+import { lock } from "./lock.ts";
 import { accessFor, type Permissions, readPermissions } from "./permissions.ts";
 
 export const DIRECTORIES = ["accounts", "certs", "conf", "desired", "keys", "live", "tmp"];
@@ -69,24 +69,24 @@ export class Store {
   readonly root: string;
   readonly permissions: Permissions;
   /** Change a ledger in place, then `save` it. */
-  readonly memory: Memory;
+  readonly ledgers: Ledgers;
   /** Why some modes or owners are not what they should be. A run reports these. */
   readonly problems: AcmakeError[];
   readonly #savers = new Map<Ledger, () => Promise<void>>();
   readonly #syncers = new Map<string, () => Promise<void>>();
 
-  private constructor(root: string, memory: Memory) {
+  private constructor(root: string, ledgers: Ledgers) {
     this.root = root;
     this.permissions = readPermissions(root);
-    this.memory = memory;
+    this.ledgers = ledgers;
     this.problems = this.permissions.error ? [this.permissions.error] : [];
   }
 
   /** For `withStore`, which holds the lock. Clears away what a crash left, and replaces damaged ledgers. */
   static async open(root: string, { now, report }: Runtime): Promise<Store> {
     const format = readFormat(root);
-    const { memory, damaged } = readMemory(root);
-    const store = new Store(root, memory);
+    const { ledgers, damaged } = readLedgers(root);
+    const store = new Store(root, ledgers);
     for (const { name } of readDirectory(store.path("tmp"))) {
       if (!isTemporaryName(name)) continue;
       await rm(store.path(`tmp/${name}`), { recursive: true }).catch((error) => warn(report, error, `tmp/${name}`));
@@ -99,7 +99,7 @@ export class Store {
     if (damaged.has("notifications")) {
       // What was owed is unknown, and a needless reload is better than a missed one.
       for (const link of readDirectory(store.path("live")).filter((entry) => entry.isSymbolicLink())) {
-        memory.notifications.set(link.name, { since: now(), hooks: [], taken: [] });
+        ledgers.notifications.set(link.name, { since: now(), hooks: [], taken: [] });
       }
     }
     for (const [ledger, error] of damaged) {
@@ -157,13 +157,13 @@ export class Store {
   /** Writes a ledger as it now is. Parallel orders share their writes. */
   save(ledger: Ledger): Promise<void> {
     const mode = ledger === PRIVATE_LEDGER ? 0o600 : undefined;
-    const write = (): Promise<void> => this.write(ledgerPath(ledger), encodeLedger(this.memory[ledger]), mode);
+    const write = (): Promise<void> => this.write(ledgerPath(ledger), encodeLedger(this.ledgers[ledger]), mode);
     return remember(this.#savers, ledger, () => coalesce(write))();
   }
 
   /** Removes entries from a ledger, and saves it if it had any of them. */
   async forget(ledger: Ledger, keys: Iterable<string>): Promise<void> {
-    if ([...keys].filter((key) => this.memory[ledger].delete(key)).length > 0) await this.save(ledger);
+    if ([...keys].filter((key) => this.ledgers[ledger].delete(key)).length > 0) await this.save(ledger);
   }
 
   async #place(path: string, create: (temporary: string) => Promise<void>): Promise<void> {

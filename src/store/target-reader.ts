@@ -6,7 +6,7 @@ import type { Message } from "../base/events.ts";
 import { readDirectory } from "../base/read.ts";
 import { DEFAULTS_FILES, isTargetFile, readDefaultsFiles, readIfIntact } from "../target/files.ts";
 import type { Settings, Target } from "../target/target.ts";
-import { type Shelf, stampOf } from "./cache.ts";
+import { type StatCache, stampOf } from "./cache.ts";
 
 export interface StoredTarget extends Target {
   /** Changes when the file, or conf/target, is edited. */
@@ -42,7 +42,7 @@ type Parsed = { target: StoredTarget; warnings: Message[] };
 
 export async function readTargets(
   root: string,
-  cache: { [K in keyof TargetCache]: Shelf<TargetCache[K]> },
+  cache: { [K in keyof TargetCache]: StatCache<TargetCache[K]> },
   files = listTargetFiles(root),
 ): Promise<Targets> {
   const confStamp = stampOf(DEFAULTS_FILES.map((file) => join(root, file)));

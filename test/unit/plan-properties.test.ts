@@ -82,7 +82,7 @@ test("after a plan is carried out there is nothing to do, whatever the CA's life
   check(
     fc.property(worlds, lifetime, skews, (original, life, skew) => {
       const snapshot = structuredClone(original);
-      snapshot.memory.runs.set("last", { clockOffset: skew });
+      snapshot.ledgers.runs.set("last", { clockOffset: skew });
       carryOut(snapshot, NOW, () => ({ notBefore: NOW + skew, notAfter: NOW + skew + life * DAY }));
       for (const plan of planTargets(snapshot, { now: NOW })) {
         expect(plan).toMatchObject({ relink: [], placeholders: [] });

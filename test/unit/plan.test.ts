@@ -41,7 +41,7 @@ describe("when a certificate is due", () => {
     let orders = 0;
     for (let now = NOW; now < NOW + 7 * DAY; now += HOUR) {
       orders += carryOut(snapshot, now, () => ({ notBefore: now, notAfter: now + 90 * DAY })).length;
-      for (const id of snapshot.certificates.keys()) snapshot.memory.advice.set(id, { window: { renewAt: NOW } });
+      for (const id of snapshot.certificates.keys()) snapshot.ledgers.advice.set(id, { window: { renewAt: NOW } });
     }
     expect(orders).toBe(4);
   });
@@ -146,7 +146,7 @@ describe("back-off", () => {
 
   test("a name that fails for a year stays within Let's Encrypt's limits on failed validations", () => {
     const snapshot = failed(1, 30);
-    const failure = snapshot.memory.failures.get("desired/a");
+    const failure = snapshot.ledgers.failures.get("desired/a");
     const attempts = [];
     let allowance = 1152;
     while (failure.at < NOW + 365 * DAY) {

@@ -28,8 +28,8 @@ export function certificate(id, names, from, to, facts = {}) {
   return { id, names, ...dates, issuer: "Test CA", keyId: `key-${id}`, key, hasKey: true, provider: CA, ...facts };
 }
 
-export function world(targets, certificates = [], live = {}, memory = {}) {
-  const ledgers = ["advice", "failures", "orders", "origins", "runs", "imports", "notifications"];
+export function world(targets, certificates = [], live = {}, ledgers = {}) {
+  const names = ["advice", "failures", "orders", "origins", "runs", "imports", "notifications"];
   return {
     defaults: target("", []),
     targets,
@@ -38,7 +38,7 @@ export function world(targets, certificates = [], live = {}, memory = {}) {
     uncollected: new Map(),
     unreadable: new Set(),
     live: new Map(Object.entries(live)),
-    memory: Object.fromEntries(ledgers.map((name) => [name, new Map(Object.entries(memory[name] ?? {}))])),
+    ledgers: Object.fromEntries(names.map((name) => [name, new Map(Object.entries(ledgers[name] ?? {}))])),
   };
 }
 
@@ -52,7 +52,7 @@ export function carryOut(snapshot, now, dates) {
     const facts = { ...dates(), provider, key: { type: requiredKeyType }, keyId: key.id ?? `key-${id}` };
     snapshot.certificates.set(id, certificate(id, requestNames, 0, 0, facts));
     const { replaces, hasty } = order;
-    snapshot.memory.origins.set(id, { target: file, obtainedAt: now, provider, profile, replaces, hasty });
+    snapshot.ledgers.origins.set(id, { target: file, obtainedAt: now, provider, profile, replaces, hasty });
   }
   for (const plan of planTargets(snapshot, { now })) {
     for (const link of plan.relink) snapshot.live.set(link, plan.certificate.id);

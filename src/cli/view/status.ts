@@ -30,7 +30,7 @@ export function showStatus(out: Output, status: Status): void {
   );
   section("Accounts", listed(described ?? ["not readable by this user"]));
   section("Hooks", listed(hooks));
-  const lastRun = snapshot.memory.runs.get("last");
+  const lastRun = snapshot.ledgers.runs.get("last");
   if (!lastRun?.at) return;
   out.line();
   out.line({ text: "Last run:", style: "bold" }, ` ${formatTime(lastRun.at)}${lastRun.ok ? "" : ", with errors"}`);

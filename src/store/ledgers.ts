@@ -77,10 +77,10 @@ const LEDGERS = {
 
 export type Ledger = keyof typeof LEDGERS;
 export type Entry<L extends Ledger> = v.InferOutput<(typeof LEDGERS)[L]>;
-export type Memory = { [L in Ledger]: Map<string, Entry<L>> };
+export type Ledgers = { [L in Ledger]: Map<string, Entry<L>> };
 
 interface Recollection {
-  memory: Memory;
+  ledgers: Ledgers;
   /** The ledgers that could not be read, and so start empty. */
   damaged: Map<Ledger, AcmakeError>;
 }
@@ -90,7 +90,7 @@ export const PRIVATE_LEDGER: Ledger = "challenges";
 
 export const ledgerPath = (ledger: Ledger): string => `.acmake/${ledger}.json`;
 
-export function readMemory(root: string): Recollection {
+export function readLedgers(root: string): Recollection {
   const damaged = new Map<Ledger, AcmakeError>();
   function read<L extends Ledger>(ledger: L): Map<string, Entry<L>> {
     const path = ledgerPath(ledger);
@@ -106,7 +106,7 @@ export function readMemory(root: string): Recollection {
       return new Map();
     }
   }
-  const memory: Memory = {
+  const ledgers: Ledgers = {
     accounts: read("accounts"),
     advice: read("advice"),
     challenges: read("challenges"),
@@ -117,7 +117,7 @@ export function readMemory(root: string): Recollection {
     origins: read("origins"),
     runs: read("runs"),
   };
-  return { memory, damaged };
+  return { ledgers, damaged };
 }
 
 /** An entry to a line, so that the file reads and greps well. */
