@@ -10,7 +10,7 @@ import type { FoundHooks } from "../hooks/find.ts";
 import { needsSudo, readHead } from "../hooks/run.ts";
 import { renewalSpan } from "../plan/due.ts";
 import type { TargetPlan } from "../plan/plan.ts";
-import { findJobs, type Job, runsAcmetool } from "../setup/schedule.ts";
+import { findJobs, type RenewalJob, runsAcmetool } from "../setup/find-jobs.ts";
 import { type Finding, finding } from "./finding.ts";
 
 export function checkUser(stateDir: string): Finding[] {
@@ -80,7 +80,7 @@ const TRIES = 3;
 
 /** Whether something runs acmake, and often enough. */
 export function checkTimer(stateDir: string, plans: TargetPlan[]): Finding[] {
-  const wait = ({ interval }: Job): number => interval ?? Number.MAX_VALUE;
+  const wait = ({ interval }: RenewalJob): number => interval ?? Number.MAX_VALUE;
   const jobs = findJobs(stateDir).sort((a, b) => wait(a) - wait(b));
   const [job] = jobs;
   if (!job) {
@@ -103,7 +103,7 @@ export function checkTimer(stateDir: string, plans: TargetPlan[]): Finding[] {
   return [intervalFinding(job, plans), ...foreign];
 }
 
-function intervalFinding({ file: subject, interval }: Job, plans: TargetPlan[]): Finding {
+function intervalFinding({ file: subject, interval }: RenewalJob, plans: TargetPlan[]): Finding {
   if (interval === undefined) return finding("timer", "warning", { subject, message: "cannot tell how often it runs" });
   if (interval === 0) return finding("timer", "ok", { subject, message: "runs the daemon" });
   const often = `runs every ${formatDuration(interval)}`;

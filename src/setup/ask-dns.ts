@@ -3,7 +3,7 @@ import type { Prompter } from "../base/prompt.ts";
 import type { DnsSettings } from "../target/dns-schema.ts";
 import { COMMON_DNS_KEYS } from "../target/dns-schema.ts";
 import type { Changes } from "../target/edit.ts";
-import { unanswered } from "./step.ts";
+import { unanswered } from "./interview.ts";
 
 type Provider = NonNullable<DnsSettings["provider"]>;
 

@@ -9,8 +9,8 @@ import { findProgram } from "../base/child.ts";
 import { asError, errno } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { isRoot } from "../base/users.ts";
-import { peek } from "./peek.ts";
-import { type Interview, installFile, type Step } from "./step.ts";
+import { installFile, readOrEmpty } from "./host.ts";
+import type { Interview, Step } from "./interview.ts";
 
 const MARKER = /^##!(?:acmake|acmetool)-managed!##$/m;
 const COMBINED_FILE_DAEMONS = ["haproxy", "hitch", "lighttpd", "quassel", "quasselcore", "freeswitch"];
@@ -57,10 +57,10 @@ export async function askHooks({ hookDirs, prompter, expert, runtime }: Intervie
 
 async function installHook(path: string, text: string, report: Report): Promise<string> {
   const old = lstatSync(path, { throwIfNoEntry: false });
-  if (old && peek(path) === text) return `Kept the hook ${path}`;
-  if (old && (!old.isFile() || !MARKER.test(peek(path)))) return `Kept your own hook ${path}`;
+  if (old && readOrEmpty(path) === text) return `Kept the hook ${path}`;
+  if (old && (!old.isFile() || !MARKER.test(readOrEmpty(path)))) return `Kept your own hook ${path}`;
   try {
-    // Mode and owner say whether a hook is switched off, or run through sudo; only root can keep them.
+    // Mode and owner say whether a hook is switched off or run through sudo, and only root can preserve an owner.
     if (old && !isRoot() && old.uid !== process.geteuid?.()) return `Kept the hook ${path}, which another user owns`;
     await installFile(path, text, old ? { mode: old.mode & 0o7777, uid: old.uid, gid: old.gid } : { mode: 0o755 });
     return `${old ? "Updated" : "Installed"} the hook ${path}`;

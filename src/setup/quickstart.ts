@@ -10,15 +10,12 @@ import { readDefaultsFiles } from "../target/files.ts";
 import { valueAt } from "../target/inherit.ts";
 import { parseDefaults } from "../target/parse.ts";
 import type { Issuer } from "../target/target.ts";
-import { advise } from "./advice.ts";
-import { askIssuer, type IssuerAnswers } from "./ask-issuer.ts";
-import { askKey } from "./ask-key.ts";
-import { askMethod } from "./ask-method.ts";
+import { askIssuer, askKey, askMethod, type IssuerAnswers } from "./ask-settings.ts";
 import { shellWord } from "./command-line.ts";
 import { askHooks } from "./hooks.ts";
-import { askRedirectorUnit } from "./redirector-unit.ts";
-import { askRenewalJob, locationFlags } from "./renewal-job.ts";
-import type { Interview } from "./step.ts";
+import type { Interview } from "./interview.ts";
+import { nextSteps } from "./next-steps.ts";
+import { askRedirectorUnit, askRenewalJob, locationFlags } from "./services.ts";
 
 const CONF = "conf/target";
 
@@ -53,7 +50,7 @@ export async function quickstart(options: QuickstartOptions): Promise<Summary> {
   runtime.signal.throwIfAborted();
   return withStore(options, runtime, async (store) => {
     const { done, thumbprint } = await configure(options, store, changes, issuer.eabKey);
-    // These take a moment and do not heed the signal, so they are not left half done.
+    // The steps are short and ignore the signal, so that an interruption leaves none half done.
     for (const step of steps) {
       try {
         done.push(await step());
@@ -62,7 +59,7 @@ export async function quickstart(options: QuickstartOptions): Promise<Summary> {
       }
     }
     const want = ["acmake", ...locationFlags(options), "want", "example.com", "www.example.com"].map(shellWord);
-    return { done, advice: [...advise(method, thumbprint), "To get a certificate:", `    ${want.join(" ")}`] };
+    return { done, advice: [...nextSteps(method, thumbprint), "To get a certificate:", `    ${want.join(" ")}`] };
   });
 }
 
@@ -89,7 +86,7 @@ async function configure(
   return { done: [`The account at ${issuer.provider} is ready`, conf], thumbprint };
 }
 
-/** So that nobody answers every question only to learn this. */
+/** Checked first, so that nobody answers every question only to be told that nothing can be written. */
 function requireWritable(stateDir: string): void {
   try {
     accessSync(nearestExisting(stateDir), constants.W_OK | constants.X_OK);

@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { cronCommand, shellWord, splitCommands } from "../../src/setup/command-line.ts";
-import { cronInterval } from "../../src/setup/cron.ts";
+import { cronInterval } from "../../src/setup/schedulers.ts";
 
 test.each([
   ["17 3,15 * * *", 12],

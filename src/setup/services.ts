@@ -1,4 +1,4 @@
-// Installs the timer or cron job that runs reconcile twice a day.
+// Installs what starts acmake: the timer or cron job that runs reconcile twice a day, and the redirector's unit.
 import { randomInt } from "node:crypto";
 import { existsSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
@@ -9,13 +9,13 @@ import type { Report } from "../base/events.ts";
 import { DAY, formatDuration } from "../base/time.ts";
 import { isRoot } from "../base/users.ts";
 import { hashId } from "../pki/id.ts";
-import { cronCommand, unitCommand } from "./command-line.ts";
-import { userCrontab } from "./cron.ts";
-import { peek } from "./peek.ts";
-import { findJobs, type Job, runsAcmetool } from "./schedule.ts";
+import { STANDARD_WEBROOT } from "../target/target.ts";
+import { cronCommand, shellWord, unitCommand } from "./command-line.ts";
+import { findJobs, findRedirector, type RenewalJob, runsAcmetool } from "./find-jobs.ts";
+import { installFile, readOrEmpty, runTool } from "./host.ts";
+import type { Interview, Step } from "./interview.ts";
+import { hasSystemd, UNIT_DIR, userCrontab } from "./schedulers.ts";
 import { ownCommand } from "./self.ts";
-import { type Interview, installFile, runTool, type Step } from "./step.ts";
-import { hasSystemd, UNIT_DIR } from "./systemd.ts";
 
 /** Settings that reaching the CA may depend on, and that a scheduler does not pass on. */
 const ENVIRONMENT = ["HTTPS_PROXY", "https_proxy", "SSL_CERT_FILE", "SSL_CERT_DIR", "NODE_EXTRA_CA_CERTS"];
@@ -24,7 +24,7 @@ interface NewJob {
   command: string[];
   /** A comment by which a later quickstart knows the job as its own, for this state directory. */
   marker: string;
-  /** Chosen at random, so that hosts do not all call on the CA together. */
+  /** Chosen at random, so that hosts do not all contact the CA at the same time. */
   hours: string;
   minute: number;
 }
@@ -40,11 +40,11 @@ export function locationFlags({ stateDir, hookDirs }: Pick<Interview, "stateDir"
 export async function askRenewalJob(interview: Interview): Promise<Step[]> {
   const { stateDir, prompter, runtime } = interview;
   const marker = `# Written by acmake quickstart (${hashId(stateDir).slice(0, 8)}).`;
-  // Its own job is written again once the Node or acmake that it names has moved.
-  const isStale = ({ file, missing }: Job): boolean =>
-    missing !== undefined && (peek(file) || userCrontab() || "").includes(marker);
+  // A job that quickstart wrote is replaced if the Node or acmake that it names has moved.
+  const isStale = ({ file, missing }: RenewalJob): boolean =>
+    missing !== undefined && (readOrEmpty(file) || userCrontab() || "").includes(marker);
   const existing = findJobs(stateDir).filter((job) => !isStale(job));
-  if (existing.length > 0) return existing.map((job) => async () => keep(job, runtime.report));
+  if (existing.length > 0) return existing.map((job) => async () => keepJob(job, runtime.report));
 
   const asTimer = isRoot() && hasSystemd();
   const wanted = await prompter.confirm({
@@ -66,17 +66,16 @@ export async function askRenewalJob(interview: Interview): Promise<Step[]> {
   return [async () => `${await install()}${unset && `\nThe job runs without the ${unset} of this shell`}`];
 }
 
-function keep(job: Job, report: Report): string {
-  const caution = (message: string, hint: string): void =>
-    report({ type: "warning", subject: job.file, message, hint });
+function keepJob(job: RenewalJob, report: Report): string {
+  const warn = (message: string, hint: string): void => report({ type: "warning", subject: job.file, message, hint });
   if (job.missing) {
-    caution(`this job runs ${job.missing}, which does not exist`, "correct it, or remove it and run quickstart again");
+    warn(`this job runs ${job.missing}, which does not exist`, "correct it, or remove it and run quickstart again");
   } else if (runsAcmetool(job)) {
     const hint = `link ${job.program} to acmake, or remove the job and run quickstart again`;
-    caution("this job runs acmetool itself, which ignores the settings that only acmake has", hint);
+    warn("this job runs acmetool itself, which ignores the settings that only acmake has", hint);
   }
   if ((job.interval ?? 0) > DAY) {
-    caution(`this job waits up to ${formatDuration(job.interval ?? 0)} between runs`, "have it run twice a day");
+    warn(`this job waits up to ${formatDuration(job.interval ?? 0)} between runs`, "have it run twice a day");
   }
   return `Kept the job in ${job.file}, and added no second one`;
 }
@@ -85,7 +84,7 @@ function keep(job: Job, report: Report): string {
 function freeName(dir: string, suffixes: string[], marker: string): string {
   const isFree = (name: string): boolean =>
     suffixes.every(
-      (suffix) => !existsSync(`${dir}/${name}${suffix}`) || peek(`${dir}/${name}${suffix}`).includes(marker),
+      (suffix) => !existsSync(`${dir}/${name}${suffix}`) || readOrEmpty(`${dir}/${name}${suffix}`).includes(marker),
     );
   let name = "acmake";
   for (let number = 2; !isFree(name); number++) name = `acmake-${number}`;
@@ -145,5 +144,52 @@ function cronJob({ command, marker, hours, minute }: NewJob): Step {
       lines[at] === marker || (lines[at - 1] === marker && /--batch.* reconcile/.test(lines[at] ?? ""));
     await runTool("crontab", ["-"], lines.filter((_, at) => !isOld(at)).join("\n") + text);
     return "Added a job to your crontab";
+  };
+}
+
+const REDIRECTOR_NAME = "acmake-redirector.service";
+const REDIRECTOR_PATH = `${UNIT_DIR}/${REDIRECTOR_NAME}`;
+const REDIRECTOR_MARKER = "# Written by acmake quickstart.";
+
+/** `holder` is the program that has port 80 now, if any. */
+export async function askRedirectorUnit({ prompter }: Interview, holder: string | undefined): Promise<Step> {
+  const isOurs = !existsSync(REDIRECTOR_PATH) || readOrEmpty(REDIRECTOR_PATH).includes(REDIRECTOR_MARKER);
+  const existing = findRedirector();
+  if (existing && !(existing.missing && existing.file === REDIRECTOR_PATH && isOurs)) {
+    return async () => `Kept the redirector in ${existing.file}`;
+  }
+  const command = [...ownCommand(), "redirector", "--service.uid=daemon", `--path=${STANDARD_WEBROOT}`];
+  const id = "acmetool-quickstart-install-redirector-systemd";
+  const message = "Install the redirector as a systemd service?";
+  if (!isRoot() || !hasSystemd() || !isOurs || !(await prompter.confirm({ id, message, initial: true }))) {
+    return async () => `Have root start the redirector at boot:\n    ${command.map(shellWord).join(" ")}`;
+  }
+  const unit = `${REDIRECTOR_MARKER}
+[Unit]
+Description=Answer ACME challenges and redirect HTTP to HTTPS
+After=network.target
+
+[Service]
+Type=notify
+# systemd-notify speaks for the redirector.
+NotifyAccess=all
+ExecStart=${unitCommand(command)}
+Restart=on-failure
+RestartSec=5
+NoNewPrivileges=yes
+PrivateDevices=yes
+ProtectSystem=full
+
+[Install]
+WantedBy=multi-user.target
+`;
+  return async () => {
+    await installFile(REDIRECTOR_PATH, unit);
+    await runTool("systemctl", ["daemon-reload"]);
+    // Enabled now, it would race the web server for the port at the next boot.
+    if (holder)
+      return `Installed ${REDIRECTOR_PATH}. Once ${holder} has left port 80:\n    systemctl enable --now ${REDIRECTOR_NAME}`;
+    await runTool("systemctl", ["enable", "--now", REDIRECTOR_NAME]);
+    return `Installed and started ${REDIRECTOR_PATH}`;
   };
 }

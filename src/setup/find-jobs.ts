@@ -4,11 +4,9 @@ import { basename, resolve } from "node:path";
 import { findProgram } from "../base/child.ts";
 import { DEFAULT_STATE_DIR } from "../base/defaults.ts";
 import { splitCommands } from "./command-line.ts";
-import { cronEntries } from "./cron.ts";
-import type { Entry } from "./entry.ts";
-import { systemdEntries } from "./systemd.ts";
+import { cronTasks, type ScheduledTask, systemdTasks } from "./schedulers.ts";
 
-export interface Job {
+export interface RenewalJob {
   /** The crontab, script or unit that has it. */
   file: string;
   kind: "cron" | "timer" | "daemon";
@@ -20,8 +18,8 @@ export interface Job {
   interval: number | undefined;
 }
 
-interface Call {
-  entry: Entry;
+interface Invocation {
+  task: ScheduledTask;
   program: string;
   missing: string | undefined;
   command: string;
@@ -36,10 +34,10 @@ const WRAPPERS = `chronic cronic nice ionice nohup setsid time timeout flock env
   exec if then else do {`.split(/\s+/);
 
 /** The active jobs that renew the certificates in `stateDir`. Only root sees the crontabs of other users. */
-export function findJobs(stateDir: string): Job[] {
-  return findCalls()
-    .filter((call) => realPath(call.stateDir) === realPath(stateDir))
-    .flatMap(({ entry: { file, kind, interval }, program, missing, command }): Job[] => {
+export function findJobs(stateDir: string): RenewalJob[] {
+  return findInvocations()
+    .filter((invocation) => realPath(invocation.stateDir) === realPath(stateDir))
+    .flatMap(({ task: { file, kind, interval }, program, missing, command }): RenewalJob[] => {
       if (command === "daemon") return [{ file, kind: "daemon", program, missing, interval: 0 }];
       return command === "reconcile" && kind !== "service"
         ? [{ file, kind, program, missing, interval: interval() }]
@@ -48,39 +46,40 @@ export function findJobs(stateDir: string): Job[] {
 }
 
 /** Whatever starts a redirector, if anything does. */
-export function findRedirector(): Pick<Job, "file" | "missing"> | undefined {
-  const call = findCalls().find(({ command }) => command === "redirector");
-  return call && { file: call.entry.file, missing: call.missing };
+export function findRedirector(): Pick<RenewalJob, "file" | "missing"> | undefined {
+  const invocation = findInvocations().find(({ command }) => command === "redirector");
+  return invocation && { file: invocation.task.file, missing: invocation.missing };
 }
 
 /** Whether a job's program is acmetool itself, rather than acmake or a link to it. */
-export function runsAcmetool({ program }: Job): boolean {
+export function runsAcmetool({ program }: RenewalJob): boolean {
   return basename(realPath(findProgram(program) ?? program)) === "acmetool";
 }
 
-function findCalls(): Call[] {
-  return [...systemdEntries(), ...cronEntries()].flatMap((entry) =>
-    entry.commands.flatMap((words) => toCalls(entry, words)),
+function findInvocations(): Invocation[] {
+  return [...systemdTasks(), ...cronTasks()].flatMap((task) =>
+    task.commands.flatMap((words) => toInvocations(task, words)),
   );
 }
 
-function toCalls(entry: Entry, words: string[]): Call[] {
+function toInvocations(task: ScheduledTask, words: string[]): Invocation[] {
   const script = words[words.indexOf("-c") + 1];
   if (/^(?:ba|da)?sh$|^su$/.test(basename(words[0] ?? "")) && words.includes("-c") && script) {
-    return splitCommands(script).flatMap((inner) => toCalls(entry, inner));
+    return splitCommands(script).flatMap((inner) => toInvocations(task, inner));
   }
   const isProgram = (word = ""): boolean => PROGRAM.test(basename(word)) || word === process.argv[1];
-  // The first of two is a lock or a user: flock /run/lock/acmetool acmetool, sudo -u acmetool acmetool.
+  // Where the name stands twice in a row, the first is a lock file or a user, as in
+  // flock /run/lock/acmetool acmetool, sudo -u acmetool acmetool.
   const at = words.findIndex((word, index) => isProgram(word) && !isProgram(words[index + 1]));
   const program = words[at];
   if (program === undefined) return [];
   const args = words.slice(at + 1).flatMap((arg) => (arg.startsWith("--state=") ? ["--state", arg.slice(8)] : arg));
   const isRun = at === 0 || args.includes("--batch") || isWrapped(words.slice(0, at), args);
   const command = args.find((arg) => COMMAND.test(arg)) ?? (isRun ? "reconcile" : "");
-  const variable = [...entry.environment, ...words.slice(0, at)].findLast((word) => word.startsWith("ACME_STATE_DIR="));
+  const variable = [...task.environment, ...words.slice(0, at)].findLast((word) => word.startsWith("ACME_STATE_DIR="));
   const stateDir = args.includes("--state") ? args[args.lastIndexOf("--state") + 1] : variable?.replace(/^\w+=/, "");
   const missing = [words[0], program].find((path) => path?.startsWith("/") && !existsSync(path));
-  return [{ entry, program, missing, command, stateDir: stateDir || DEFAULT_STATE_DIR }];
+  return [{ task, program, missing, command, stateDir: stateDir || DEFAULT_STATE_DIR }];
 }
 
 /** Whether a name is run, as in "chronic acmetool", and is no mere argument, as in "test -x /usr/bin/acmetool". */

@@ -1,30 +1,27 @@
+// Reads and changes this host outside the state directory.
+
 import { dirname } from "node:path";
 import { lastOutput, runChild } from "../base/child.ts";
 import { AcmakeError } from "../base/error.ts";
-import type { Runtime } from "../base/events.ts";
-import type { Prompter } from "../base/prompt.ts";
+import { readDirectory, readText } from "../base/read.ts";
 import { MINUTE } from "../base/time.ts";
 import { type Access, ensureDirectory, replaceFile } from "../base/write.ts";
 
-/** What each part of the interview is given. */
-export interface Interview {
-  stateDir: string;
-  hookDirs: string[];
-  prompter: Prompter;
-  /** The response file alone. */
-  responses: Prompter;
-  /** For questions that only an expert is asked, though a response file may always answer them. */
-  expert: Prompter;
-  runtime: Runtime;
+/** For other programs' files, which this user may well not be allowed to read. */
+export function readOrEmpty(path: string): string {
+  try {
+    return readText(path) ?? "";
+  } catch {
+    return "";
+  }
 }
 
-/** A change that was decided on and is not yet made. It returns a line for the summary. */
-export type Step = () => Promise<string>;
-
-export function unanswered(id: string): never {
-  throw new AcmakeError("bad-input", `nobody answered the question ${id}`, {
-    hint: `run quickstart in a terminal, or add "${id}" to the response file`,
-  });
+export function listOrEmpty(dir: string): string[] {
+  try {
+    return readDirectory(dir).map(({ name }) => name);
+  } catch {
+    return [];
+  }
 }
 
 export async function installFile(path: string, text: string, access: Access = { mode: 0o644 }): Promise<void> {

@@ -1,7 +1,7 @@
 // What is left for the administrator to do, with the lines for their web server.
 import { isRoot } from "../base/users.ts";
 import { CHALLENGE_PATH } from "../target/target.ts";
-import type { MethodAnswers } from "./ask-method.ts";
+import type { MethodAnswers } from "./ask-settings.ts";
 
 type Server = "nginx" | "Apache" | "HAProxy";
 type Lines = Partial<Record<Server, string>>;
@@ -12,14 +12,14 @@ const SERVERS = new Map<string | undefined, Server>([
   ["httpd", "Apache"],
   ["haproxy", "HAProxy"],
 ]);
-const PLACES: Record<Server, string> = {
+const CONFIG_BLOCKS: Record<Server, string> = {
   nginx: "each server block that listens on port 80",
   Apache: "each virtual host on port 80",
   HAProxy: "the frontend on port 80",
 };
 
 /** Paragraphs. `thumbprint` is the account's. */
-export function advise(answers: MethodAnswers, thumbprint: string): string[] {
+export function nextSteps(answers: MethodAnswers, thumbprint: string): string[] {
   const sudo = 'Reloading a service takes root: see "Without root" in docs/getting-started.md.';
   return [...forMethod(answers, thumbprint), ...(isRoot() ? [] : [sudo])];
 }
@@ -30,7 +30,7 @@ function forMethod({ method, holder, webroot = "" }: MethodAnswers, thumbprint: 
     const only = SERVERS.get(holder);
     return [...new Set(only ? [only] : SERVERS.values())].flatMap((server) => {
       const text = lines[server]?.replace(/^/gm, "    ");
-      return text ? [`For ${server}, add to ${PLACES[server]}, then reload it:`, text] : [];
+      return text ? [`For ${server}, add to ${CONFIG_BLOCKS[server]}, then reload it:`, text] : [];
     });
   };
   switch (method) {

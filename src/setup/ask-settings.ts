@@ -1,0 +1,282 @@
+// The questions whose answers go into conf/target: the CA and account, the challenge method, and the type of key.
+import { once } from "node:events";
+import { connect } from "node:net";
+import { join } from "node:path";
+import * as v from "valibot";
+import { AcmeClient, type Directory } from "../acme/client.ts";
+import { runChild } from "../base/child.ts";
+import { unique } from "../base/collections.ts";
+import { AcmakeError, asError } from "../base/error.ts";
+import type { Choice, Prompter } from "../base/prompt.ts";
+import { SECOND } from "../base/time.ts";
+import { isRoot } from "../base/users.ts";
+import { openTransport } from "../net/undici.ts";
+import { hashId } from "../pki/id.ts";
+import { listAccounts, readAccountKey, type StoredAccount } from "../store/accounts.ts";
+import { readLedgers } from "../store/ledgers.ts";
+import type { Changes } from "../target/edit.ts";
+import { DEFAULT_PROVIDER, PROVIDERS, resolveProvider } from "../target/providers.ts";
+import { email as emailSchema } from "../target/schema.ts";
+import {
+  type ChallengeSettings,
+  type ChallengeType,
+  hasDnsProvider,
+  type Issuer,
+  type KeySettings,
+  STANDARD_WEBROOT,
+} from "../target/target.ts";
+import { askDns } from "./ask-dns.ts";
+import { findRedirector } from "./find-jobs.ts";
+import { type Interview, unanswered } from "./interview.ts";
+
+export interface IssuerAnswers {
+  changes: Changes;
+  /** A MAC key that was typed in, and its path in the state directory. */
+  eabKey?: { path: string; text: string };
+}
+
+const NAMED_CAS: Choice<string>[] = [
+  { value: "letsencrypt", label: "Let's Encrypt" },
+  { value: "letsencrypt-staging", label: "Let's Encrypt staging", hint: "for trials: browsers do not trust it" },
+  { value: "zerossl", label: "ZeroSSL", hint: "needs a key from your ZeroSSL account" },
+  { value: "google", label: "Google Trust Services", hint: "needs a key from your Google Cloud project" },
+];
+
+/** Asks for the CA and, if there is no account at it yet, for what registering takes. */
+export async function askIssuer(interview: Interview, current: Issuer, isSet: boolean): Promise<IssuerAnswers> {
+  const provider = await askProvider(interview, isSet ? current.provider : undefined);
+  const changes: Changes = isSet && provider === current.provider ? {} : { "request.provider": provider };
+  // Consent and credentials were given for the old CA, and must not pass to the new one.
+  const moved = isSet && provider !== current.provider;
+  if (moved) Object.assign(changes, { "request.account.agree-terms": undefined, "request.account.eab": undefined });
+
+  const meta = await requirements(interview, provider, current.caBundle);
+  if (!meta) return { changes };
+  if (meta.termsOfService && (moved || !current.agreeTerms)) {
+    await askTerms(interview, meta.termsOfService);
+    changes["request.account.agree-terms"] = true;
+  }
+  const email = await interview.prompter.text({
+    id: "acme-enter-email",
+    message: "Email address at which the CA may contact you (optional):",
+    initial: current.email,
+    validate: (answer) => v.safeParse(emailSchema, answer).issues?.[0].message,
+  });
+  if (email !== undefined) changes["request.account.email"] = email || undefined;
+  if (!meta.externalAccountRequired || (current.eab && !moved)) return { changes };
+
+  const { kid, key } = await askBinding(interview);
+  // A dot-file, because neither conf/perm nor acmetool changes the mode of one.
+  const path = `conf/.eab-${hashId(`${provider} ${kid}`).slice(0, 8)}.key`;
+  changes["request.account.eab.kid"] = kid;
+  changes["request.account.eab.key-file"] = join(interview.stateDir, path);
+  return { changes, eabKey: { path, text: `${key}\n` } };
+}
+
+async function askProvider({ prompter, responses }: Interview, current: string | undefined): Promise<string> {
+  const question = { id: "acmetool-quickstart-choose-server", message: "Which certificate authority?" };
+  const named = NAMED_CAS.find(({ value }) => PROVIDERS.get(value) === (current ?? DEFAULT_PROVIDER));
+  const own = current && !named ? [{ value: current, label: current, hint: "as now" }] : [];
+  const choices = [...own, ...NAMED_CAS, { value: "url", label: "Another ACME server" }];
+  // A response file may give any URL, not only one of the choices.
+  const answer =
+    (await responses.text({ ...question, validate: (text) => (text === "url" ? undefined : providerFault(text)) })) ??
+    (await prompter.select({ ...question, choices, initial: named?.value ?? current })) ??
+    current ??
+    unanswered(question.id);
+  if (answer !== "url") return resolveProvider(answer);
+
+  const id = "acmetool-quickstart-enter-directory-url";
+  const url = await prompter.text({ id, message: "The URL of its directory:", validate: providerFault });
+  return resolveProvider(url ?? unanswered(id));
+}
+
+function providerFault(text: string): string | undefined {
+  try {
+    resolveProvider(text);
+    return undefined;
+  } catch (error) {
+    const { message, hint } = asError(error);
+    return `${message}; ${hint}`;
+  }
+}
+
+/** What the CA asks of a new account; undefined if there is an account already. */
+async function requirements(
+  { stateDir, runtime }: Interview,
+  provider: string,
+  caBundle: string | undefined,
+): Promise<Directory["meta"] | undefined> {
+  const stored = listAccounts(stateDir).filter((account) => account.provider === provider);
+  const { accounts } = readLedgers(stateDir).ledgers;
+  if (stored.some(({ id }) => accounts.has(id))) return undefined;
+
+  const transport = openTransport(caBundle);
+  try {
+    const client = new AcmeClient({ directoryUrl: provider, transport, ...runtime });
+    const { meta } = await client.directory(runtime.signal);
+    // A key alone may be left from a registration that failed. A damaged or unreadable one is reported at login.
+    const isRegistered = async (account: StoredAccount): Promise<unknown> => {
+      const key = readAccountKey(stateDir, account);
+      return key && client.findAccount(key, runtime.signal);
+    };
+    for (const account of stored) if (await isRegistered(account).catch(() => false)) return undefined;
+    runtime.signal.throwIfAborted();
+    return meta;
+  } finally {
+    await transport.close();
+  }
+}
+
+async function askTerms({ prompter }: Interview, terms: string): Promise<void> {
+  const id = `acme-agreement:${terms}`;
+  const agreed = await prompter.confirm({ id, message: `Do you accept the CA's terms of service?\n${terms}` });
+  if (agreed) return;
+  throw new AcmakeError("terms", "the CA's terms of service were not accepted, so nothing was changed", {
+    details: [terms],
+    hint: `to accept them without a prompt, add to the response file: "${id}": true`,
+  });
+}
+
+async function askBinding({ prompter }: Interview): Promise<{ kid: string; key: string }> {
+  const [kidId, keyId] = ["acmake-quickstart-eab-kid", "acmake-quickstart-eab-key"];
+  const kid =
+    (await prompter.text({
+      id: kidId,
+      message: "This CA needs external account binding (EAB). The key ID that it gave you:",
+      validate: (answer) => (/^\P{Cc}+$/u.test(answer) ? undefined : "the key ID is needed"),
+    })) ?? unanswered(kidId);
+  const key =
+    (await prompter.text({
+      id: keyId,
+      message: "The MAC key that goes with it:",
+      secret: true,
+      validate: (answer) => (/^[\w+/-]{2,}={0,2}$/.test(answer) ? undefined : "must be base64url, as the CA shows it"),
+    })) ?? unanswered(keyId);
+  return { kid, key };
+}
+
+type Method = "webroot" | "proxy" | "stateless" | "redirector" | "listen" | "dns" | "hook" | "keep";
+
+export interface MethodAnswers {
+  method: Method;
+  /** The name of the program that holds port 80, if any does. */
+  holder: string | undefined;
+  webroot?: string;
+  changes: Changes;
+}
+
+const KEEP: Choice<Method> = { value: "keep", label: "As conf/target says now" };
+const METHODS: Choice<Method>[] = [
+  { value: "webroot", label: "Webroot", hint: "the web server serves files that acmake writes" },
+  { value: "proxy", label: "Proxy", hint: "the web server passes challenges on to acmake" },
+  { value: "stateless", label: "Stateless", hint: "the web server answers by itself; suits several front ends" },
+  { value: "redirector", label: "Redirector", hint: "acmake holds port 80 and redirects visitors to https" },
+  { value: "listen", label: "Listen", hint: "acmake opens port 80 when needed, so it must stay free" },
+  { value: "dns", label: "DNS", hint: "for wildcards, and hosts that the CA cannot reach" },
+  { value: "hook", label: "Hook", hint: "a script of yours publishes the challenges" },
+];
+
+export async function askMethod(interview: Interview, current: ChallengeSettings): Promise<MethodAnswers> {
+  const holder = await holderOfPort80();
+  const isSet = Boolean(current.types || current.dns.provider || current.hooks || current.webrootPaths.length);
+  const method =
+    (await interview.prompter.select({
+      id: "acmetool-quickstart-choose-method",
+      message: `Port 80 is ${holder ? `held by ${holder}` : "free"}. How should the CA check that your names are yours?`,
+      choices: isSet ? [KEEP, ...METHODS] : METHODS,
+      initial: isSet ? "keep" : suggestMethod(holder),
+    })) ?? "keep";
+  if (method === "keep" || method === "hook") return { method, holder, changes: {} };
+
+  if (method === "dns") {
+    const changes = await askDns(interview.prompter, current.dns);
+    const byHooks = changes["request.challenge.dns.provider"] === "hooks";
+    return { method, holder, changes: { ...changes, ...prefer("dns-01", current, byHooks ? "http-01" : "dns-01") } };
+  }
+
+  const changes = prefer("http-01", current, hasDnsProvider(current) ? "dns-01" : "http-01");
+  if (method !== "webroot") return { method, holder, changes };
+
+  const webroot = await askWebroot(interview, current.webrootPaths[0]);
+  if (!current.webrootPaths.includes(webroot)) {
+    // Existing names may depend on the paths that are there.
+    changes["request.challenge.webroot-paths"] = [webroot, ...current.webrootPaths];
+  }
+  return { method, holder, webroot, changes };
+}
+
+/** The change that puts `type` first. `automatic` is the type that comes first when no types are listed. */
+function prefer(type: ChallengeType, { types }: ChallengeSettings, automatic: ChallengeType): Changes {
+  const order = types ?? [automatic];
+  return order[0] === type ? {} : { "request.challenge.types": unique([type, ...order]) };
+}
+
+function suggestMethod(holder: string | undefined): Method {
+  if (findRedirector() || /^(?:acmake|acmetool)$/.test(holder ?? "")) return "redirector";
+  if (!isRoot() || holder === "haproxy") return "proxy";
+  return holder ? "webroot" : "listen";
+}
+
+async function askWebroot({ prompter }: Interview, current: string | undefined): Promise<string> {
+  const id = "acmetool-quickstart-webroot-path";
+  const path = await prompter.text({
+    id,
+    message: "Which directory will the web server serve as /.well-known/acme-challenge?",
+    initial: current ?? (isRoot() ? STANDARD_WEBROOT : undefined),
+    validate: (answer) => (/^\/\P{Cc}+$/u.test(answer) ? undefined : "must be an absolute path"),
+  });
+  return path?.replace(/(?<=.)\/+$/, "") ?? current ?? unanswered(id);
+}
+
+/** Only root is told the names of other users' processes. */
+async function holderOfPort80(): Promise<string | undefined> {
+  const sockets = await runChild("ss", ["-Hltnp", "sport = :80"], { timeout: 10 * SECOND }).catch(() => undefined);
+  const isHeld = sockets?.status === 0 ? sockets.stdout.trim() !== "" : await acceptsConnections();
+  return isHeld ? (/users:\(\("([^"]+)"/.exec(sockets?.stdout ?? "")?.[1] ?? "another program") : undefined;
+}
+
+function acceptsConnections(): Promise<boolean> {
+  const socket = connect({ host: "127.0.0.1", port: 80 });
+  return once(socket, "connect", { signal: AbortSignal.timeout(SECOND) })
+    .then(
+      () => true,
+      () => false,
+    )
+    .finally(() => socket.destroy());
+}
+
+export async function askKey(prompter: Prompter, current: KeySettings): Promise<Changes> {
+  const type = await prompter.select({
+    id: "acmetool-quickstart-key-type",
+    message: "Which type of key should certificates have?",
+    choices: [
+      { value: "auto", label: "Automatic", hint: "that of the certificate being replaced, else ECDSA" },
+      { value: "ecdsa", label: "ECDSA" },
+      { value: "rsa", label: "RSA", hint: "for very old clients" },
+    ],
+    initial: current.type ?? "auto",
+  });
+  if (type === undefined) return {};
+  if (type === "auto") return { "request.key.type": undefined };
+  if (type === "rsa") {
+    const size = await prompter.text({
+      id: "acmetool-quickstart-rsa-key-size",
+      message: "How many bits?",
+      initial: String(current.rsaSize ?? 2048),
+      validate: (answer) => (/^(?:2048|3072|4096)$/.test(answer) ? undefined : "must be 2048, 3072 or 4096"),
+    });
+    return { "request.key.type": type, ...(size && { "request.key.rsa-size": size }) };
+  }
+  const curve = await prompter.select({
+    id: "acmetool-quickstart-ecdsa-curve",
+    message: "Which curve?",
+    choices: [
+      { value: "nistp256", label: "P-256" },
+      { value: "nistp384", label: "P-384" },
+      { value: "nistp521", label: "P-521", hint: "most CAs and browsers refuse it" },
+    ],
+    initial: current.curve ?? "nistp256",
+  });
+  return { "request.key.type": type, ...(curve && { "request.key.ecdsa-curve": curve }) };
+}
