@@ -48,7 +48,7 @@ export function routeFindings({ challenge }: Target, probe: Probe, validated: bo
   ];
 }
 
-/** A stateless web server answers only for the real account's thumbprint. Every other route works with a made-up one. */
+/** A stateless web server answers only for the real account's thumbprint. Other routes work with a made-up one. */
 async function thumbprintFor(context: CheckContext, plan: ValidPlan): Promise<string> {
   const account = accountFor(context, plan, plan.claim.target.issuers[0].provider);
   const key = account && unlessUnreadable(() => readAccountKey(context.stateDir, account));

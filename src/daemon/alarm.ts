@@ -33,7 +33,7 @@ export function createAlarm({ now, signal }: Runtime): Alarm {
       else if (performance.now() - burst.since < LONGEST_BURST) burst.timer.refresh();
     },
     async sleepUntil(time) {
-      // Timers stand still while a machine is suspended and ignore a change of the clock, so look at it often.
+      // Timers stand still while a machine is suspended and ignore changes of the clock, so read it each minute.
       const start = now();
       while (!rung && !signal.aborted && now() < time && now() > start - MINUTE) {
         let timer: NodeJS.Timeout | undefined;

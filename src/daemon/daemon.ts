@@ -1,18 +1,21 @@
 // Reconciles, sleeps until there may be something to do, and repeats.
+
+import { type FSWatcher, watch } from "node:fs";
+import { join } from "node:path";
 import { type AcmakeError, asError } from "../base/error.ts";
-import type { Runtime } from "../base/events.ts";
+import { type Report, type Runtime, warn } from "../base/events.ts";
+import { isAbsent } from "../base/read.ts";
 import { formatTime, HOUR, MINUTE } from "../base/time.ts";
 import { nextInquiry } from "../plan/inquiries.ts";
 import { type Outcome, type ReconcileOptions, reconcile } from "../run/reconcile.ts";
 import { withStore } from "../store/store.ts";
 import type { Alarm } from "./alarm.ts";
-import { watchTargets } from "./watch.ts";
 
 /** Some changes give no event: a deleted certificate, a stale copy, an edit on another NFS client. */
 const LONGEST_SLEEP = HOUR;
 
-/** After runs in a row with trouble for which the planner has no back-off, such as a failing hook or a full disk. */
-const PAUSES = [MINUTE, 10 * MINUTE];
+/** The waits after the first and second run in a row with an error that has no back-off, such as a failed hook. */
+const RETRY_PAUSES = [MINUTE, 10 * MINUTE];
 
 interface DaemonOptions extends ReconcileOptions {
   alarm: Alarm;
@@ -23,25 +26,28 @@ interface DaemonOptions extends ReconcileOptions {
 /** Returns when the signal aborts. Throws only at the start, if the state directory cannot be used. */
 export async function runDaemon({ alarm, onRun, ...options }: DaemonOptions, runtime: Runtime): Promise<void> {
   const { now, signal, report } = runtime;
-  let troubled = 0;
+  let failedRuns = 0;
 
-  /** Gives the time of the next run, and nothing that would keep this one's snapshot in memory. */
+  /** Returns only the time of the next run, so that this run's snapshot does not stay in memory during the sleep. */
   async function cycle(): Promise<number> {
     const started = now();
     let times: number[] = [];
     try {
       const outcome = await reconcile({ ...options, batch: true }, runtime);
-      times = comingUp(outcome, started).filter((time) => time > started);
-      troubled = outcome.errors.some(({ retryAt }) => !retryAt) ? troubled + 1 : 0;
+      times = upcomingTimes(outcome, started).filter((time) => time > started);
+      failedRuns = outcome.errors.some(({ retryAt }) => !retryAt) ? failedRuns + 1 : 0;
       onRun(undefined);
     } catch (thrown) {
       if (signal.aborted) return started;
       const error = asError(thrown);
       report({ type: "error", error });
-      troubled++;
+      failedRuns++;
       onRun(error);
     }
-    const next = times.reduce((first, time) => Math.min(first, time), now() + (PAUSES[troubled - 1] ?? LONGEST_SLEEP));
+    const next = times.reduce(
+      (first, time) => Math.min(first, time),
+      now() + (RETRY_PAUSES[failedRuns - 1] ?? LONGEST_SLEEP),
+    );
     report({ type: "info", message: `sleeping until ${formatTime(next)}` });
     return next;
   }
@@ -51,7 +57,7 @@ export async function runDaemon({ alarm, onRun, ...options }: DaemonOptions, run
   let unwatch = (): void => {};
   try {
     while (!signal.aborted) {
-      // Anew each time, as a directory may have been replaced; and before the old watch ends, to miss nothing.
+      // Watch again each time, as a directory may have been replaced. The old watch ends last, so no event is lost.
       const unwatchOld = unwatch;
       unwatch = watchTargets(options.stateDir, alarm.ringWhenQuiet, report);
       unwatchOld();
@@ -62,11 +68,37 @@ export async function runDaemon({ alarm, onRun, ...options }: DaemonOptions, run
   }
 }
 
-/** When certificates fall due, waits end, and CAs are to be asked for their advice again. */
-function comingUp({ targets, snapshot }: Outcome, now: number): number[] {
+/** When certificates fall due, waits end, and renewal information is to be fetched again. */
+function upcomingTimes({ targets, snapshot }: Outcome, now: number): number[] {
   return targets.flatMap((plan) => {
     if (plan.state === "invalid") return [];
     const inquiry = plan.certificate && nextInquiry(plan.certificate, snapshot, now);
     return [plan.due?.at, plan.retryAt, inquiry].filter((time) => time !== undefined);
   });
+}
+
+const WATCHED = ["desired", "conf"];
+
+/** Calls `changed` when something in desired/ or conf/ changes, or either is replaced. Returns a function to stop. */
+function watchTargets(stateDir: string, changed: () => void, report: Report): () => void {
+  const warnUnlessAbsent = (error: unknown, path: string): void => {
+    const hint = "changes there are noticed within the hour, or at once after SIGHUP";
+    if (!isAbsent(error)) warn(report, asError(error, path).with({ hint }));
+  };
+  const open = (path: string, matters: (name: string | null) => boolean): FSWatcher[] => {
+    try {
+      const watcher = watch(path, (_, name) => matters(name) && changed());
+      return [watcher.on("error", (error) => warnUnlessAbsent(error, path))];
+    } catch (error) {
+      warnUnlessAbsent(error, path);
+      return [];
+    }
+  };
+  const watchers = [
+    ...open(stateDir, (name) => WATCHED.includes(name ?? "")),
+    ...WATCHED.flatMap((directory) => open(join(stateDir, directory), () => true)),
+  ];
+  return () => {
+    for (const watcher of watchers) watcher.close();
+  };
 }

@@ -30,7 +30,7 @@ export function findHooks(dirs: string[]): FoundHooks {
   };
   for (const dir of unique(dirs.map((dir) => resolve(dir)))) {
     attempt(dir, () => {
-      for (const name of namesIn(dir)) {
+      for (const name of hookNamesIn(dir)) {
         const path = join(dir, name);
         attempt(path, () => {
           if (!paths.has(name) && isHook(path)) paths.set(name, path);
@@ -42,7 +42,7 @@ export function findHooks(dirs: string[]): FoundHooks {
   return { hooks: hooks.sort((a, b) => compareText(a.name, b.name)), problems };
 }
 
-function namesIn(dir: string): string[] {
+function hookNamesIn(dir: string): string[] {
   try {
     const names = readdirSync(dir).filter((name) => !name.startsWith("."));
     if (statSync(dir).mode & 0o002) throw refusal("everyone can write to this directory, so its hooks are not run");

@@ -38,7 +38,7 @@ interface HookOptions {
 const NOT_MINE = 42;
 
 export function createHookRunner({ hooks, stateDir, timeout, report }: HookOptions): HookRunner {
-  const inTurn = limiter(1);
+  const oneAtATime = limiter(1);
 
   async function run({ path }: Hook, { args, stdin, env = {}, signal }: HookCall): Promise<HookOutcome> {
     const [event] = args;
@@ -58,13 +58,13 @@ export function createHookRunner({ hooks, stateDir, timeout, report }: HookOptio
     if (result.status !== 0) {
       const message = `${event} hook ${result.ending}`;
       if (signal?.aborted) throw new AcmakeError("interrupted", message, { subject: path, details });
-      throw new AcmakeError("hook", message, { subject: path, details, hint: adviseOn(result, sudo) });
+      throw new AcmakeError("hook", message, { subject: path, details, hint: hintFor(result, sudo) });
     }
     if (details.length > 0) report({ type: "notice", subject: path, message: `${event} hook printed:`, details });
     return "handled";
   }
 
-  return { hooks, run: (hook, call) => (call.exclusive ? inTurn(() => run(hook, call)) : run(hook, call)) };
+  return { hooks, run: (hook, call) => (call.exclusive ? oneAtATime(() => run(hook, call)) : run(hook, call)) };
 }
 
 /** The call that says which entries of live/ have changed. */
@@ -72,7 +72,7 @@ export function liveUpdated(links: string[], signal: AbortSignal): HookCall {
   return { args: ["live-updated"], stdin: links.map((link) => `${link}\n`).join(""), signal };
 }
 
-function adviseOn({ timedOut, stderr }: ChildResult, sudo: boolean): string {
+function hintFor({ timedOut, stderr }: ChildResult, sudo: boolean): string {
   if (timedOut) return "find out what the hook waits for, or raise --hook-timeout";
   if (sudo && stderr.includes("sudo:")) return "let this user run the hook without a password, in sudoers";
   return `correct the hook; it should exit 0 when done, and ${NOT_MINE} for an event that is not its own`;

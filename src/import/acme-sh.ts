@@ -7,18 +7,18 @@ import { parseNames } from "../target/name-list.ts";
 import { DEFAULT_PROVIDER, resolveProvider } from "../target/providers.ts";
 import {
   challengeDirectory,
-  DNS_ADVICE,
+  DNS_HINT,
   type Found,
   type FoundAccount,
-  HOOK_ADVICE,
+  HOOK_HINT,
   type Lineage,
-  omit,
   pathsIn,
   readEach,
+  readIssued,
   readKeyFile,
-  readPair,
+  reportOmitted,
   type Source,
-  WEBROOT_ADVICE,
+  WEBROOT_HINT,
 } from "./found.ts";
 import { readVariables, type Variables } from "./shell-config.ts";
 
@@ -39,12 +39,17 @@ function readLineage(directory: string, path: string, config: Variables, report:
   const stem = path.replace(/\.conf$/, "");
   const server = setting("Le_API") ?? DEFAULT_PROVIDER;
 
-  for (const hook of HOOKS) if (setting(hook)) omit(report, path, hook, HOOK_ADVICE);
+  for (const hook of HOOKS) if (setting(hook)) reportOmitted(report, path, hook, HOOK_HINT);
   for (const copy of COPIES.flatMap((name) => setting(name) ?? [])) {
-    omit(report, path, `the copy at ${copy}`, "list it under install in the target, or point the server at live/");
+    reportOmitted(
+      report,
+      path,
+      `the copy at ${copy}`,
+      "list it under install in the target, or point the server at live/",
+    );
   }
   const [issued] = readEach([`${stem}.cer`].filter(existsSync), report, (certificate) =>
-    readPair(`${stem}.key`, certificate, join(dirname(path), "ca.cer")),
+    readIssued(`${stem}.key`, certificate, join(dirname(path), "ca.cer")),
   );
   return {
     origin: path,
@@ -82,7 +87,7 @@ function challengeOf(own: Variables, path: string, report: Report): Changes {
   const roots = modes.filter((mode) => mode.startsWith("/"));
   for (const mode of modes) {
     if (roots.includes(mode) || ["no", "alpn", "stateless"].includes(mode)) continue;
-    omit(report, path, `the ${mode} mode`, mode.startsWith("dns") ? DNS_ADVICE : WEBROOT_ADVICE);
+    reportOmitted(report, path, `the ${mode} mode`, mode.startsWith("dns") ? DNS_HINT : WEBROOT_HINT);
   }
   const typeOf = (mode: string): string =>
     mode.startsWith("dns") ? "dns-01" : mode === "alpn" ? "tls-alpn-01" : "http-01";

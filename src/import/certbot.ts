@@ -9,19 +9,19 @@ import type { Changes } from "../target/edit.ts";
 import { DEFAULT_PROVIDER, resolveProvider } from "../target/providers.ts";
 import {
   challengeDirectory,
-  DNS_ADVICE,
+  DNS_HINT,
   dnsScript,
   type Found,
   type FoundAccount,
-  HOOK_ADVICE,
+  HOOK_HINT,
   type Lineage,
-  omit,
   pathsIn,
   readEach,
-  readPair,
+  readIssued,
   readRequired,
+  reportOmitted,
   type Source,
-  WEBROOT_ADVICE,
+  WEBROOT_HINT,
 } from "./found.ts";
 import { parseJwk } from "./json.ts";
 
@@ -41,10 +41,10 @@ export function readCertbot({ directory, report }: Source): Found {
   const accounts = new Map(readEach(accountKeys(root), report, (path) => readAccount(root, path, renewals)));
 
   for (const script of pathsIn(join(directory, "renewal-hooks")).flatMap(pathsIn)) {
-    omit(report, script, "this hook", HOOK_ADVICE);
+    reportOmitted(report, script, "this hook", HOOK_HINT);
   }
   const settings = join(directory, "cli.ini");
-  omitHooks(parseRenewal(settings, readText(settings)?.replace(/^(\w+)-hook/gm, "$1_hook") ?? ""), report);
+  reportHooks(parseRenewal(settings, readText(settings)?.replace(/^(\w+)-hook/gm, "$1_hook") ?? ""), report);
 
   const lineages = renewals.flatMap((renewal) =>
     readEach([renewal.path], report, () => readLineage(directory, renewal, accounts, report)),
@@ -93,7 +93,12 @@ function readLineage(
   const { path, options } = renewal;
   const isOn = (option: string): true | undefined => options.get(option) === "True" || undefined;
   if (options.get("autorenew") === "False") {
-    omit(report, path, "this certificate, which certbot does not renew", "if it is needed, run: acmake want NAME");
+    reportOmitted(
+      report,
+      path,
+      "this certificate, which certbot does not renew",
+      "if it is needed, run: acmake want NAME",
+    );
     return undefined;
   }
   const alias = basename(path, ".conf");
@@ -102,13 +107,13 @@ function readLineage(
     const usual = join(directory, "live", alias, `${kind}.pem`);
     return existsSync(usual) ? usual : (options.get(kind) ?? usual);
   };
-  const issued = readPair(fileOf("privkey"), fileOf("cert"), fileOf("chain"));
+  const issued = readIssued(fileOf("privkey"), fileOf("cert"), fileOf("chain"));
   const account = accounts.get(options.get("account") ?? "");
 
-  omitHooks(renewal, report);
+  reportHooks(renewal, report);
   if (options.has("installer")) {
     const hint = "point the server at the files in acmake's live/ directory";
-    omit(report, path, `the ${options.get("installer")} installer`, hint);
+    reportOmitted(report, path, `the ${options.get("installer")} installer`, hint);
   }
   return {
     origin: path,
@@ -127,15 +132,15 @@ function readLineage(
   };
 }
 
-function omitHooks({ path, options }: Renewal, report: Report): void {
-  for (const hook of HOOKS) if (options.get(hook)) omit(report, path, hook, HOOK_ADVICE);
+function reportHooks({ path, options }: Renewal, report: Report): void {
+  for (const hook of HOOKS) if (options.get(hook)) reportOmitted(report, path, hook, HOOK_HINT);
 }
 
 function marginOf({ path, options }: Renewal, report: Report): number | undefined {
   const written = options.get("renew_before_expiry");
   if (!written) return undefined;
   const length = parseDuration(written.replace(/^\d+$/, "$&d").replace(/ *(?:(d)ay|(h)our)s?/g, "$1$2"));
-  if (length === undefined) omit(report, path, "renew_before_expiry", "set satisfy.margin, in days");
+  if (length === undefined) reportOmitted(report, path, "renew_before_expiry", "set satisfy.margin, in days");
   return length && Math.ceil(length / DAY);
 }
 
@@ -149,6 +154,6 @@ function challengeOf({ path, options, webroots }: Renewal, report: Report): Chan
   }
   const byDns = /dns/.test(authenticator === "manual" ? (options.get("pref_challs") ?? "") : authenticator);
   const script = byDns && dnsScript("certbot", options.get("manual_auth_hook"), options.get("manual_cleanup_hook"));
-  if (!script) omit(report, path, `the ${authenticator} authenticator`, byDns ? DNS_ADVICE : WEBROOT_ADVICE);
+  if (!script) reportOmitted(report, path, `the ${authenticator} authenticator`, byDns ? DNS_HINT : WEBROOT_HINT);
   return byDns ? { "request.challenge.types": ["dns-01"], ...script } : {};
 }

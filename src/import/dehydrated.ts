@@ -7,17 +7,17 @@ import type { Changes } from "../target/edit.ts";
 import { parseNameLines } from "../target/name-list.ts";
 import { DEFAULT_PROVIDER, resolveProvider } from "../target/providers.ts";
 import {
-  DNS_ADVICE,
+  DNS_HINT,
   dnsScript,
   type Found,
   type FoundAccount,
-  HOOK_ADVICE,
+  HOOK_HINT,
   type Lineage,
-  omit,
   pathsIn,
   readEach,
+  readIssued,
   readKeyFile,
-  readPair,
+  reportOmitted,
   type Source,
 } from "./found.ts";
 import { readVariables, type Variables } from "./shell-config.ts";
@@ -25,20 +25,20 @@ import { readVariables, type Variables } from "./shell-config.ts";
 export function readDehydrated({ directory, report }: Source): Found {
   const configFile = join(directory, "config");
   const config = readConfig(configFile, directory, report);
-  const place = (name: string, usual: string): string =>
+  const configuredPath = (name: string, usual: string): string =>
     resolve(directory, config.get(name) || join(config.get("BASEDIR") ?? "", usual));
 
-  const accounts = readEach(pathsIn(place("ACCOUNTDIR", "accounts")), report, readAccount);
+  const accounts = readEach(pathsIn(configuredPath("ACCOUNTDIR", "accounts")), report, readAccount);
   const provider = providerOf(config, accounts);
-  const certificates = place("CERTDIR", "certs");
-  const domainsFile = place("DOMAINS_TXT", "domains.txt");
+  const certificates = configuredPath("CERTDIR", "certs");
+  const domainsFile = configuredPath("DOMAINS_TXT", "domains.txt");
   const domains = readText(domainsFile);
 
   const lineage = (alias: string, origin: string, listed?: string[]): Lineage & { home: string } => {
     const home = join(certificates, alias);
-    const ownConfig = config.get("DOMAINS_D") ? join(place("DOMAINS_D", ""), alias) : join(home, "config");
+    const ownConfig = config.get("DOMAINS_D") ? join(configuredPath("DOMAINS_D", ""), alias) : join(home, "config");
     const [issued] = readEach(existsSync(join(home, "cert.pem")) ? [home] : [], report, () =>
-      readPair(join(home, "privkey.pem"), join(home, "cert.pem"), join(home, "chain.pem")),
+      readIssued(join(home, "privkey.pem"), join(home, "cert.pem"), join(home, "chain.pem")),
     );
     const names = listed ?? (issued ? certificateFacts(issued.chain[0]).names : []);
     const account = accounts.find((candidate) => candidate.provider === provider);
@@ -55,14 +55,14 @@ export function readDehydrated({ directory, report }: Source): Found {
         );
   for (const home of pathsIn(certificates)) {
     if (lineages.some((listed) => listed.home === home)) continue;
-    omit(
+    reportOmitted(
       report,
       home,
       "this certificate, which domains.txt does not list",
       "if it is needed, list it and import again",
     );
   }
-  if (config.get("HOOK")) omit(report, configFile, "what HOOK does with a new certificate", HOOK_ADVICE);
+  if (config.get("HOOK")) reportOmitted(report, configFile, "what HOOK does with a new certificate", HOOK_HINT);
   return { accounts, lineages: lineages.filter(({ names }) => names.length > 0) };
 }
 
@@ -105,7 +105,7 @@ function challengeOf(config: Variables, origin: string, report: Report): Changes
   if (type === "http-01")
     return { "request.challenge.webroot-paths": [config.get("WELLKNOWN") || "/var/www/dehydrated"] };
   const script = type === "dns-01" ? dnsScript("dehydrated", config.get("HOOK")) : undefined;
-  const advice = type === "dns-01" ? DNS_ADVICE : "stop it, and give its port as request.challenge.tls-alpn-ports";
-  if (!script) omit(report, origin, `what answers ${type} challenges`, advice);
+  const hint = type === "dns-01" ? DNS_HINT : "stop it, and give its port as request.challenge.tls-alpn-ports";
+  if (!script) reportOmitted(report, origin, `what answers ${type} challenges`, hint);
   return { "request.challenge.types": [type], ...script };
 }

@@ -13,7 +13,7 @@ export interface FoundAccount {
   key: KeyObject;
 }
 
-export interface Pair {
+export interface IssuedCertificate {
   chain: Chain;
   key: KeyObject;
 }
@@ -26,7 +26,7 @@ export interface Lineage {
   provider: string;
   account: FoundAccount | undefined;
   /** Absent until the first issuance. */
-  issued: Pair | undefined;
+  issued: IssuedCertificate | undefined;
   /** Its further settings, as keys of a target. */
   keys: Changes;
 }
@@ -43,12 +43,12 @@ export interface Source {
   report: Report;
 }
 
-export const HOOK_ADVICE = "put what it does in a live-updated hook; see docs/hooks.md";
-export const DNS_ADVICE = "set request.challenge.dns before the next renewal; see docs/dns.md";
-export const WEBROOT_ADVICE = "set request.challenge.webroot-paths, or proxy to acmake; then run: acmake check";
+export const HOOK_HINT = "put what it does in a live-updated hook; see docs/hooks.md";
+export const DNS_HINT = "set request.challenge.dns before the next renewal; see docs/dns.md";
+export const WEBROOT_HINT = "set request.challenge.webroot-paths, or proxy to acmake; then run: acmake check";
 
 /** Tells the user of something that is not carried over. */
-export function omit(report: Report, subject: string, what: string, hint: string): void {
+export function reportOmitted(report: Report, subject: string, what: string, hint: string): void {
   report({ type: "warning", subject, message: `not carried over: ${what}`, hint });
 }
 
@@ -89,7 +89,7 @@ export function readKeyFile(path: string): KeyObject {
 }
 
 /** The issuers follow the certificate in its own file, or else are in `issuerFile`. */
-export function readPair(keyFile: string, certificateFile: string, issuerFile: string): Pair {
+export function readIssued(keyFile: string, certificateFile: string, issuerFile: string): IssuedCertificate {
   const [leaf, ...bundled] = parseChain(readRequired(certificateFile), certificateFile);
   const issuers = readText(issuerFile)?.trim();
   const separate = issuers ? parseChain(issuers, issuerFile) : [];

@@ -15,9 +15,9 @@ import type { Store } from "../store/store.ts";
 import type { Changes } from "../target/edit.ts";
 import { isStaging } from "../target/providers.ts";
 import { clampRsaSize } from "../target/target.ts";
-import type { Found, FoundAccount, Lineage, Pair } from "./found.ts";
+import type { Found, FoundAccount, IssuedCertificate, Lineage } from "./found.ts";
 
-/** Something in the state directory that stands for something of the other client's. */
+/** An account, certificate or target that the import put in the state directory, or found there already. */
 interface Imported {
   path: string;
   /** The provider of an account, or the names of a certificate or target. */
@@ -50,7 +50,7 @@ export async function importFound(store: Store, { accounts, lineages }: Found, r
 }
 
 export async function importAccount(store: Store, { provider, key }: FoundAccount): Promise<Imported> {
-  // An old directory has the account under the name that its CA had then.
+  // An old state directory may have this account under a former URL of its CA.
   const known = listAccounts(store.root).find((each) => each.provider === provider && each.keyId === keyId(key));
   const { id } = known ?? (await saveAccount(store, provider, key));
   return { path: `accounts/${id}`, about: [provider], added: !known };
@@ -63,7 +63,7 @@ export async function importKey(store: Store, key: KeyObject, { now }: Runtime):
   return saveKey(store, key);
 }
 
-async function importCertificate(store: Store, lineage: Lineage, { chain, key }: Pair): Promise<Imported> {
+async function importCertificate(store: Store, lineage: Lineage, { chain, key }: IssuedCertificate): Promise<Imported> {
   const { provider, account, names } = lineage;
   const url = `https://${new URL(provider).host}/imported/${createHash("sha256").update(chain[0].raw).digest("hex")}`;
   const path = `certs/${hashId(url)}`;
@@ -73,7 +73,7 @@ async function importCertificate(store: Store, lineage: Lineage, { chain, key }:
   return { path, about: names, added: true };
 }
 
-/** A certificate does not show its profile, and one that is not known to have its target's is replaced. */
+/** A certificate does not show its profile. Without this record, a run would replace it to be sure of the profile. */
 async function recordProfile(
   store: Store,
   { provider, issued, keys }: Lineage,
@@ -101,7 +101,7 @@ async function importTarget(desired: Desired, lineage: Lineage, report: Report):
   return { path: file, about: names, added: true };
 }
 
-function keyOf(issued: Pair | undefined): Changes {
+function keyOf(issued: IssuedCertificate | undefined): Changes {
   const spec = issued && keySpec(issued.key);
   return {
     "request.key.type": spec?.type,

@@ -8,12 +8,12 @@ import {
   type Found,
   type FoundAccount,
   type Lineage,
-  omit,
   pathsIn,
   readEach,
+  readIssued,
   readKeyFile,
-  readPair,
   readRequired,
+  reportOmitted,
   type Source,
 } from "./found.ts";
 import { parseJson } from "./json.ts";
@@ -32,7 +32,7 @@ export function readLego({ directory, providers, report }: Source): Found {
   const lineages = readEach(files, report, (path) => readLineage(path, accounts, providers));
   if (lineages.length > 0) {
     const hint = "unless it was a plain --http or --tls, set request.challenge in conf/target; then run: acmake check";
-    omit(report, directory, "the challenge method and hooks, which lego takes from its command line", hint);
+    reportOmitted(report, directory, "the challenge method and hooks, which lego takes from its command line", hint);
   }
   return { accounts, lineages };
 }
@@ -52,7 +52,7 @@ function readLineage(path: string, accounts: Account[], providers: string[]): Li
     RESOURCE,
     "lego's record of a certificate",
   );
-  const issued = readPair(`${stem}.key`, path, `${stem}.issuer.crt`);
+  const issued = readIssued(`${stem}.key`, path, `${stem}.issuer.crt`);
   // lego does not record which of a CA's accounts ordered it. Any of them can renew.
   const account = accounts.find(({ host }) => host === new URL(certUrl).host);
   return {

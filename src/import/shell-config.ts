@@ -2,7 +2,7 @@
 // hand the machine to whoever could write it.
 import type { Report } from "../base/events.ts";
 import { readText } from "../base/read.ts";
-import { omit } from "./found.ts";
+import { reportOmitted } from "./found.ts";
 
 export type Variables = ReadonlyMap<string, string>;
 
@@ -27,7 +27,7 @@ export function readVariables(path: string, known: Variables, report: Report): V
   }
   if (unread.length > 0) {
     const what = `shell code, which is never run (${unread.length > 1 ? "lines" : "line"} ${unread.join(", ")})`;
-    omit(report, path, what, "check the new targets for what it would have set");
+    reportOmitted(report, path, what, "check the new targets for what it would have set");
   }
   return variables;
 }

@@ -9,7 +9,7 @@ import { openTransport } from "../net/undici.ts";
 import { reconcileJson } from "../report/json.ts";
 import type { PlanJson, ReconcileJson } from "../report/json-schemas.ts";
 import { forecast, planJson } from "../report/plan.ts";
-import { type Place, survey } from "../report/survey.ts";
+import { type SurveyContext, survey } from "../report/survey.ts";
 import { reconcile as run } from "../run/reconcile.ts";
 import type * as Public from "./public.d.ts";
 
@@ -26,7 +26,7 @@ export const reconcile: typeof Public.reconcile = (options = {}) =>
 
 export const plan: typeof Public.plan = (options = {}) => {
   const { targets, force, batch } = options;
-  return call(options, async (place) => planJson(forecast(await survey(place, { targets, force, batch }))));
+  return call(options, async (context) => planJson(forecast(await survey(context, { targets, force, batch }))));
 };
 
 /** The documents are declared twice, for the schemas and for users. This fails to compile if they differ. */
@@ -35,7 +35,7 @@ true satisfies Same<Public.PlanResult, PlanJson> & Same<Public.ReconcileResult, 
 
 async function call<T>(
   { stateDir = DEFAULT_STATE_DIR, hookDirs, signal, onEvent }: Public.PlanOptions,
-  work: (place: Place) => Promise<T>,
+  work: (context: SurveyContext) => Promise<T>,
 ): Promise<T> {
   // An empty path would mean the working directory.
   if (stateDir === "" || hookDirs?.includes(""))

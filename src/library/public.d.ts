@@ -62,7 +62,7 @@ export interface PlanResult {
   uncollected: string[];
   /** IDs of certificates that are marked to be revoked. */
   revocations: string[];
-  /** Entries of live/ whose change some hook has still to take. */
+  /** Entries of live/ for which a live-updated hook has yet to succeed. */
   notificationsOwed: string[];
   /** What would fail on this machine, whatever the CA says. */
   errors: ErrorReport[];

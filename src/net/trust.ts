@@ -35,7 +35,7 @@ function systemRoots(): readonly string[] {
   return rootCertificates;
 }
 
-// Like OpenSSL, these two pass over what they cannot read: it can only leave a CA untrusted, which is reported.
+// Like OpenSSL, these two skip what they cannot read. At worst that leaves a CA untrusted, which is reported.
 
 function filesIn(directory: string): string[] {
   try {

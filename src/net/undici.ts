@@ -4,11 +4,10 @@ import type { SecureContext } from "node:tls";
 import { Agent, type Dispatcher, ProxyAgent } from "undici";
 import { remember } from "../base/collections.ts";
 import { unlessAborted } from "../base/concurrency.ts";
-import { AcmakeError } from "../base/error.ts";
+import { AcmakeError, errno } from "../base/error.ts";
 import { MIB } from "../base/read.ts";
 import { formatDuration, SECOND, withTimeout } from "../base/time.ts";
 import { VERSION } from "../base/version.ts";
-import { explainFailure, unreachable } from "./failure.ts";
 import { type ProxySetting, proxyFor } from "./proxy.ts";
 import type { HttpReply, HttpRequest, OpenTransport, Transport } from "./transport.ts";
 import { trustContext } from "./trust.ts";
@@ -44,7 +43,7 @@ class UndiciTransport implements Transport {
     }
     const expired = (): Error =>
       unreachable(url, proxyFor(url, this.#env), `no whole reply within ${formatDuration(REQUEST_TIMEOUT)}`);
-    // undici heeds a signal only once it has a connection.
+    // undici ignores a signal until it has a connection.
     return withTimeout(REQUEST_TIMEOUT, request.signal, expired, (signal) =>
       unlessAborted(this.#follow(url, { ...request, signal }, MOST_REDIRECTS), signal),
     );
@@ -93,7 +92,7 @@ class UndiciTransport implements Transport {
     if (usesTls) this.#trust ??= trustContext(this.#env, this.#caBundle);
     const connect = {
       secureContext: this.#trust,
-      // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn it off.
+      // Set explicitly, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn it off.
       rejectUnauthorized: true,
       autoSelectFamily: true,
       // Node gives up on an address when it tries the next, and its 250 ms is less than some round trips.
@@ -120,4 +119,69 @@ async function read(body: AsyncIterable<Buffer>, limit: number, url: URL): Promi
     chunks.push(chunk);
   }
   return Buffer.concat(chunks, size);
+}
+
+const UNTRUSTED = "if this is a private CA, name its root certificate in request.ca-bundle or SSL_CERT_FILE";
+const CLOCK = "check this machine's clock; if it is right, the fault is the server's";
+const NETWORK = "check the URL and the firewall, and set HTTPS_PROXY if this machine needs a proxy";
+
+const CERTIFICATE_HINTS: Record<string, string> = {
+  CERT_HAS_EXPIRED: CLOCK,
+  CERT_NOT_YET_VALID: CLOCK,
+  ERR_TLS_CERT_ALTNAME_INVALID: "use the hostname that the server's certificate has",
+};
+
+/** Node names a failed verification after OpenSSL's X509_V_ERR constant. */
+const BAD_CERTIFICATE = /CERT|^UNABLE_TO_|^INVALID_(CA|PURPOSE)$|^PATH_LENGTH_EXCEEDED$/;
+
+const CAUSES: Record<string, string> = {
+  ECONNREFUSED: "connection refused",
+  ECONNRESET: "the connection was dropped",
+  EPIPE: "the connection was dropped",
+  UND_ERR_SOCKET: "the connection was dropped",
+  ENOTFOUND: "no such host",
+  EAI_AGAIN: "DNS is not answering",
+  ENETUNREACH: "no route to host",
+  EHOSTUNREACH: "no route to host",
+  ETIMEDOUT: "the connection timed out",
+  UND_ERR_CONNECT_TIMEOUT: "the connection timed out",
+  ERR_SSL_WRONG_VERSION_NUMBER: "the server does not speak TLS",
+  ERR_SSL_PACKET_LENGTH_TOO_LONG: "the server does not speak TLS",
+};
+
+/** Says why a request got no reply. */
+function explainFailure(thrown: unknown, url: URL, proxy: ProxySetting | undefined): AcmakeError {
+  if (thrown instanceof AcmakeError) return thrown;
+  const cause = rootCause(thrown);
+  const code = errno(cause) ?? "";
+  const reason = CAUSES[code] ?? (cause instanceof Error ? cause.message.trim() : String(cause));
+  if (BAD_CERTIFICATE.test(code)) {
+    const hint = CERTIFICATE_HINTS[code] ?? UNTRUSTED;
+    return new AcmakeError("unreachable", `cannot trust ${route(url, proxy)}: ${reason}`, {
+      hint,
+      retry: "later",
+      cause,
+    });
+  }
+  if (code === "UND_ERR_INVALID_ARG") {
+    const hint = "check that the settings and credentials for it hold no line break or other stray character";
+    return new AcmakeError("bad-input", `cannot make a request to ${url.host}: ${reason}`, { hint, cause });
+  }
+  const proxyStatus = /^Proxy (?:response|Authentication Required) \((\d+)\)/.exec(reason)?.[1];
+  const error = unreachable(url, proxy, proxyStatus ? `the proxy answered ${proxyStatus}` : reason);
+  return error.with({ retry: proxyStatus === "403" || proxyStatus === "407" ? "later" : "soon", cause });
+}
+
+export function unreachable(url: URL, proxy: ProxySetting | undefined, reason: string): AcmakeError {
+  const hint = proxy ? `check the address and password in ${proxy.variable}, or add the host to NO_PROXY` : NETWORK;
+  return new AcmakeError("unreachable", `cannot reach ${route(url, proxy)}: ${reason}`, { hint, retry: "soon" });
+}
+
+function route(url: URL, proxy: ProxySetting | undefined): string {
+  return proxy ? `${url.host} through the proxy ${proxy.url.host}` : url.host;
+}
+
+function rootCause(error: unknown): unknown {
+  if (error instanceof AggregateError) return rootCause(error.errors[0]);
+  return error instanceof Error && error.cause instanceof Error ? rootCause(error.cause) : error;
 }

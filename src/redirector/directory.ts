@@ -8,13 +8,13 @@ import { STANDARD_WEBROOT } from "../target/target.ts";
 export async function defaultDirectory(stateDir: string, report: Report): Promise<string> {
   try {
     const { target, webrootPath } = readDefaultsFiles(stateDir);
-    // The YAML parser would stay in memory for as long as the server runs.
+    // Load the YAML parser only if needed: it stays in memory for as long as the server runs.
     if (!webrootPath && !target?.includes("webroot-paths")) return STANDARD_WEBROOT;
     const { parseDefaults } = await import("../target/parse.ts");
     const { settings } = await parseDefaults({ target, webrootPath });
     return settings.challenge.webrootPaths[0] ?? STANDARD_WEBROOT;
   } catch (error) {
-    // A slip in conf/target must not take the site's redirects down.
+    // A mistake in conf/target must not take the site's redirects down.
     const fault = asError(error);
     warn(report, fault.with({ message: `${fault.message}; serving tokens from ${STANDARD_WEBROOT}` }));
     return STANDARD_WEBROOT;
@@ -30,7 +30,7 @@ export function prepareDirectory(path: string, gid: number | undefined): void {
     process.umask(umask);
   }
   if (gid === undefined) return;
-  // Whoever could plant a link here must not have root hand them the directory it leads to.
+  // A link is not followed: whoever could plant one would gain write access to the directory that it leads to.
   const fd = openSync(path, constants.O_RDONLY | constants.O_DIRECTORY | constants.O_NOFOLLOW);
   try {
     fchownSync(fd, -1, gid);

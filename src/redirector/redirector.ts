@@ -1,10 +1,10 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
+import type { Server, Socket } from "node:net";
 import { type Runtime, warn } from "../base/events.ts";
 import { type Address, formatAddress, listen } from "../base/listen.ts";
-import { MINUTE } from "../base/time.ts";
+import { clamp, MINUTE, SECOND } from "../base/time.ts";
 import { answer } from "./answer.ts";
-import { limitConnections, type Timeouts } from "./connections.ts";
 import { prepareDirectory } from "./directory.ts";
 import { dropPrivileges, type Identity, prepareReadiness, writePidFile } from "./service.ts";
 
@@ -26,22 +26,22 @@ export async function runRedirector(options: RedirectorOptions, { now, signal, r
 
   // Clients decide how often these faults happen, and must not be able to fill the log.
   let quietUntil = 0;
-  const complain = (error: unknown): void => {
+  const warnRarely = (error: unknown): void => {
     if (now() < quietUntil) return;
     quietUntil = now() + MINUTE;
     warn(report, error);
   };
-  const settings = { path, statusCode, unreadable: complain };
+  const settings = { path, statusCode, unreadable: warnRarely };
   const noTimeouts = { headersTimeout: 0, requestTimeout: 0, keepAliveTimeout: 0 };
   const server = createServer(noTimeouts, (request, response) => answer(request, response, settings));
   const endConnections = limitConnections(server, options);
 
   await listen(server, address);
-  server.on("error", complain);
+  server.on("error", warnRarely);
   const tellSystemd = prepareReadiness(report);
   let removePidFile: (() => void) | undefined;
   try {
-    // No request is taken between binding and dropping privileges, because nothing here waits.
+    // Nothing is awaited between binding and dropping privileges, so no request is served as root.
     try {
       prepareDirectory(path, options.challengeGid);
     } catch (error) {
@@ -58,9 +58,54 @@ export async function runRedirector(options: RedirectorOptions, { now, signal, r
     await tellSystemd(false);
     throw error;
   } finally {
-    // Each reply is written at once, so no connection has work to finish.
+    // Each reply is written at once, so no connection needs time to finish.
     server.close();
     endConnections();
     removePidFile?.();
   }
+}
+
+/** In milliseconds; 0 is no limit. */
+interface Timeouts {
+  /** For the head of the next request to arrive, counted from the last reply. */
+  readTimeout: number;
+  /** For the client to take its replies. */
+  writeTimeout: number;
+}
+
+/** Bounds memory. The oldest connection gives way to a new one, so idle clients cannot shut the CA out. */
+const MOST_CONNECTIONS = 1024;
+
+/**
+ * Ends connections that go too long without a reply, even if bytes trickle in. Node's own timeouts do not separate
+ * reading from writing, so a periodic check takes their place. Returns a function that ends all connections.
+ */
+function limitConnections(server: Server, { readTimeout, writeTimeout }: Timeouts): () => void {
+  const connections = new Map<Socket, { written: number; since: number }>();
+  const end = (socket: Socket): void => {
+    connections.delete(socket);
+    socket.destroy();
+  };
+
+  server.on("connection", (socket) => {
+    const [oldest] = connections.keys();
+    if (oldest && connections.size >= MOST_CONNECTIONS) end(oldest);
+    connections.set(socket, { written: 0, since: performance.now() });
+    socket.on("close", () => connections.delete(socket));
+  });
+
+  const sweep = (): void => {
+    const now = performance.now();
+    for (const [socket, seen] of connections) {
+      const limit = socket.writableLength > 0 ? writeTimeout : readTimeout;
+      if (socket.bytesWritten !== seen.written) connections.set(socket, { written: socket.bytesWritten, since: now });
+      else if (limit > 0 && now - seen.since > limit) end(socket);
+    }
+  };
+  const shortest = Math.min(...[readTimeout, writeTimeout].filter(Boolean));
+  const sweeper = setInterval(sweep, clamp(shortest / 4, 10, SECOND)).unref();
+  return () => {
+    clearInterval(sweeper);
+    for (const socket of connections.keys()) end(socket);
+  };
 }

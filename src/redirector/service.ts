@@ -11,7 +11,7 @@ export interface Identity {
   gid: number | undefined;
 }
 
-/** A user alone stands for that user's primary group too. */
+/** Without `group`, the user's primary group is taken. */
 export function findIdentity(user: string | undefined, group: string | undefined): Identity {
   const found = user ? findUser(user) : undefined;
   const gid = group ? findGroup(group) : found?.gid;
@@ -42,7 +42,7 @@ export function writePidFile(path: string): () => void {
     try {
       unlinkSync(path);
     } catch {
-      // Without root the directory may be closed to us. An empty file at least names no other process.
+      // Without root the file may be impossible to remove. Emptied, it cannot name a process that reuses the PID.
       ftruncateSync(fd);
     }
     closeSync(fd);

@@ -2,8 +2,7 @@ import type { AcmakeError } from "../base/error.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import type { Outcome } from "../run/reconcile.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { ErrorJson, TargetJson } from "./json-fields.ts";
-import type { ReconcileJson } from "./json-schemas.ts";
+import type { ErrorJson, ReconcileJson, TargetJson } from "./json-schemas.ts";
 
 export function reconcileJson({ targets, changed, errors }: Outcome): ReconcileJson {
   return { targets: targets.map(targetJson), changed, errors: errors.map(errorJson) };
@@ -17,7 +16,7 @@ export function errorJson(error: Pick<AcmakeError, "code" | "message"> & Partial
   return { code: error.code, subject: error.subject ?? null, message: error.message, hint: error.hint ?? null };
 }
 
-/** What visitors get is what counts, even when a better certificate waits to be linked. */
+/** The certificate that is live, even when a better one waits to be linked, because that is what visitors get. */
 export function currentCertificate(plan: TargetPlan): StoredCertificate | undefined {
   return plan.state === "invalid" ? undefined : (plan.served ?? plan.certificate);
 }

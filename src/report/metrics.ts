@@ -42,7 +42,9 @@ export function formatMetrics({ plans, snapshot: { ledgers } }: Survey): string 
       "When the certificate falls due for renewal.",
       each((plan) => (plan.state === "invalid" ? undefined : seconds(plan.due?.at))),
     ),
-    gauge("notifications_owed", "Changed links that some hook has still to take.", [[{}, ledgers.notifications.size]]),
+    gauge("notifications_owed", "Changed links for which a hook has yet to succeed.", [
+      [{}, ledgers.notifications.size],
+    ]),
     gauge("last_run_timestamp_seconds", "When reconcile last ran; 0 for never.", [[{}, seconds(lastRun?.at) ?? 0]]),
     gauge("last_run_success", "1 if nothing failed in that run, else 0.", [
       [{}, lastRun?.at ? Number(lastRun.ok) : undefined],

@@ -4,7 +4,7 @@ import { inquiries } from "../plan/inquiries.ts";
 import { awaitingRevocation } from "../store/revocation.ts";
 import { errorJson, targetJson } from "./json.ts";
 import type { PlanJson } from "./json-schemas.ts";
-import { foreseeSteps, type Step } from "./steps.ts";
+import { predictSteps, type Step } from "./steps.ts";
 import type { Survey } from "./survey.ts";
 
 /** All that a run would do. */
@@ -17,7 +17,7 @@ export interface Forecast extends Survey, Pick<PlanJson, "uncollected" | "revoca
 
 export function forecast(survey: Survey): Forecast {
   const { snapshot, now, only } = survey;
-  const { plans, steps } = foreseeSteps(survey);
+  const { plans, steps } = predictSteps(survey);
   return {
     ...survey,
     plans,

@@ -13,10 +13,10 @@ import type { StatusJson } from "./json-schemas.ts";
 import type { Survey } from "./survey.ts";
 
 export interface Status extends Survey, Pick<StatusJson, "accounts" | "hooks" | "notificationsOwed"> {
-  attention: Concern[];
+  attention: AttentionItem[];
 }
 
-type Concern = Message & { subject: string };
+type AttentionItem = Message & { subject: string };
 
 const RECONCILE = "run: acmake reconcile";
 
@@ -24,16 +24,16 @@ export function gatherStatus(survey: Survey): Status {
   const { stateDir, hookDirs, snapshot, plans, only, now } = survey;
   const links = new Set(plans.flatMap((plan) => (plan.state === "invalid" ? [] : plan.claim.links)));
   const owed = [...snapshot.ledgers.notifications.keys()].filter((link) => !only || links.has(link)).sort();
-  const attention: Concern[] = [
+  const attention: AttentionItem[] = [
     ...findObstacles(survey).map(({ subject = stateDir, message, hint }) => ({ subject, message, hint })),
-    ...plans.flatMap((plan) => concernsOf(plan, survey)),
+    ...plans.flatMap((plan) => attentionFor(plan, survey)),
   ];
   for (const { id } of only ? [] : awaitingRevocation(snapshot, now)) {
     attention.push({ subject: `certs/${id}`, message: "marked to be revoked, and not revoked yet", hint: RECONCILE });
   }
   if (owed.length > 0) {
-    const message = `have not yet taken the change of ${abridge(owed)}`;
-    attention.push({ subject: "hooks", message, hint: `to see which one fails, ${RECONCILE}` });
+    const message = `live-updated has not succeeded for ${abridge(owed)}; it runs again next time`;
+    attention.push({ subject: "hooks", message, hint: `to see which hook fails, ${RECONCILE}` });
   }
   if (!existsSync(stateDir)) {
     const hint = "correct --state, or run: acmake quickstart";
@@ -43,19 +43,19 @@ export function gatherStatus(survey: Survey): Status {
   return { ...survey, accounts: readAccounts(survey), hooks, notificationsOwed: owed, attention };
 }
 
-function concernsOf(plan: TargetPlan, { snapshot, stateDir }: Survey): Concern[] {
+function attentionFor(plan: TargetPlan, { snapshot, stateDir }: Survey): AttentionItem[] {
   if (plan.state === "invalid") return [];
   const { file: subject, state, reason, failure, relink, served, claim } = plan;
-  const chores = [
+  const repairs = [
     ...(served?.repairable ? [`certs/${served.id} has damaged files`] : []),
     ...(state === "ok" && relink.length > 0
       ? [`${abridge(relink.map((link) => `live/${link}`))} must be switched`]
       : []),
     ...staleCopies(snapshot, stateDir, claim).stale.map(({ path }) => `install ${path}: missing or out of date`),
   ].map((message) => ({ subject, message, hint: RECONCILE }));
-  if (state === "ok" || state === "shadowed") return chores;
+  if (state === "ok" || state === "shadowed") return repairs;
   const failed = failure && state !== "waiting" ? `; the last attempt failed: ${failure.error.message}` : "";
-  return [{ subject, message: reason + failed, hint: failure?.error.hint }, ...chores];
+  return [{ subject, message: reason + failed, hint: failure?.error.hint }, ...repairs];
 }
 
 function readAccounts({ stateDir, snapshot }: Survey): Status["accounts"] {

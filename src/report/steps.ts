@@ -16,7 +16,7 @@ export interface Step {
 }
 
 /** The steps by target file, if every order succeeds. `plans` gains the unnamed targets whose copies would change. */
-export function foreseeSteps(survey: Survey): { plans: TargetPlan[]; steps: Map<string, Step[]> } {
+export function predictSteps(survey: Survey): { plans: TargetPlan[]; steps: Map<string, Step[]> } {
   const { now, only, snapshot } = survey;
   const plans = survey.plans
     .filter((plan) => plan.state !== "invalid")
@@ -37,7 +37,7 @@ export function foreseeSteps(survey: Survey): { plans: TargetPlan[]; steps: Map<
   };
 }
 
-/** Each certificate still to come has its target's file for an ID, and the lifetime of the one before it. */
+/** The snapshot as if each order had succeeded. A new certificate has its target's file as ID, and the old lifetime. */
 function afterOrders(snapshot: Snapshot, plans: ValidPlan[], now: number): Snapshot {
   const certificates = new Map(snapshot.certificates);
   const origins = new Map(snapshot.ledgers.origins);

@@ -5,7 +5,7 @@ import { planOptions } from "../run/reconcile.ts";
 import type { RunOptions } from "../run/run.ts";
 import { readSnapshot, type Snapshot } from "../store/snapshot.ts";
 
-export interface Place {
+export interface SurveyContext {
   stateDir: string;
   hookDirs?: string[] | undefined;
   runtime: Runtime;
@@ -20,7 +20,7 @@ export interface Survey extends PlanOptions {
 
 /** Plans as a run with these options would; `patient` keeps to back-off regardless. Takes no lock and writes nothing. */
 export async function survey(
-  { stateDir, hookDirs = DEFAULT_HOOK_DIRS, runtime }: Place,
+  { stateDir, hookDirs = DEFAULT_HOOK_DIRS, runtime }: SurveyContext,
   { patient, ...run }: Pick<RunOptions, "targets" | "force" | "batch"> & { patient?: true },
 ): Promise<Survey> {
   const snapshot = await readSnapshot(stateDir);

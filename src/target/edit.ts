@@ -50,14 +50,14 @@ function edit(file: string, original: Uint8Array, editsFor: (values: Mapping) =>
     return document.toString({ ...styleOf(text), lineWidth: 0, verifyAliasOrder: false });
   });
   // With anchors and aliases, a change in one place can reach others.
-  if (!holds(file, edited, edits.reduce(applied, values))) {
+  if (!readsAs(file, edited, edits.reduce(applied, values))) {
     const message = `cannot change ${edits.map(([key]) => key).join(", ")} without changing other settings`;
     throw new AcmakeError("bad-input", message, { subject: file, hint: "edit the file by hand" });
   }
   return edited;
 }
 
-function holds(file: string, contents: Uint8Array, expected: Mapping): boolean {
+function readsAs(file: string, contents: Uint8Array, expected: Mapping): boolean {
   try {
     return isDeepStrictEqual(settingsOf(readYaml(file, decodeText(contents)).values), settingsOf(expected));
   } catch {

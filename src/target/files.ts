@@ -31,14 +31,14 @@ export function readDefaultsFiles(root: string): DefaultsFiles {
   return { target, webrootPath, rsaKeySize };
 }
 
-/** A link that leads nowhere must not pass for an empty file: the default CA is a public one. */
+/** A dangling link is an error. Read as an empty file, it would send orders to the default CA, a public one. */
 export function readIfIntact(root: string, file: string): string | undefined {
   const text = readText(join(root, file), file);
   if (text !== undefined || !lstatSync(join(root, file), { throwIfNoEntry: false })) return text;
   throw new AcmakeError("bad-input", "a link that leads nowhere", { subject: file, hint: "correct or remove it" });
 }
 
-/** Decoding leaves U+FFFD for a byte of an old code page. In a comment that does no harm; in a setting it is misread. */
+/** Decoding leaves U+FFFD for a byte of an old code page. That is harmless in a comment, but not in a setting. */
 export function requireUtf8(setting: string, subject: string): void {
   if (!setting.includes("\ufffd")) return;
   throw new AcmakeError("bad-input", "this line is not UTF-8", { subject, hint: "save the file as UTF-8" });

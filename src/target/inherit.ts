@@ -16,7 +16,7 @@ export function inherit(defaults: Mapping, own: Mapping): Mapping {
 function withheldByCa(defaults: Mapping, own: Mapping): string[] {
   const [usual, chosen] = [defaults, own].map(providerOf);
   if (chosen === undefined || chosen === (usual ?? DEFAULT_PROVIDER)) return [];
-  // Defaults that name no CA are meant for any, but a binding can only be for one.
+  // Defaults that name no CA apply to every CA, except for an external account binding, which works at only one.
   return (usual ? PRIVATE_TO_CA : ["account.eab"]).map((key) => `request.${key}`);
 }
 

@@ -1,17 +1,18 @@
-// The door of this layer: from the text of target files to Targets.
+// Turns the text of target files into Targets.
 import { basename } from "node:path";
 import { unique } from "../base/collections.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
+import { readBytes } from "../base/read.ts";
 import { abridge } from "../base/text.ts";
 import { isIp, toName } from "../pki/names.ts";
-import { withCsr } from "./csr.ts";
 import { type DefaultsFiles, requireUtf8 } from "./files.ts";
 import { inherit, merge, valueAt, without } from "./inherit.ts";
+import { DEFAULT_PROVIDER } from "./providers.ts";
 import type { TargetFile } from "./schema.ts";
-import { toSettings } from "./settings.ts";
-import { clampRsaSize, linkName, type Settings, type Target } from "./target.ts";
+import { type ChallengeSettings, clampRsaSize, type Issuer, linkName, type Settings, type Target } from "./target.ts";
 import { validate } from "./validate.ts";
+import { MAX_WORDS } from "./values.ts";
 import { type Mapping, readYaml, type YamlFile } from "./yaml.ts";
 
 /** What `parseTarget` needs of the defaults. */
@@ -99,7 +100,7 @@ function legacyLines(file: string, text: string, kind: "path" | "size"): string[
   });
 }
 
-/** A file called "shop" with a key that was not understood has misspelt its names, and wants no host of that name. */
+/** A dotless file name, such as "shop", is no hostname if the file has an unknown key: that may be misspelt names. */
 function impliedName(file: string, warnings: Message[]): string {
   const name = nameOfFile(file);
   if (name && (/[.:]/.test(name) || warnings.length === 0)) return name;
@@ -143,4 +144,79 @@ function checkLinkNames({ names, label }: Target, { locate }: YamlFile): void {
     subject: locate(["label"]),
     hint: "shorten the label",
   });
+}
+
+type Request = NonNullable<TargetFile["request"]>;
+
+/** As in acmetool, an empty or zero value means the built-in default. */
+function toSettings({ satisfy = {}, request = {}, label = "", priority = 0, install = [] }: TargetFile): Settings {
+  const { key = {}, fallback = [] } = request;
+  const requiredKeyType = satisfy.key?.type || undefined;
+  const shared = { email: request.account?.email, "agree-terms": request.account?.["agree-terms"] };
+  return {
+    label,
+    priority,
+    margin: satisfy.margin || undefined,
+    requiredKeyType,
+    issuers: [toIssuer(request), ...fallback.map((other) => toIssuer(other, shared))],
+    key: {
+      type: requiredKeyType ?? (key.type || undefined),
+      curve: key["ecdsa-curve"] || undefined,
+      rsaSize: key["rsa-size"] ? clampRsaSize(key["rsa-size"]) : undefined,
+      id: key.id || undefined,
+      reuse: key.reuse ?? false,
+    },
+    placeholder: request.placeholder ?? false,
+    mustStaple: request["ocsp-must-staple"] ?? false,
+    challenge: toChallenge(request.challenge),
+    install,
+  };
+}
+
+function toIssuer(keys: Request, inherited: Request["account"] = {}): Issuer {
+  const { email = inherited.email, "agree-terms": agreeTerms = inherited["agree-terms"], eab } = keys.account ?? {};
+  return {
+    provider: keys.provider ?? DEFAULT_PROVIDER,
+    caBundle: keys["ca-bundle"],
+    email: email || undefined,
+    agreeTerms: agreeTerms ?? false,
+    eab: eab && { kid: eab.kid, keyFile: eab["key-file"] },
+    profile: keys.profile || undefined,
+    preferredChain: keys["preferred-chain"] || undefined,
+  };
+}
+
+function toChallenge(keys: Request["challenge"] = {}): ChallengeSettings {
+  return {
+    types: keys.types && unique(keys.types),
+    webrootPaths: unique(keys["webroot-paths"] ?? []),
+    httpPorts: unique(keys["http-ports"] ?? []),
+    httpSelfTest: keys["http-self-test"] ?? true,
+    tlsAlpnPorts: unique(keys["tls-alpn-ports"] ?? []),
+    env: keys.env ?? {},
+    hooks: keys.hooks,
+    parallelHooks: keys["parallel-hooks"] ?? false,
+    dns: keys.dns ?? {},
+  };
+}
+
+/** Completes a target from its certificate request, which settles the key and the names that are ordered. */
+async function withCsr(target: Target, path: string, { locate }: YamlFile): Promise<Target> {
+  const refuse = (message: string, hint: string): never => {
+    throw new AcmakeError("bad-input", `request.csr: ${message}`, { subject: locate(["request", "csr"]), hint });
+  };
+  const bytes = readBytes(path) ?? refuse(`there is no file ${path}`, "put the request there, or correct the path");
+  const { parseCsr } = await import("../pki/x509.ts");
+  const { names, keyId } = parseCsr(bytes, path);
+
+  const remake = "make a new request, or correct the target";
+  const lacking = [...target.names, ...target.requestNames].filter((name) => !names.includes(name));
+  if (lacking.length > 0) refuse(`${path} lacks ${abridge(lacking)}`, remake);
+  if (names.length > MAX_WORDS) refuse(`${path} has more than the limit of 1,000 names`, remake);
+  if (target.install.some(({ contents }) => contents.includes("privkey"))) {
+    refuse("the key is held elsewhere, so it cannot be installed", "remove privkey from install.contents");
+  }
+  const wanted = target.names.length > 0 ? target.names : names;
+  // No order can change the type of this key, so satisfy.key.type is ignored: it could cause orders for ever.
+  return { ...target, names: wanted, requestNames: names, requiredKeyType: undefined, csr: { path, keyId } };
 }

@@ -12,13 +12,13 @@ import {
   integer,
   KEYS_EXPECTED,
   many,
+  normalized,
   oneOf,
   parsed,
   path,
   setting,
   text,
   textOrNumber,
-  tidied,
   toNumber,
   type Value,
   words,
@@ -29,7 +29,7 @@ import { isMapping } from "./yaml.ts";
 const notList = (input: unknown): unknown => (Array.isArray(input) ? "a list" : input);
 
 function section<T extends v.ObjectEntries>(entries: T): Value<v.InferOutput<v.ObjectSchema<T, undefined>>> {
-  return tidied(notList, v.object(entries, KEYS_EXPECTED));
+  return normalized(notList, v.object(entries, KEYS_EXPECTED));
 }
 
 const names = words(parsed(text, parseName), "names");
@@ -67,7 +67,7 @@ export const challengeTypes = v.pipe(
 
 const NOT_DAYS = "must be a number of days, such as 20";
 const days = v.pipe(
-  tidied(
+  normalized(
     (input) => toNumber(typeof input === "string" ? input.replace(/ *d(?:ays?)?$/i, "") : input),
     v.pipe(v.number(NOT_DAYS), v.minValue(0, NOT_DAYS), v.maxValue(36_500, NOT_DAYS)),
   ),
@@ -89,7 +89,7 @@ const mode = parsed(textOrNumber, (input) => {
 
 const variable = v.pipe(v.union([text, v.number(), v.boolean()], "must be a single value"), v.transform(String));
 
-const env = tidied(
+const env = normalized(
   // Checked before the values, whose errors would name the key: in a mistyped line it may hold the secret.
   (input) => (isMapping(input) && Object.keys(input).every((name) => /^[\w.-]+$/.test(name)) ? input : ""),
   v.record(v.string(), v.optional(variable, ""), 'must hold variables\nwrite each on its own line, as "NAME: value"'),
@@ -116,7 +116,7 @@ const issuer = {
   "preferred-chain": setting(text, "The name of the issuer at the top of the chain to use."),
 };
 
-const fallback = tidied(
+const fallback = normalized(
   (input) => (typeof input === "string" ? { provider: input } : input),
   section({ ...issuer, provider: v.pipe(parsed(text, resolveProvider), v.description("The CA: a URL or a name.")) }),
 );
@@ -132,13 +132,13 @@ const key = section({
   reuse: setting(flag, "Keep the key when renewing."),
 });
 
-const dns = tidied((input) => {
+const dns = normalized((input) => {
   if (!isMapping(input) || typeof input.provider !== "string") return notList(input);
   return { ...input, provider: input.provider.trim().toLowerCase() };
 }, dnsSchema);
 
 /** A path may have spaces, so one string is split only where another path begins. */
-const paths = tidied((input) => (typeof input === "string" ? input.split(/[\s,]+(?=\/)/) : input), many(path));
+const paths = normalized((input) => (typeof input === "string" ? input.split(/[\s,]+(?=\/)/) : input), many(path));
 
 const challenge = section({
   types: setting(challengeTypes, "The challenge types that may be used, best first."),

@@ -1,5 +1,5 @@
-// The kinds of value that settings have. Each takes the ways in which people write it; the JSON Schema shows the
-// plain one. A message never repeats a value that could be a misplaced secret.
+// The kinds of value that settings have. Each accepts the usual spellings; the JSON Schema shows the
+// standard one. A message never repeats a value that could be a misplaced secret.
 import * as v from "valibot";
 import { AcmakeError } from "../base/error.ts";
 import { nearest } from "../base/text.ts";
@@ -11,9 +11,9 @@ export const KEYS_EXPECTED = 'must hold keys\nwrite each on an indented line of 
 
 export type Value<T> = v.GenericSchema<unknown, T>;
 
-/** Applies `schema` to what `tidy` makes of the input. */
-export function tidied<T>(tidy: (input: unknown) => unknown, schema: Value<T>): Value<T> {
-  return v.pipe(v.unknown(), v.transform(tidy), schema);
+/** Applies `schema` to what `normalize` makes of the input. */
+export function normalized<T>(normalize: (input: unknown) => unknown, schema: Value<T>): Value<T> {
+  return v.pipe(v.unknown(), v.transform(normalize), schema);
 }
 
 /** Passes a value through `parse`. The second line of an issue's message is the hint of what it threw. */
@@ -48,7 +48,7 @@ export const httpUrl = v.pipe(
   v.check((url) => URL.canParse(url), "must be an http or https URL"),
 );
 
-export const flag: Value<boolean> = tidied((input) => {
+export const flag: Value<boolean> = normalized((input) => {
   if (typeof input !== "string") return input;
   if (/^(?:true|yes|y|on|1)$/i.test(input.trim())) return true;
   return /^(?:false|no|n|off|0)$/i.test(input.trim()) ? false : input;
@@ -57,14 +57,14 @@ export const flag: Value<boolean> = tidied((input) => {
 export const toNumber = (input: unknown): unknown =>
   typeof input === "string" && /^[+-]?\d+(?:\.\d+)?$/.test(input.trim()) ? Number(input) : input;
 
-export const integer: Value<number> = tidied(
+export const integer: Value<number> = normalized(
   toNumber,
   v.pipe(v.number("must be a whole number"), v.safeInteger("must be a whole number")),
 );
 
 /** A list, or its only item. */
 export function many<T>(item: Value<T>): Value<T[]> {
-  return tidied((input) => [input].flat().filter(Boolean), v.array(item));
+  return normalized((input) => [input].flat().filter(Boolean), v.array(item));
 }
 
 /** A list of words, which may also be separated by commas, semicolons or spaces. */
@@ -74,7 +74,7 @@ export function words<T>(item: Value<T>, noun = "entries"): Value<T[]> {
     MAX_WORDS,
     `has more than the limit of 1,000 ${noun}\nshorten or split the list`,
   );
-  return tidied(
+  return normalized(
     (input) =>
       [input]
         .flat()
@@ -92,12 +92,12 @@ export function oneOf<const T extends readonly string[]>(
   synonyms: Record<string, T[number]> = {},
 ): Value<T[number]> {
   const known = new Map(Object.entries(synonyms));
-  const tidy = (input: unknown): unknown => {
+  const normalize = (input: unknown): unknown => {
     const word = typeof input === "string" ? input.trim().toLowerCase() : undefined;
     return word === undefined ? input : (known.get(word) ?? word);
   };
-  return tidied(
-    tidy,
+  return normalized(
+    normalize,
     v.picklist(options, ({ input }) => mustBeOneOf(options.filter(Boolean), input)),
   );
 }

@@ -130,7 +130,7 @@ function toValues(root: unknown, refuse: Refuse): Yaml {
   return convert(root, 0, false);
 }
 
-/** `<<: *other` takes over the keys of other mappings, the first of them foremost. */
+/** `<<: *other` takes over the keys of other mappings, of which the earlier ones win. */
 function withMergeKey(mapping: Mapping): Mapping {
   const { "<<": others, ...own } = mapping;
   const sources = [others].flat();

@@ -102,7 +102,7 @@ test("status --check notices a due certificate, an owed notification, damage and
     });
 
   await site.acmake("--batch");
-  await complains("hooks: have not yet taken the change of a.test");
+  await complains("hooks: live-updated has not succeeded for a.test; it runs again next time");
   expect((await site.acmake("status --prometheus")).stdout).toMatch(/owed 1\n.*acmake_last_run_success 0\n/s);
   site.hook("reload", "exit 42");
   await site.acmake("--batch");
