@@ -12,9 +12,9 @@ have_tools() {
 }
 if ! have_tools && ! scripts/install-debs.sh pebble openssl curl; then
   cat >&2 <<'END'
-The demo needs pebble, pebble-challtestsrv, openssl and curl on PATH. To get Pebble:
+The demo needs pebble, pebble-challtestsrv, openssl and curl on PATH. To get Pebble, 2.4 or newer:
   Debian, Ubuntu:  sudo apt-get install pebble
-  with Go:         go install github.com/letsencrypt/pebble/v2/cmd/...@v2.4.0
+  with Go:         go install github.com/letsencrypt/pebble/v2/cmd/...@latest
 END
   exit 1
 fi
@@ -39,11 +39,21 @@ directory=https://localhost:$ca_port/dir
 echo "Starting Pebble at $directory, with a DNS server that gives it 127.0.0.1 for every name"
 openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=DNS:localhost \
   -keyout pebble.key -out pebble.pem 2>servers.log
+# Older Pebbles read the lifetime from certificateValidityPeriod, and newer ones from a profile.
+lifetime=$((90 * 86400))
 cat >pebble.json <<END
 {"pebble": {"listenAddress": "127.0.0.1:$ca_port", "certificate": "pebble.pem", "privateKey": "pebble.key",
-            "httpPort": $http_port, "certificateValidityPeriod": $((90 * 86400))}}
+            "httpPort": $http_port, "certificateValidityPeriod": $lifetime,
+            "profiles": {"default": {"description": "90 days", "validityPeriod": $lifetime}}}}
 END
-pebble-challtestsrv -dns01 "127.0.0.1:$dns_port" -management "127.0.0.1:$dns_api_port" \
+# Pebble 2.10 renamed -dns01, and all but the oldest also listen for DNS over HTTPS unless told not to.
+has_flag() {
+  pebble-challtestsrv -help 2>&1 | grep -q -e "^ *$1 "
+}
+if has_flag -dnsserver; then set -- -dnsserver; else set -- -dns01; fi
+set -- "$1" "127.0.0.1:$dns_port"
+if has_flag -doh; then set -- "$@" -doh ''; fi
+pebble-challtestsrv "$@" -management "127.0.0.1:$dns_api_port" \
   -http01 '' -https01 '' -tlsalpn01 '' -defaultIPv6 '' >>servers.log 2>&1 &
 servers=$!
 PEBBLE_VA_NOSLEEP=1 pebble -config pebble.json -dnsserver "127.0.0.1:$dns_port" >>servers.log 2>&1 &
