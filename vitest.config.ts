@@ -10,7 +10,12 @@ export default defineConfig({
     cache: false,
     projects: [
       {
-        test: { ...LAB, name: "package", include: ["test/package/*.test.ts"], globalSetup: "test/package/install.ts" },
+        test: {
+          ...LAB,
+          name: "package",
+          include: ["test/package/*.test.ts"],
+          globalSetup: ["test/lab/unpack.ts", "test/package/install.ts"],
+        },
       },
       { test: { name: "unit", include: ["test/unit/**/*.test.ts"], testTimeout: 60_000 } },
       {
@@ -18,7 +23,7 @@ export default defineConfig({
           ...LAB,
           name: "e2e",
           include: ["test/e2e/**/*.test.ts"],
-          globalSetup: ["test/lab/build.ts", "test/lab/release.ts"],
+          globalSetup: ["test/lab/build.ts", "test/lab/release.ts", "test/lab/unpack.ts"],
           setupFiles: "test/lab/few-roots.ts",
         },
       },

@@ -5,7 +5,7 @@ import { namespacePool } from "../lab/pool.ts";
 export default defineConfig({
   test: {
     include: ["test/bench/bench.ts"],
-    globalSetup: "test/lab/build.ts",
+    globalSetup: ["test/lab/build.ts", "test/lab/unpack.ts"],
     pool: namespacePool,
     cache: false,
     disableConsoleIntercept: true,

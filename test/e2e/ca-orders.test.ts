@@ -137,6 +137,34 @@ test("whatever path an order takes to valid, one certificate comes of it, and po
   expect(gap(polls.at(-2), polls.at(-1)), "unasked, polls slow down").toBeGreaterThan(1500);
 });
 
+test("polls keep to Pebble's own Retry-After, which is seconds or a date at random", async () => {
+  const shim = await startShim(await startPebble({ retryAfter: { authz: 3, order: 3 } }));
+  const site = createSite(shim, { challenge: { types: ["http-01"], "http-self-test": false } });
+  // Pebble asks for a wait only while it validates, so the answer is held back until it has done so.
+  const asked = (kind) => shim.requests(kind).find(({ reply }) => reply?.headers["retry-after"]);
+  const webroot = site.path("../webroot");
+  site.target("a.test", undefined, { challenge: { "webroot-paths": [webroot] } });
+  const server = createServer(async ({ url }, response) => {
+    await waitFor(() => asked("authorization"));
+    response.end(site.read(`${webroot}/${url.split("/").at(-1)}`));
+  });
+  await listen(server, 80);
+  const arrived = new Map<unknown, number>();
+  shim.on(
+    "*",
+    before((request) => arrived.set(request, Date.now())),
+  );
+
+  expect(await site.acmake("--batch")).toMatchObject({ status: 0, stderr: "" });
+  const requests = shim.requests();
+  for (const kind of ["authorization", "finalize"]) {
+    const request = asked(kind);
+    const wait = request.reply.headers["retry-after"];
+    const earliest = wait === "3" ? arrived.get(request) + 3000 : Date.parse(wait);
+    expect(arrived.get(requests[requests.indexOf(request) + 1]), kind).toBeGreaterThan(earliest - 100);
+  }
+});
+
 test("a stuck order is kept for a later run, with its key; a stuck challenge ends with its error", async () => {
   const stuck =
     (status: string): Fault =>

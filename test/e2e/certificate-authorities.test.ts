@@ -12,8 +12,7 @@ const failure = (pattern) => ({ status: 1, stderr: expect.stringMatching(pattern
 const untrusting = { SSL_CERT_FILE: undefined };
 
 test("a profile that expires sooner goes live and stays; an unknown one lists those offered", async () => {
-  const shim = await lab.startShim(pebble);
-  await lab.offerProfiles(shim, { classic: "90d", shortlived: "160h" });
+  const shim = await lab.startShim(await lab.startPebble({ profiles: { classic: "90d", shortlived: "160h" } }));
   const site = lab.createSite(shim);
   await site.seed(["a.test"]);
 
@@ -21,6 +20,7 @@ test("a profile that expires sooner goes live and stays; an unknown one lists th
   expect(await site.acmake("--batch")).toMatchObject(QUIET);
   const short = site.live("a.test");
   expect(short.notAfter < lab.moment("7d")).toBe(true);
+  expect(shim.requests("newOrder")).toMatchObject([{ payload: { profile: "shortlived" } }]);
   site.target("a.test");
   expect(await site.acmake("--batch")).toMatchObject(QUIET);
 

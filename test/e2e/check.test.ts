@@ -177,7 +177,9 @@ test("CAA records are held against the names that the CA gives itself", async ()
     await target(site, name);
   }
   site.target("wild", ["*.nowild.test"]);
-  await target(site, "anonymous.forbidden.test", { provider: pebble.directory });
+  const anonymous = await startShim(pebble);
+  setMeta(anonymous, { caaIdentities: undefined });
+  await target(site, "anonymous.forbidden.test", { provider: anonymous.directory });
 
   const { about } = await check(site);
   for (const name of ["allowed.test", "nowild.test", "free.test"]) expect(about("caa", name)).toMatch(/^ok /);

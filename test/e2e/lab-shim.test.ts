@@ -1,6 +1,4 @@
-// The shim itself, checked with lego and with hand-signed requests.
-import { readFileSync } from "node:fs";
-import { FlattenedSign } from "jose";
+// The shim itself, checked with lego and curl.
 import { expect, test } from "vitest";
 import {
   after,
@@ -12,11 +10,8 @@ import {
   dropAfter,
   dropBefore,
   flood,
-  keyPem,
   killAfter,
   labTls,
-  offerAri,
-  offerProfiles,
   parseChain,
   problem,
   request,
@@ -30,62 +25,28 @@ import {
   startShim,
   trickle,
   waitFor,
-  write,
 } from "../lab/index.ts";
 
 await startDns();
 const pebble = await startPebble({ env: { PEBBLE_WFE_NONCEREJECT: "20" } });
 
-const headers = { "user-agent": "test", "content-type": "application/jose+json" };
+const headers = { "user-agent": "test" };
 const get = async (url) => JSON.parse((await request(url, { headers })).body);
 
-/** Starts lego for a.test, and gives a way to sign further requests with its account. */
-function lego(shim) {
-  const path = scratch();
-  const key = createKey();
-  write(`${path}/accounts/localhost_${shim.port}/a@a.test/keys/a@a.test.key`, keyPem(key));
-  const client = start(`lego --path ${path} -s ${shim.directory} -a -m a@a.test -d a.test --http run`);
-  const order = async (fields) => {
-    const { newNonce, newOrder } = await get(shim.directory);
-    const kid = shim.requests("newOrder")[0].header.kid;
-    const payload = Buffer.from(JSON.stringify({ identifiers: [{ type: "dns", value: "a.test" }], ...fields }));
-    return waitFor(async () => {
-      const nonce = (await request(newNonce, { method: "HEAD", headers })).headers["replay-nonce"];
-      const jws = await new FlattenedSign(payload)
-        .setProtectedHeader({ alg: "ES256", kid, nonce, url: newOrder })
-        .sign(key);
-      const { status, body } = await request(newOrder, { method: "POST", headers, body: JSON.stringify(jws) });
-      return !body.includes("badNonce") && { httpStatus: status, ...JSON.parse(body) };
-    });
-  };
-  return { ...client, order, leaf: () => parseChain(readFileSync(`${path}/certificates/a.test.crt`, "utf8"))[0] };
-}
+const lego = (shim) => start(`lego --path ${scratch()} -s ${shim.directory} -a -m a@a.test -d a.test --http run`);
 
-test("an issuance passes through and is recorded; ARI and profiles then apply to it", async () => {
+test("an issuance passes through and is recorded", async () => {
   const shim = await startShim(pebble);
-  const ari = offerAri(shim);
-  await offerProfiles(shim, { shortlived: "160h" });
-  const client = lego(shim);
 
-  expect(await client.done).toMatchObject({ status: 0 });
+  expect(await lego(shim).done).toMatchObject({ status: 0 });
   expect(shim.requests("newOrder")).toMatchObject([{ status: 201, payload: { identifiers: [{ value: "a.test" }] } }]);
   expect(shim.requests("certificate")).toMatchObject([{ status: 200, payload: "" }]);
   expect(shim.requests("other")).toEqual([]);
+});
 
-  const { renewalInfo, meta } = await get(shim.directory);
-  const replaces = ariId(client.leaf());
-  const { suggestedWindow } = await get(`${renewalInfo}/${replaces}`);
-  expect((Date.parse(suggestedWindow.start) - Date.now()) / 86_400_000).toBeCloseTo(59.1, 1);
-  ari.suggest({ start: new Date(0), end: new Date(1000), explanationURL: "https://ca.test/why" });
-  expect(await get(`${renewalInfo}/${replaces}`)).toMatchObject({ explanationURL: "https://ca.test/why" });
-
-  expect(await client.order({ replaces: "AA.AA" })).toMatchObject({ httpStatus: 404 });
-  expect(await client.order({ replaces })).toMatchObject({ httpStatus: 201 });
-  expect(await client.order({ replaces })).toMatchObject({ httpStatus: 409 });
-
-  expect(Object.keys(meta.profiles)).toEqual(["shortlived"]);
-  expect(await client.order({ profile: "shortlived" })).toMatchObject({ httpStatus: 201, profile: "shortlived" });
-  expect(await client.order({ profile: "other" })).toMatchObject({ httpStatus: 400 });
+test("the directory offers ARI only where a test asks for it", async () => {
+  expect(await get(pebble.directory)).not.toHaveProperty("renewalInfo");
+  expect(await get((await startPebble({ ari: true })).directory)).toHaveProperty("renewalInfo");
 });
 
 test("an ARI identifier keeps the serial's leading zero", async () => {

@@ -1,28 +1,55 @@
+import { cpSync, rmSync } from "node:fs";
 import { expect, test } from "vitest";
 import { startCrlServer } from "../lab/crl.ts";
 import * as lab from "../lab/index.ts";
 import { hurried } from "../lab/many-cas.ts";
 
 await lab.startDns();
-const pebble = await lab.startPebble();
+const pebble = await lab.startPebble({ ari: true });
 const QUIET = { status: 0, stdout: "", stderr: "" };
+/** Pebble's clock stays behind when a run is moved past its six-hour Retry-After, which earns a warning and a hint. */
+const CLOCK_ONLY = { ...QUIET, stderr: expect.stringMatching(/^.*clock is 7 hours ahead.*\n.*hint.*\n$/) };
 const PAST = { start: "-2h", end: "-1h" };
 
-async function withAri(request) {
-  const shim = await lab.startShim(pebble);
-  return { shim, ari: lab.offerAri(shim), site: lab.createSite(shim, request) };
+async function withAri(ca = pebble) {
+  const shim = await lab.startShim(ca);
+  return { shim, site: lab.createSite(shim) };
 }
 const adviceOn = (site, name) => JSON.parse(site.read(".acmake/advice.json"))[site.live(name).id];
+const orders = (shim) => shim.requests("newOrder").map(({ status, payload }) => [status, payload.replaces]);
 
-test("the window and a moment in it are stored, and the CA is left alone until its Retry-After", async () => {
+/** A new site with a certificate for a.test that Pebble will let an order replace. */
+async function withCertificate() {
   const { shim, site } = await withAri();
-  await lab.resign(shim, () => ({ serial: "0087654321" }));
   site.target("a.test");
   expect(await site.acmake("--batch")).toMatchObject(QUIET);
   const old = site.live("a.test");
+  return lab.canReplace(old.x509) ? { shim, site, old, id: lab.ariId(old.x509) } : withCertificate();
+}
+
+/** Another host with a copy of the state directory, the account included. */
+function copyOf(site) {
+  const copy = lab.createSite();
+  cpSync(site.state, copy.state, { recursive: true, verbatimSymlinks: true });
+  return copy;
+}
+
+/** Has Pebble give `advice` on each certificate that the shim hands out from now on. */
+function suggestForNew(shim, advice) {
+  shim.on(
+    "certificate",
+    lab.rewrite((chain) => pebble.suggest(lab.parseChain(chain)[0], advice).then(() => chain)),
+  );
+}
+
+test("the window and a moment in it are stored, and the CA is left alone until its Retry-After", async () => {
+  const { shim, site, id } = await withCertificate();
   const { window } = adviceOn(site, "a.test");
+  const [{ url, reply }] = shim.requests("renewalInfo");
+  const { start, end } = reply.body.suggestedWindow;
+  expect([url.split("/").at(-1), reply.headers["retry-after"]]).toEqual([id, "21600"]);
+  expect([new Date(window.start), new Date(window.end)]).toEqual([new Date(start), new Date(end)]);
   expect(window.start <= window.renewAt && window.renewAt < window.end).toBe(true);
-  expect(shim.requests("renewalInfo")[0].url).toMatch(/\.AIdlQyE$/);
 
   const requests = shim.log.length;
   expect(await site.acmake("--batch", { faketime: "5h" })).toMatchObject(QUIET);
@@ -32,40 +59,84 @@ test("the window and a moment in it are stored, and the CA is left alone until i
   expect(adviceOn(site, "a.test").window).toEqual(window);
 
   expect(await site.acmake("--batch", { faketime: new Date(window.end) })).toMatchObject({ status: 0 });
-  expect(shim.requests("newOrder").map(({ payload }) => payload.replaces)).toEqual([undefined, lab.ariId(old.x509)]);
+  expect(orders(shim)).toEqual([
+    [201, undefined],
+    [201, id],
+  ]);
+  expect(pebble.log()).toContain(`${shim.requests("finalize")[1].url.split("/").at(-1)} has been marked as replaced`);
+});
+
+test("a serial keeps its leading zero, and a certificate that the CA does not know is renewed all the same", async () => {
+  const { shim, site } = await withAri();
+  await site.seed(["a.test"], { serial: "0087654321" });
+  const id = lab.ariId(site.live("a.test").x509);
+  expect(await site.acmake("--batch")).toMatchObject(QUIET);
+  expect(shim.requests("renewalInfo")).toMatchObject([{ status: 400, url: expect.stringMatching(/\.AIdlQyE$/) }]);
+
+  expect(await site.acmake("--batch", { faketime: "61d" })).toMatchObject({ status: 0 });
+  expect(orders(shim)).toEqual([
+    [400, id],
+    [201, undefined],
+  ]);
 });
 
 test("a window in the past renews in the same run and shows why; one that is always past causes no loop", async () => {
-  const { shim, ari, site } = await withAri();
-  await site.seed(["a.test"]);
-  const old = site.live("a.test");
-  ari.suggest({ ...PAST, explanationURL: "https://ca.test/incident" }, old);
-  ari.suggest(PAST);
+  const { shim, site, old } = await withCertificate();
+  await pebble.suggest(old.x509, { ...PAST, explanationURL: "https://ca.test/incident" });
+  suggestForNew(shim, PAST);
 
-  const renewal = await site.acmake("--batch");
+  const renewal = await site.acmake("--batch", { faketime: "7h" });
   expect(renewal).toMatchObject({ status: 0, stderr: expect.stringContaining("https://ca.test/incident") });
   expect(site.live("a.test").id).not.toBe(old.id);
-  for (const faketime of ["0s", "12h"]) await site.acmake("--batch", { faketime });
-  expect(shim.requests("newOrder")).toHaveLength(1);
+  for (const faketime of ["7h", "19h"]) await site.acmake("--batch", { faketime });
+  expect(shim.requests("newOrder")).toHaveLength(2);
 });
 
 test("a first certificate whose window is already past is not ordered again", async () => {
-  const { shim, ari, site } = await withAri();
-  ari.suggest(PAST);
+  const { shim, site } = await withAri();
+  suggestForNew(shim, PAST);
   site.target("a.test");
   for (let run = 0; run < 2; run++) expect(await site.acmake("--batch")).toMatchObject(QUIET);
+  expect(new Date(adviceOn(site, "a.test").window.end) < new Date()).toBe(true);
   expect(shim.requests("newOrder")).toHaveLength(1);
 });
 
 test("a window can put renewal off, but not until expiry", async () => {
-  const { shim, ari, site } = await withAri();
-  await site.seed(["a.test"]);
-  ari.suggest({ start: "100d", end: "101d" });
-  await site.acmake("--batch");
+  const { shim, site, old } = await withCertificate();
+  await pebble.suggest(old.x509, { start: "100d", end: "101d" });
+  await site.acmake("--batch", { faketime: "7h" });
   await site.acmake("--batch", { faketime: "70d" });
-  expect(shim.requests("newOrder")).toHaveLength(0);
+  expect(shim.requests("newOrder")).toHaveLength(1);
   await site.acmake("--batch", { faketime: "81d" });
-  expect(shim.requests("finalize")).toHaveLength(1);
+  expect(shim.requests("finalize")).toHaveLength(2);
+});
+
+test("a certificate that was revoked from another host is replaced on the CA's advice", async () => {
+  const { shim, site, old, id } = await withCertificate();
+  const other = copyOf(site);
+  rmSync(other.path("desired/a.test"));
+  expect(await other.acmake(`--batch revoke ${old.id}`)).toMatchObject({ status: 0 });
+  expect(await pebble.statusOf(old.serial)).toMatchObject({ status: "Revoked" });
+
+  expect(await site.acmake("--batch", { faketime: "7h" })).toMatchObject({ status: 0 });
+  expect(site.live("a.test").id).not.toBe(old.id);
+  expect(orders(shim)).toEqual([
+    [201, undefined],
+    [201, id],
+  ]);
+});
+
+test("advice that is garbled leaves the last window in force", async () => {
+  const { shim, site, old } = await withCertificate();
+  const { window } = adviceOn(site, "a.test");
+  await pebble.suggest(old.x509, '{"suggestedWindow": {"start": "soon"}}');
+  for (const output of [CLOCK_ONLY, QUIET])
+    expect(await site.acmake("--batch", { faketime: "7h" })).toMatchObject(output);
+  expect(shim.requests("renewalInfo").map(({ reply }) => reply.body.suggestedWindow.start === "soon")).toEqual([
+    false,
+    true,
+  ]);
+  expect([adviceOn(site, "a.test").window, site.live("a.test").id]).toEqual([window, old.id]);
 });
 
 test("advice that fails or makes no sense is not asked for again at once, and the lifetime decides", async () => {
@@ -91,16 +162,49 @@ test("a CA that is down is tried once, however many certificates it has issued",
 });
 
 test("only the issuing CA is asked, or told what is replaced", async () => {
-  const [old, current] = [await withAri(), await withAri()];
-  const { site } = old;
-  await site.seed(["a.test"]);
-  site.configure({ provider: current.shim.directory, fallback: [{ provider: old.shim.directory }] });
-  old.ari.suggest(PAST);
-  const id = lab.ariId(site.live("a.test").x509);
-  expect(await site.acmake("--batch")).toMatchObject(QUIET);
-  expect(old.shim.requests().map(({ kind }) => kind)).toEqual(["directory", "renewalInfo"]);
-  expect(current.shim.requests("newOrder").map(({ payload }) => payload.replaces)).toEqual([undefined]);
-  expect(current.shim.log.filter(({ url }) => url.includes(id))).toEqual([]);
+  const { shim, site, old, id } = await withCertificate();
+  const current = await lab.startShim(await lab.startPebble({ ari: true }));
+  site.configure({ provider: current.directory, fallback: [{ provider: shim.directory }] });
+  await pebble.suggest(old.x509, PAST);
+  const earlier = shim.requests().length;
+  expect(await site.acmake("--batch", { faketime: "7h" })).toMatchObject(CLOCK_ONLY);
+  expect(
+    shim
+      .requests()
+      .slice(earlier)
+      .map(({ kind }) => kind),
+  ).toEqual(["directory", "renewalInfo"]);
+  expect(orders(current)).toEqual([[201, undefined]]);
+  expect(current.log.filter(({ url }) => url.includes(id))).toEqual([]);
+});
+
+test("a certificate that another host has already replaced is renewed without `replaces`", async () => {
+  const { shim, site, old, id } = await withCertificate();
+  await pebble.suggest(old.x509, PAST);
+  for (const host of [copyOf(site), site]) {
+    expect(await host.acmake("--batch", { faketime: "7h" })).toMatchObject(CLOCK_ONLY);
+    expect(host.live("a.test").id).not.toBe(old.id);
+  }
+  expect(orders(shim)).toEqual([
+    [201, undefined],
+    [201, id],
+    [409, id],
+    [201, undefined],
+  ]);
+  expect(shim.requests("newOrder")[2].reply.body.type).toBe("urn:ietf:params:acme:error:alreadyReplaced");
+});
+
+test("a certificate of a lost account is renewed without `replaces`", async () => {
+  const { shim, site, old, id } = await withCertificate();
+  await pebble.suggest(old.x509, PAST);
+  rmSync(site.path("accounts"), { recursive: true });
+  expect(await site.acmake("--batch", { faketime: "7h" })).toMatchObject({ status: 0 });
+  expect(site.live("a.test").id).not.toBe(old.id);
+  expect(orders(shim)).toEqual([
+    [201, undefined],
+    [403, id],
+    [201, undefined],
+  ]);
 });
 
 test("however `replaces` is refused, the order is placed without it", async () => {
@@ -122,7 +226,7 @@ test("however `replaces` is refused, the order is placed without it", async () =
 test("without ARI, a CRL is fetched daily, believed only if signed, and a revoked certificate is replaced", async () => {
   const authority = await lab.createAuthority();
   const crl = await startCrlServer(authority);
-  const site = lab.createSite(pebble, { key: { reuse: true } });
+  const site = lab.createSite(await lab.startPebble(), { key: { reuse: true } });
   const options = { authority, extensions: [crl.extension] };
   await site.seed(["a.test", "b.test"], options);
   const [a, b] = [site.live("a.test"), site.live("b.test")];
@@ -141,11 +245,12 @@ test("without ARI, a CRL is fetched daily, believed only if signed, and a revoke
 });
 
 test("with ARI, the CRL is not fetched", async () => {
-  const { ari, shim, site } = await withAri();
+  const { shim, site } = await withAri();
   const authority = await lab.createAuthority();
   const crl = await startCrlServer(authority);
   await site.seed(["a.test"], { authority, extensions: [crl.extension] });
-  ari.suggest({ start: "59d", end: "61d" });
+  // Pebble's own certificates name no CRL, and it has no advice on others.
+  shim.on("renewalInfo", lab.answer(200, { suggestedWindow: { start: lab.moment("59d"), end: lab.moment("61d") } }));
   expect(await site.acmake("--batch")).toMatchObject(QUIET);
   expect([shim.requests("renewalInfo").length, crl.fetches]).toEqual([1, 0]);
 });

@@ -32,8 +32,8 @@ export async function startDns(options: DnsOptions = {}): Promise<Dns> {
   const managementPort = nextPort();
   const management = `http://127.0.0.1:${managementPort}`;
   const server = start(
-    `pebble-challtestsrv -dns01=${address} -management=127.0.0.1:${managementPort} -http01= -https01= -tlsalpn01= ` +
-      `-defaultIPv4=${defaultA} -defaultIPv6=`,
+    `pebble-challtestsrv -dnsserver=${address} -management=127.0.0.1:${managementPort} ` +
+      `-doh= -http01= -https01= -tlsalpn01= -defaultIPv4=${defaultA} -defaultIPv6=`,
   );
 
   const lookupTxt = (name: string): Promise<string[]> => txtAt(address, name);

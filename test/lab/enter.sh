@@ -47,6 +47,11 @@ ln -s $lab/acmake/dist/acmake.cjs $lab/bin/acmake
 touch $lab/bin/node
 mount --bind -o ro "$node" $lab/bin/node
 
+# The packages of test/newer-packages.txt. Their programs come before Debian 12's on PATH.
+mkdir $lab/debian
+mount --bind -o ro "$checkout/.cache/debian" $lab/debian
+ln -s $lab/debian/*/usr/bin/* $lab/bin/
+
 # No exec: this shell stays as process 1 and reaps orphans.
 TMPDIR=$lab/tmp ACMAKE_LAB=1 "$@"
 exit

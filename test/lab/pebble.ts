@@ -1,15 +1,25 @@
+import type { X509Certificate } from "node:crypto";
 import { scratch, write } from "./files.ts";
 import { isListening, nextPort, request } from "./net.ts";
 import { openGate } from "./pebble-gate.ts";
 import { type Running, start } from "./process.ts";
 import { startShim } from "./shim.ts";
 import type { Ask } from "./shim-types.ts";
-import { type Duration, seconds } from "./time.ts";
+import { type Duration, moment, seconds } from "./time.ts";
 import { labTls } from "./tls.ts";
 
 interface PebbleOptions {
   /** The lifetime of its certificates: 90 days unless given. */
   validity?: Duration;
+  /** In place of `validity`, a lifetime for each profile. An order that names no profile gets one at random. */
+  profiles?: Record<string, Duration>;
+  /**
+   * Leaves renewal information (ARI) in its directory. It is hidden otherwise, since Pebble refuses to advise on or
+   * replace a seeded or resigned certificate, and a few of its own: see canReplace.
+   */
+  ari?: boolean;
+  /** The seconds of Retry-After on an authorization being validated and on an order being issued: none unless given. */
+  retryAfter?: { authz?: number; order?: number };
   /** PEBBLE_WFE_NONCEREJECT (5% unless given), PEBBLE_AUTHZREUSE (50%), PEBBLE_ALTERNATE_ROOTS and so on. */
   env?: Record<string, string>;
   /** Requires external account binding: key ID to base64url MAC key. */
@@ -21,6 +31,13 @@ interface PebbleOptions {
   /** Where it validates http-01 and tls-alpn-01: 80 and 443 unless given. */
   httpPort?: number;
   tlsPort?: number;
+}
+
+interface Advice {
+  /** Dates, or durations from now. */
+  start: Date | Duration;
+  end: Date | Duration;
+  explanationURL?: string;
 }
 
 export interface Pebble {
@@ -37,12 +54,20 @@ export interface Pebble {
   /** The root of its certificates as PEM; `index` picks an alternate root. */
   root(index?: number): Promise<string>;
   statusOf(serial: string): Promise<{ status: "Valid" | "Revoked"; reason?: number }>;
+  /** Sets the renewal information of a certificate that it issued. Text is served as it is. */
+  suggest(certificate: X509Certificate, advice: Advice | string): Promise<void>;
   /** Starts afresh at the same URL, with new roots and no accounts. */
-  restart(changes?: PebbleOptions): Promise<void>;
+  restart(changes?: Omit<PebbleOptions, "ari">): Promise<void>;
   stop(): Promise<unknown>;
 }
 
 export const PEBBLE_TERMS = "data:text/plain,Do%20what%20thou%20wilt";
+
+/**
+ * Pebble answers 500 to an order that replaces one of its certificates in 256: those whose serial has a leading zero
+ * in DER, which it stores without the zero and looks up with it. A test that counts on `replaces` must get another.
+ */
+export const canReplace = ({ serialNumber }: X509Certificate): boolean => !/^[89a-f]/i.test(serialNumber);
 
 /** Starts Let's Encrypt's test CA. It really validates, so it needs a DNS server: see startDns. */
 export async function startPebble(options: PebbleOptions = {}): Promise<Pebble> {
@@ -50,12 +75,14 @@ export async function startPebble(options: PebbleOptions = {}): Promise<Pebble> 
   let server = await launch(options, ownPort, managementPort);
   let earlierLog = "";
   const log = (): string => earlierLog + server.stdout;
-  const manage = async (path: string): Promise<string> => {
-    const { status, body } = await request(`https://127.0.0.1:${managementPort}/${path}`);
+  const manage = async (path: string, fields?: object): Promise<string> => {
+    const post = fields && { method: "POST", headers: { "user-agent": "lab" }, body: JSON.stringify(fields) };
+    const { status, body } = await request(`https://127.0.0.1:${managementPort}/${path}`, post);
     if (status !== 200) throw new Error(`Pebble answered ${status} for ${path}`);
     return body;
   };
-  const ask = openGate(ownPort, log, () => reportDeadlock(server));
+  const gate = openGate(ownPort, log, () => reportDeadlock(server));
+  const ask = options.ari ? gate : withoutAri(gate);
   const { directory, port } = await startShim({ ask });
   return {
     directory,
@@ -70,6 +97,10 @@ export async function startPebble(options: PebbleOptions = {}): Promise<Pebble> 
       const { Status, Reason } = JSON.parse(await manage(`cert-status-by-serial/${serial}`));
       return { status: Status, reason: Reason };
     },
+    async suggest(certificate, advice) {
+      const ARIResponse = typeof advice === "string" ? advice : renewalInfo(advice);
+      await manage("set-renewal-info/", { Certificate: certificate.toString(), ARIResponse });
+    },
     async restart(changes) {
       await server.stop();
       const before = log();
@@ -80,8 +111,24 @@ export async function startPebble(options: PebbleOptions = {}): Promise<Pebble> 
   };
 }
 
+function withoutAri(ask: Ask): Ask {
+  return async (question) => {
+    const reply = await ask(question);
+    if (question.kind === "directory" && reply.status === 200) delete reply.body.renewalInfo;
+    return reply;
+  };
+}
+
+function renewalInfo({ start, end, explanationURL }: Advice): string {
+  return JSON.stringify({ suggestedWindow: { start: moment(start), end: moment(end) }, explanationURL });
+}
+
 async function launch(options: PebbleOptions, port: number, managementPort: number): Promise<Running> {
   const { validity = "90d", dnsServer = "127.0.0.1:53", strict = false, httpPort = 80, tlsPort = 443 } = options;
+  const profiles = Object.entries(options.profiles ?? { default: validity }).map(([name, lifetime]) => [
+    name,
+    { description: `valid for ${lifetime}`, validityPeriod: seconds(lifetime) },
+  ]);
   const pebble = {
     listenAddress: `127.0.0.1:${port}`,
     managementListenAddress: `127.0.0.1:${managementPort}`,
@@ -89,7 +136,8 @@ async function launch(options: PebbleOptions, port: number, managementPort: numb
     privateKey: labTls.keyFile,
     httpPort,
     tlsPort,
-    certificateValidityPeriod: seconds(validity),
+    profiles: Object.fromEntries(profiles),
+    retryAfter: options.retryAfter,
     externalAccountBindingRequired: options.eab !== undefined,
     externalAccountMACKeys: options.eab,
     domainBlocklist: options.blocklist,

@@ -87,6 +87,14 @@ export function stateId(subject: KeyObject | string): string {
   return `${bits}0000`.replace(/.{5}/g, (five) => "abcdefghijklmnopqrstuvwxyz234567".charAt(Number.parseInt(five, 2)));
 }
 
+/** A certificate's identifier in RFC 9773 section 4.1. */
+export function ariId(certificate: X509Certificate): string {
+  const issuer = new x509.X509Certificate(certificate.toString()).getExtension(x509.AuthorityKeyIdentifierExtension);
+  const { serialNumber } = certificate;
+  const serial = /^[89a-f]/i.test(serialNumber) ? `00${serialNumber}` : serialNumber;
+  return [issuer?.keyId ?? "", serial].map((hex) => Buffer.from(hex, "hex").toString("base64url")).join(".");
+}
+
 export function parseChain(pem: string): X509Certificate[] {
   const blocks = pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? [];
   return blocks.map((block) => new X509Certificate(block));

@@ -1,7 +1,9 @@
 // What a rule of the shim can do: shim.on("finalize", dropAfter, { times: 1 }).
+import type { X509Certificate } from "node:crypto";
 import { Readable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Action, Headers, Json, Outcome, ShimReply, ShimRequest } from "./shim-types.ts";
+import { type Authority, type CertificateOptions, createAuthority, describeCertificate, parseChain } from "./pki.ts";
+import type { Action, Headers, Json, Outcome, Rule, Shim, ShimReply, ShimRequest } from "./shim-types.ts";
 
 const ERROR = "urn:ietf:params:acme:error:";
 
@@ -85,4 +87,40 @@ export const isBadNonce = (reply?: ShimReply): boolean => reply?.body?.type === 
 /** For `when`: requests that mention `name` in their identifiers, as a new order does. */
 export function naming(name: string): (request: ShimRequest) => boolean {
   return ({ payload }) => payload?.identifiers?.some(({ value }: Json) => value === name) ?? false;
+}
+
+/** Adds to the directory's `meta`: setMeta(shim, { termsOfService: "https://ca.test/terms-2" }). */
+export function setMeta(shim: Shim, meta: object): Rule {
+  return shim.on(
+    "directory",
+    rewrite((directory) => ({ ...directory, meta: { ...directory.meta, ...meta } })),
+  );
+}
+
+type Changes = Partial<CertificateOptions> | undefined;
+
+/**
+ * Hands out Pebble's certificates signed anew with `changes`: other dates, serial, extensions, names or key. Returning
+ * nothing keeps Pebble's own, and only those can be revoked.
+ */
+export async function resign(
+  shim: Shim,
+  changes: (leaf: X509Certificate, request: ShimRequest) => Changes,
+  authority?: Authority,
+): Promise<Rule> {
+  const signer = authority ?? (await createAuthority("Shim Root"));
+  const chains = new Map<string, string>();
+  const sign = async (chain: string, request: ShimRequest): Promise<string> => {
+    const [leaf] = parseChain(chain);
+    const changed = leaf && changes(leaf, request);
+    if (!changed) return chain;
+    return (await signer.issue({ ...describeCertificate(leaf), key: leaf.publicKey, ...changed })) + signer.root;
+  };
+  return shim.on(
+    "certificate",
+    rewrite(async (chain, request) => {
+      if (!chains.has(request.url)) chains.set(request.url, await sign(chain, request));
+      return chains.get(request.url);
+    }),
+  );
 }

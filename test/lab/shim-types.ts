@@ -1,6 +1,6 @@
 import type { Readable } from "node:stream";
 
-/** Pebble's paths, and the one that the ARI feature adds. */
+/** Pebble's paths, by their first part. */
 export const ENDPOINTS = {
   dir: "directory",
   "nonce-plz": "newNonce",
@@ -14,7 +14,7 @@ export const ENDPOINTS = {
   certZ: "certificate",
   "revoke-cert": "revokeCert",
   "rollover-account-key": "keyChange",
-  "renewal-info": "renewalInfo",
+  "draft-ietf-acme-ari-03": "renewalInfo",
 } as const;
 
 export type Kind = (typeof ENDPOINTS)[keyof typeof ENDPOINTS] | "other";
