@@ -5,7 +5,7 @@ import { chmodSync, copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync, 
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import { inject } from "postject";
-import { bundle } from "./bundle.mjs";
+import { bundleCommand } from "./bundle.mjs";
 
 /** Node looks for an embedded program once this marker in its binary has been flipped. */
 const FUSE = "NODE_SEA_FUSE_fce680ab2cc467b6e072b8b5df1996b2";
@@ -20,7 +20,7 @@ if (!readFileSync(process.execPath).includes(FUSE)) {
 
 const scratch = mkdtempSync(join(tmpdir(), "acmake-"));
 try {
-  const { outputFiles } = await bundle({ entryPoints: ["src/cli/main.ts"] });
+  const { outputFiles } = await bundleCommand();
   const config = { main: "acmake.cjs", output: "blob", disableExperimentalSEAWarning: true, useCodeCache: true };
   writeFileSync(join(scratch, "acmake.cjs"), outputFiles[0].text);
   writeFileSync(join(scratch, "sea.json"), JSON.stringify(config));

@@ -2,14 +2,11 @@
 import { execFileSync } from "node:child_process";
 import { copyFileSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { bundle } from "./bundle.mjs";
+import { bundle, bundleCommand, bundledPackages } from "./bundle.mjs";
 import { pack } from "./pack.mjs";
 
-function licenceNotices({ metafile }) {
-  const inputs = Object.keys(metafile.inputs);
-  const packages = new Set(inputs.flatMap((path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []));
-  const notices = [...packages].map((directory) => {
-    const { name, version, license } = JSON.parse(readFileSync(join(directory, "package.json"), "utf8"));
+function licenceNotices(command) {
+  const notices = bundledPackages(command).map(({ directory, name, version, license }) => {
     const files = readdirSync(directory).filter((file) => /^(licen[cs]e|copying|notice)/i.test(file));
     const texts = files.map((file) => readFileSync(join(directory, file), "utf8").trim());
     return [`${name} ${version} (${license})`, ...texts].join("\n\n");
@@ -19,7 +16,7 @@ function licenceNotices({ metafile }) {
 
 const [launcher, command, library] = await Promise.all([
   bundle({ entryPoints: ["src/cli/launcher.ts"] }),
-  bundle({ entryPoints: ["src/cli/main.ts"], format: "esm", splitting: true, outdir: "dist" }),
+  bundleCommand({ format: "esm", splitting: true, outdir: "dist" }),
   bundle({
     entryPoints: ["src/library/index.ts"],
     format: "esm",

@@ -47,6 +47,27 @@ const COMMON = {
   define: { ACMAKE_BUILD: JSON.stringify(sourceHash()) },
 };
 
+/**
+ * yargs reads its translations and a package.json from around `import.meta.url`, and from the working directory if
+ * that URL has no node_modules in it. A bundle has neither file, so it gets a place where there is nothing to read.
+ */
+const NO_FILES = "file:///acmake-bundle/node_modules/yargs/lib/platform-shims/esm.mjs";
+
+export function bundleCommand(options) {
+  const define = { ...COMMON.define, "import.meta.url": JSON.stringify(NO_FILES) };
+  return bundle({ entryPoints: ["src/cli/main.ts"], define, ...options });
+}
+
 export function bundle(options) {
   return build({ ...COMMON, ...options, plugins: [hooksAsText, reflectionFirst] });
+}
+
+/** The package.json of each package that went into a bundle, with its directory. */
+export function bundledPackages({ metafile }) {
+  const inputs = Object.keys(metafile.inputs);
+  const directories = new Set(inputs.flatMap((path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []));
+  return [...directories].map((directory) => ({
+    ...JSON.parse(readFileSync(join(directory, "package.json"), "utf8")),
+    directory,
+  }));
 }

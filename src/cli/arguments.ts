@@ -1,8 +1,22 @@
-// Reading the words of a command line with the parsers of the layers below.
+// Reading what the user typed or named, and the errors for it.
+
+import { createReadStream } from "node:fs";
+import { buffer } from "node:stream/consumers";
 import { AcmakeError, asError } from "../base/error.ts";
+import { isAbsent, MIB } from "../base/read.ts";
+import { decodeText, nearest } from "../base/text.ts";
 import { resolveProvider } from "../target/providers.ts";
 
-/** What `read` finds wrong with its input is wrong usage, here. `flag` is the one that gave the input. */
+export function usageError(message: string, hint?: string): AcmakeError {
+  return new AcmakeError("usage", message, { hint });
+}
+
+export function didYouMean(word: string, candidates: Iterable<string>): string | undefined {
+  const meant = nearest(word, candidates);
+  return meant && `did you mean ${meant}?`;
+}
+
+/** Runs a parser of a lower layer, and turns its bad-input error into a usage error about `flag`. */
 export function asUsage<T>(read: () => T, flag?: string): T {
   try {
     return read();
@@ -15,4 +29,24 @@ export function asUsage<T>(read: () => T, flag?: string): T {
 
 export function providerArgument(nameOrUrl: string, flag?: string): string {
   return asUsage(() => resolveProvider(nameOrUrl), flag);
+}
+
+export function parseYesNo(text: string): boolean | undefined {
+  if (/^(y|yes|true|on)$/i.test(text)) return true;
+  return /^(n|no|false|off)$/i.test(text) ? false : undefined;
+}
+
+const INPUT_LIMIT = 4 * MIB;
+
+/** The text of a file that was named on the command line. It may be a pipe, which keeps a secret off the disk. */
+export async function readInput(file: string): Promise<string> {
+  const bytes = await buffer(createReadStream(file, { end: INPUT_LIMIT })).catch((error: unknown) => {
+    if (!isAbsent(error)) throw asError(error, file);
+    throw new AcmakeError("bad-input", "no such file", { subject: file, hint: "check the path" });
+  });
+  if (bytes.length <= INPUT_LIMIT) return decodeText(bytes);
+  throw new AcmakeError("limit", "larger than the limit of 4 MiB", {
+    subject: file,
+    hint: "check the path, or split it",
+  });
 }

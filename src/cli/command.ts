@@ -23,11 +23,15 @@ export interface Context {
   dialog(): "none" | "plain" | "terminal";
   /** For results. */
   stdout: Output;
-  /** For talk with the user that does not belong in a log. */
+  /** For what is said to the user and does not belong in a log. */
   stderr: Output;
+  /** Every command, for those that describe the others. */
+  commands: Command[];
 }
 
+/** A command's one definition. Its yargs command module, its help, its completion and the manual page come from it. */
 export interface Command<F extends Flags = Flags> {
+  name: string;
   /**
    * Its arguments, without its name or flags: "", "NAME...", "[TARGET...]", "URL FILE", "certbot|lego [DIR]".
    * Their number is checked against this, and so is a word that must be one of several in lower case.
@@ -46,7 +50,24 @@ export interface Command<F extends Flags = Flags> {
   run(input: { flags: FlagValues<F>; args: string[] }, context: Context): Promise<void> | void;
 }
 
-/** Each file in commands/ has one of these as its default export. */
+/** Gives `run` the types of the command's own flags. */
 export function defineCommand<const F extends Flags>(command: Command<F>): Command<F> {
   return command;
+}
+
+/** One word of a command's `usage`. */
+export interface Parameter {
+  name: string;
+  optional: boolean;
+  repeats: boolean;
+  /** Set where the word lists what may be typed, as "bash|zsh" does. */
+  choices: string[] | undefined;
+}
+
+export function parameters({ usage }: Command): Parameter[] {
+  return (usage.match(/\S+/g) ?? []).map((word) => {
+    const name = word.replace(/[[\]]|\.\.\./g, "");
+    const choices = name === name.toLowerCase() ? name.split("|") : undefined;
+    return { name, optional: word.startsWith("["), repeats: word.includes("..."), choices };
+  });
 }

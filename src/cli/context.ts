@@ -1,9 +1,10 @@
 import { join, resolve } from "node:path";
+import { isatty } from "node:tty";
 import { DEFAULT_HOOK_DIRS, DEFAULT_STATE_DIR } from "../base/defaults.ts";
 import type { Message, Runtime } from "../base/events.ts";
+import { usageError } from "./arguments.ts";
 import type { Command, Context } from "./command.ts";
-import { type FlagValues, usageError } from "./flags.ts";
-import { type GLOBAL_FLAGS, SERVICE_FLAGS } from "./global-flags.ts";
+import { type FlagValues, type GLOBAL_FLAGS, SERVICE_FLAGS } from "./flags.ts";
 import type { Screen } from "./output.ts";
 import { createPrompters } from "./prompter.ts";
 
@@ -15,15 +16,15 @@ export function stateDirectory(flag: string | undefined): string {
 
 function hookDirectories(flag: string[]): string[] {
   if (flag.includes("")) throw usageError("--hooks needs a directory");
-  // acmetool's flag library takes a line of the variable for each value.
+  // As in acmetool, each line of the variable is one directory.
   const named = flag.length > 0 ? flag : (process.env.ACME_HOOKS_DIR ?? "").split("\n").filter(Boolean);
   return named.length > 0 ? named.map((path) => resolve(path)) : DEFAULT_HOOK_DIRS;
 }
 
 /** A warning for each of acmetool's --service flags that was given to a command that does not honour it. */
-export function ignoredFlags(given: Set<string>, name: string, command: Command): Message[] {
+export function ignoredFlags(command: Command, given: string[]): Message[] {
   const profiling = ["service.cpuprofile", "service.debugserveraddr"];
-  return [...given]
+  return given
     .filter((flag) => flag in SERVICE_FLAGS && !(flag in command.flags))
     .map((flag) =>
       profiling.includes(flag)
@@ -31,11 +32,12 @@ export function ignoredFlags(given: Set<string>, name: string, command: Command)
             message: `--${flag} has no effect: it belongs to Go's profiler`,
             hint: "remove it; Node has --cpu-prof and --inspect",
           }
-        : { message: `--${flag} has no effect on ${name}`, hint: "remove it" },
+        : { message: `--${flag} has no effect on ${command.name}`, hint: "remove it" },
     );
 }
 
 export function createContext(
+  commands: Command[],
   flags: FlagValues<typeof GLOBAL_FLAGS>,
   runtime: Runtime,
   screen: Screen,
@@ -45,7 +47,7 @@ export function createContext(
   const dialog: Context["dialog"] = () => {
     if (flags.batch) return "none";
     if (flags.stdio) return "plain";
-    if (!process.getBuiltinModule("node:tty").isatty(0)) return "none";
+    if (!isatty(0)) return "none";
     return screen.stderr.columns() ? "terminal" : "plain";
   };
   const named = flags["response-file"];
@@ -63,5 +65,6 @@ export function createContext(
     dialog,
     stdout: screen.stdout,
     stderr: screen.stderr,
+    commands,
   };
 }

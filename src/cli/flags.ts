@@ -1,9 +1,15 @@
-import { parseArgs } from "node:util";
-import { AcmakeError } from "../base/error.ts";
-import { nearest } from "../base/text.ts";
-import { parseDuration } from "../base/time.ts";
+// What a flag is, and the flags that every command takes.
+import {
+  DEFAULT_HOOK_DIRS,
+  DEFAULT_HOOK_TIMEOUT,
+  DEFAULT_JOBS,
+  DEFAULT_LOCK_TIMEOUT,
+  DEFAULT_ORDER_TIMEOUT,
+  DEFAULT_STATE_DIR,
+} from "../base/defaults.ts";
+import { MINUTE } from "../base/time.ts";
 
-/** `value` is the word that stands for the value in help. FILE and DIR also get paths completed. */
+/** `value` is the word that stands for the value in help. It also tells completion what to offer. */
 export type Flag = { help: string; short?: string; hidden?: boolean } & (
   | { type: "boolean"; default?: boolean }
   | { type: "string"; value: string; choices?: readonly string[]; default?: string; multiple?: boolean }
@@ -30,90 +36,76 @@ type Value<F> = F extends { multiple: true }
 
 export type FlagValues<F extends Flags> = { [Name in keyof F]: Value<F[Name]> };
 
-interface Parsed<F extends Flags> {
-  flags: FlagValues<F>;
-  /** The flags that were on the command line. */
-  given: Set<string>;
-  args: string[];
-}
+const timeout = (length: number, help: string) => ({ type: "duration", default: `${length / MINUTE}m`, help }) as const;
 
-export function usageError(message: string, hint?: string): AcmakeError {
-  return new AcmakeError("usage", message, { hint });
-}
+export const MAIN_FLAGS = {
+  state: { type: "string", value: "DIR", help: `State directory (default: $ACME_STATE_DIR, or ${DEFAULT_STATE_DIR})` },
+  hooks: {
+    type: "string",
+    value: "DIR",
+    multiple: true,
+    help: `Hook directory; may be repeated (default: $ACME_HOOKS_DIR, or ${DEFAULT_HOOK_DIRS.join(", ")})`,
+  },
+  batch: { type: "boolean", help: "Never ask, and print nothing when all goes well" },
+  stdio: { type: "boolean", help: "Ask questions as plain lines, even without a terminal" },
+  "response-file": { type: "string", value: "FILE", help: "Answers to questions (default: conf/responses)" },
+  jobs: { type: "integer", min: 1, max: 1000, default: DEFAULT_JOBS, help: "Targets to work on at a time" },
+  "lock-timeout": timeout(DEFAULT_LOCK_TIMEOUT, "How long to wait for another run to end"),
+  "hook-timeout": timeout(DEFAULT_HOOK_TIMEOUT, "How long a hook may run"),
+  "order-timeout": timeout(DEFAULT_ORDER_TIMEOUT, "How long to work on one order in a run"),
+  help: { type: "boolean", short: "h", help: "Show help" },
+  "help-long": { type: "boolean", help: "Show help for every command and flag" },
+  "help-man": { type: "boolean", help: "Print the manual page, in roff" },
+  version: { type: "boolean", help: "Show the version" },
+} as const satisfies Flags;
 
-export function didYouMean(word: string, candidates: Iterable<string>): string | undefined {
-  const meant = nearest(word, candidates);
-  return meant && `did you mean ${meant}?`;
-}
+const limit = (sink: string) =>
+  ({ type: "string", value: "LEVEL", default: "debug", help: `A further limit for ${sink}` }) as const;
 
-type Token = NonNullable<ReturnType<typeof parseArgs>["tokens"]>[number];
+export const LOG_FLAGS = {
+  "xlog.severity": {
+    type: "string",
+    value: "LEVEL",
+    default: "notice",
+    help: "Log from this level up: error, warning, notice, info, debug, or a syslog number",
+  },
+  "xlog.stderr": { type: "boolean", default: true, help: "Do not log to standard error" },
+  "xlog.stderrseverity": limit("standard error"),
+  "xlog.file": { type: "string", value: "FILE", help: "Append the log to this file" },
+  "xlog.fileseverity": limit("the file"),
+  "xlog.syslog": { type: "boolean", help: "Log to syslog, through logger(1)" },
+  "xlog.syslogseverity": limit("syslog"),
+  "xlog.facility": { type: "string", value: "FACILITY", default: "daemon", help: "The syslog facility" },
+  "xlog.journal": { type: "boolean", help: "Log to the systemd journal, through logger(1)" },
+  "xlog.journalseverity": limit("the journal"),
+} as const satisfies Flags;
 
-/** Splits a command line into flags and arguments, and refuses nothing. */
-export function tokenize(args: string[], flags: Flags): Token[] {
-  const options = Object.fromEntries(
-    Object.entries(flags).map(([name, { type, short }]) => [
-      name,
-      { type: type === "boolean" ? type : ("string" as const), ...(short && { short }) },
-    ]),
-  );
-  return parseArgs({ args, options, strict: false, tokens: true }).tokens;
-}
+const serviceSwitch = { type: "boolean", help: "", hidden: true } as const;
+const serviceSetting = { type: "string", value: "VALUE", help: "", hidden: true } as const;
 
-/** Reads flags as acmetool does: --flag VALUE, --flag=VALUE, and --no-flag for a switch. */
-export function parseFlags<F extends Flags>(argv: string[], flags: F): Parsed<F> {
-  const values = Object.fromEntries(Object.entries(flags).map(([name, flag]) => [name, initial(flag)]));
-  const given = new Set<string>();
-  const args: string[] = [];
-  for (const token of tokenize(argv, flags)) {
-    if (token.kind === "positional") args.push(token.value);
-    if (token.kind !== "option") continue;
-    const name = Object.hasOwn(flags, token.name) ? token.name : token.name.replace(/^no-/, "");
-    const flag = Object.hasOwn(flags, name) ? flags[name] : undefined;
-    const negated = name !== token.name;
-    if (!flag || (negated && flag.type !== "boolean")) {
-      throw usageError(`unknown flag ${token.rawName}`, didYouMean(token.rawName, spellings(flags)));
-    }
-    // In "--state --batch" the value was forgotten, or came from an empty shell variable.
-    const text = !token.inlineValue && token.value?.startsWith("--") ? undefined : token.value;
-    const value = convert(token.rawName, flag, text);
-    const earlier = values[name];
-    values[name] = Array.isArray(earlier) ? [...earlier, value] : negated ? !value : value;
-    given.add(name);
-  }
-  // Each value was checked against its flag just above.
-  return { flags: values as FlagValues<F>, given, args };
-}
+/** acmetool takes these with any command. One that honours some of them lists those among its own flags. */
+export const SERVICE_FLAGS = {
+  "service.uid": serviceSetting,
+  "service.gid": serviceSetting,
+  "service.chroot": serviceSetting,
+  "service.pidfile": serviceSetting,
+  "service.cpuprofile": serviceSetting,
+  "service.debugserveraddr": serviceSetting,
+  "service.daemon": serviceSwitch,
+  "service.stderr": serviceSwitch,
+  "service.fork": serviceSwitch,
+} as const satisfies Flags;
 
-/** A switch that is on by default is known by its negative. */
+export const GLOBAL_FLAGS = { ...MAIN_FLAGS, ...LOG_FLAGS, ...SERVICE_FLAGS };
+
+/** For the commands that have a schema in schema/. */
+export const JSON_FLAG = { type: "boolean", help: "Print the result as one JSON document" } as const;
+
+/** A flag's name as help and completion give it: a switch that is on by default is shown as no-NAME. */
 export function spelling(name: string, flag: Flag): string {
-  return flag.default === true ? `--no-${name}` : `--${name}`;
+  return flag.default === true ? `no-${name}` : name;
 }
 
-function spellings(flags: Flags): string[] {
-  return Object.entries(flags).map(([name, flag]) => spelling(name, flag));
-}
-
-function initial(flag: Flag): unknown {
-  if (flag.type === "boolean") return flag.default ?? false;
-  if (flag.type === "duration") return parseDuration(flag.default ?? "");
-  return flag.type === "string" && flag.multiple ? [] : flag.default;
-}
-
-function convert(written: string, flag: Flag, text: string | undefined): boolean | number | string {
-  const refuse = (expected: string, hint?: string): never => {
-    throw usageError(`${written} takes ${expected}, not "${text}"`, hint);
-  };
-  if (flag.type === "boolean") {
-    if (text === undefined || /^(true|1)$/i.test(text)) return true;
-    return /^(false|0)$/i.test(text) ? false : refuse("true or false");
-  }
-  if (text === undefined) throw usageError(`${written} needs a value`);
-  if (flag.type === "duration") return parseDuration(text) ?? refuse("a duration such as 30s or 10m");
-  if (flag.type === "integer") {
-    const fits = /^\d+$/.test(text) && Number(text) >= flag.min && Number(text) <= flag.max;
-    return fits ? Number(text) : refuse(`a number from ${flag.min} to ${flag.max}`);
-  }
-  if (!flag.choices) return text;
-  const choice = flag.choices.find((candidate) => candidate === text.toLowerCase());
-  return choice ?? refuse(`one of ${flag.choices.join(", ")}`, didYouMean(text, flag.choices));
+export function visibleFlags(flags: Flags): [string, Flag][] {
+  return Object.entries(flags).filter(([, { hidden }]) => !hidden);
 }

@@ -1,10 +1,11 @@
+import { spawnSync } from "node:child_process";
 import { openSync, writeSync } from "node:fs";
 import { asError } from "../base/error.ts";
-import type { Message } from "../base/events.ts";
-import { printable } from "../base/text.ts";
-import { SECOND } from "../base/time.ts";
-import { didYouMean, type FlagValues, usageError } from "./flags.ts";
-import type { LOG_FLAGS } from "./global-flags.ts";
+import type { Event, Message, Report } from "../base/events.ts";
+import { abridge, printable } from "../base/text.ts";
+import { formatTime, SECOND } from "../base/time.ts";
+import { didYouMean, usageError } from "./arguments.ts";
+import type { FlagValues, LOG_FLAGS } from "./flags.ts";
 import type { Output, Span } from "./output.ts";
 import { showMessage } from "./view/message.ts";
 
@@ -108,7 +109,6 @@ function journal(facility: string): Log {
 
 /** Syslog and the journal listen on Unix datagram sockets, which Node cannot open. */
 function logger(args: string[], input: string[]): void {
-  const { spawnSync } = process.getBuiltinModule("node:child_process");
   const options = { input: `${input.join("\n")}\n`, encoding: "utf8", timeout: 5 * SECOND } as const;
   const { error, status, stderr } = spawnSync("logger", args, options);
   if (status === 0) return;
@@ -126,4 +126,31 @@ function severity(flags: LogFlags, name: keyof LogFlags & `${string}severity`): 
 function facilityOf(text: string): string {
   if (text && FACILITIES.includes(text.toLowerCase())) return text.toLowerCase();
   throw usageError(`--xlog.facility takes a syslog facility such as daemon or local0, not "${text}"`);
+}
+
+/** Turns each event of a run into a log message. */
+export function logEvents(log: Log, issuedLevel: Level = "info"): Report {
+  return (event: Event): void => {
+    switch (event.type) {
+      case "error":
+        log("error", event.error);
+        if (event.error.code === "internal" && event.error.cause instanceof Error) {
+          log("debug", { message: "stack trace", details: [event.error.cause.stack ?? ""] });
+        }
+        break;
+      case "progress":
+        log("debug", { subject: event.target, message: event.step });
+        break;
+      case "issued": {
+        const message = `obtained a certificate for ${abridge(event.names)}, valid until ${formatTime(event.notAfter)}`;
+        log(issuedLevel, { subject: event.target, message });
+        break;
+      }
+      case "linked":
+        log("info", { message: `updated ${abridge(event.links.map((link) => `live/${link}`))}` });
+        break;
+      default:
+        if ("message" in event) log(event.type, event);
+    }
+  };
 }

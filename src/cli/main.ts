@@ -2,16 +2,15 @@
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { VERSION } from "../base/version.ts";
-import { loadCommand } from "./command-table.ts";
+import { COMMANDS } from "./commands/index.ts";
+import { COMPLETION_FLAG, complete } from "./completion.ts";
 import { createContext, ignoredFlags } from "./context.ts";
-import { logEvents } from "./events.ts";
-import { findCommand } from "./find-command.ts";
-import { parseFlags } from "./flags.ts";
-import { GLOBAL_FLAGS } from "./global-flags.ts";
-import { openLog, stderrLog } from "./log.ts";
+import { commandHelp, longHelp, overview } from "./help.ts";
+import { logEvents, openLog, stderrLog } from "./log.ts";
+import { manualPage } from "./manual.ts";
 import { createScreen } from "./output.ts";
+import { checkArguments, findCommand, parseCommandLine } from "./parse.ts";
 import { type Progress, showProgress } from "./progress.ts";
-import { checkArguments } from "./usage.ts";
 
 async function main(argv: string[]): Promise<void> {
   const screen = createScreen((error) => fail(asError(error, "standard output")));
@@ -42,29 +41,26 @@ async function main(argv: string[]): Promise<void> {
   };
 
   try {
-    const { name, explicit, rest } = findCommand(argv);
-    const command = await loadCommand(name);
-    if (explicit && name !== "help") helpCommand += ` ${name}`;
-    const { flags, given, args } = parseFlags(rest, { ...GLOBAL_FLAGS, ...command.flags });
+    if (argv[0] === COMPLETION_FLAG) return screen.stdout.text(await complete(COMMANDS, argv.slice(1)));
+    const found = findCommand(COMMANDS, argv);
+    if (found.explicit && found.command.name !== "help") helpCommand += ` ${found.command.name}`;
+    const { command, flags, given, args } = parseCommandLine(COMMANDS, found);
     if (flags.version) return screen.stdout.line(`acmake ${VERSION}`);
-    if (flags.help || flags["help-long"] || flags["help-man"]) {
-      const help = await import("./help.ts");
-      if (flags["help-man"]) return screen.stdout.text(await (await import("./manual.ts")).manualPage());
-      if (flags["help-long"]) return await help.showAllHelp(screen.stdout);
-      return await help.showHelp(screen.stdout, explicit ? name : undefined);
-    }
-    checkArguments(name, command.usage, args);
+    if (flags["help-man"]) return screen.stdout.text(manualPage(COMMANDS));
+    if (flags["help-long"]) return screen.stdout.text(await longHelp(COMMANDS));
+    if (flags.help) return screen.stdout.text(await (found.explicit ? commandHelp(command) : overview(COMMANDS)));
+    checkArguments(command, args);
     service = command.service ?? false;
-    // A service shows no progress, so its log tells of new certificates.
+    // A service shows no progress, so it logs new certificates at the default level.
     log = logEvents(openLog(flags, screen.stderr), service && !flags.batch ? "notice" : "info");
-    for (const warning of ignoredFlags(given, name, command)) report({ type: "warning", ...warning });
+    for (const warning of ignoredFlags(command, given)) report({ type: "warning", ...warning });
 
     if (!flags.batch && !service) progress = showProgress(screen);
     process.on("SIGINT", interrupt).on("SIGTERM", interrupt);
     // A lost terminal or ssh session must not leave challenges published. Services give SIGHUP their own meaning.
     if (!service) process.on("SIGHUP", () => stop.signal.aborted || interrupt());
     const runtime = { now: Date.now, signal: stop.signal, report };
-    await command.run({ flags, args }, createContext(flags, runtime, screen, interrupt));
+    await command.run({ flags, args }, createContext(COMMANDS, flags, runtime, screen, interrupt));
     if (!service && !interruptionReported) stop.signal.throwIfAborted();
   } catch (thrown) {
     const error = asError(thrown);

@@ -1,7 +1,8 @@
+// yargs writes no manual pages, so this one is made here, from the same definitions and wording as the help.
 import { VERSION } from "../base/version.ts";
-import { loadCommands } from "./command-table.ts";
-import { ABOUT, describeFlags, EXAMPLES, paragraphs, synopsis, TAGLINE } from "./describe.ts";
-import { LOG_FLAGS, MAIN_FLAGS } from "./global-flags.ts";
+import type { Command } from "./command.ts";
+import { type Flags, LOG_FLAGS, MAIN_FLAGS } from "./flags.ts";
+import { ABOUT, describeFlags, EXAMPLES, paragraphs, synopsis, TAGLINE } from "./help.ts";
 
 const EXIT_STATUS: [string, string][] = [
   ["0", "All that was asked holds."],
@@ -25,20 +26,20 @@ const FILES: [string, string][] = [
 ];
 
 /** acmake(1), in the man macros. */
-export async function manualPage(): Promise<string> {
-  const commands = [...(await loadCommands())].flatMap(([name, command]) => [
-    `.SS "${literal(synopsis(name, command))}"`,
+export function manualPage(commands: Command[]): string {
+  const subsections = commands.flatMap((command) => [
+    `.SS "${literal(synopsis(command))}"`,
     ...paragraphs(command).flatMap((text) => [".PP", prose(text)]),
-    ...definitions(describeFlags(command.flags)),
+    ...flagList(command.flags),
     ...examples(command.examples),
   ]);
   const sections: Record<string, string[]> = {
     NAME: [`acmake \\- ${TAGLINE}`],
     SYNOPSIS: ["\\fBacmake\\fR [\\fIFLAG\\fR...] [\\fICOMMAND\\fR] [\\fIARGUMENT\\fR...]"],
     DESCRIPTION: [prose(`acmake is an ACME client that uses acmetool's state directory, flags and hooks. ${ABOUT}`)],
-    COMMANDS: commands,
-    OPTIONS: ["These may stand before or after any command.", ...definitions(describeFlags(MAIN_FLAGS))],
-    LOGGING: definitions(describeFlags(LOG_FLAGS)),
+    COMMANDS: subsections,
+    OPTIONS: ["These may stand before or after any command.", ...flagList(MAIN_FLAGS)],
+    LOGGING: flagList(LOG_FLAGS),
     "EXIT STATUS": definitions(EXIT_STATUS),
     ENVIRONMENT: definitions(ENVIRONMENT),
     FILES: ["These are in the state directory.", ...definitions(FILES)],
@@ -56,13 +57,19 @@ function literal(text: string): string {
   });
 }
 
-/** A line that starts with a dot would be a request. */
+/** A line that starts with a dot would be a roff request. */
 function prose(text: string): string {
   return literal(text).replace(/^\./, "\\&.");
 }
 
 function definitions(entries: [string, string][]): string[] {
   return entries.flatMap(([term, meaning]) => [".TP", `\\fB${literal(term)}\\fR`, prose(meaning)]);
+}
+
+function flagList(flags: Flags): string[] {
+  return definitions(
+    describeFlags(flags).map(({ short, long, meaning }) => [`${short ? `-${short}, ` : ""}--${long}`, meaning]),
+  );
 }
 
 function examples(lines: string[]): string[] {

@@ -30,30 +30,24 @@ export interface Screen {
   stderr: Output;
   /** Replaces the lines that stay below all other output on a terminal. */
   showLive(lines: Span[][]): void;
-  /** Leaves the terminal to `work`: no live lines, and messages wait until it ends. */
-  yieldTo<T>(work: () => Promise<T>): Promise<T>;
+  /** Gives the terminal to `work`: the live lines are erased, and messages wait until it ends. */
+  pauseFor<T>(work: () => Promise<T>): Promise<T>;
 }
 
 type StreamName = "stdout" | "stderr";
 
 export const textOf = (span: Span): string => (typeof span === "string" ? span : span.text);
 
-/** Node sets up a standard stream at its first use, which takes milliseconds; so a quiet run never touches them. */
 export function createScreen(onWriteError: (error: Error) => void): Screen {
-  const opened = new Set<StreamName>();
   let live: string[] = [];
   let held: string[] | undefined;
 
-  const open = (name: StreamName): NodeJS.WriteStream => {
-    if (!opened.has(name)) {
-      opened.add(name);
-      process[name].on("error", (error) => {
-        // A reader that has seen enough, such as head, is no reason to abandon orders.
-        if (name === "stdout" && errno(error) !== "EPIPE") onWriteError(error);
-      });
-    }
-    return process[name];
-  };
+  process.stdout.on("error", (error) => {
+    // A closed pipe, as after `| head`, is no reason to abandon orders.
+    if (errno(error) !== "EPIPE") onWriteError(error);
+  });
+  // There is nowhere to report this one, but without a listener it would end the process.
+  process.stderr.on("error", () => {});
 
   const redraw = (next: string[], above = ""): void => {
     // Row by row: tmux copies the screen to its history when it is erased from the top down.
@@ -61,14 +55,14 @@ export function createScreen(onWriteError: (error: Error) => void): Screen {
     // Wrapping is off for these lines, so that each takes the one row that is erased later.
     const text = erase + above + next.map((line) => `\x1b[?7l${line}\x1b[?7h\n`).join("");
     live = next;
-    if (text) open("stderr").write(text);
+    if (text) process.stderr.write(text);
   };
 
   const write = (name: StreamName, lines: string[]): void => {
     const text = lines.map((line) => `${line}\n`).join("");
     if (name === "stdout") {
       redraw([]);
-      open(name).write(text);
+      process.stdout.write(text);
     } else if (held) held.push(text);
     else redraw(live, text);
   };
@@ -102,7 +96,7 @@ export function createScreen(onWriteError: (error: Error) => void): Screen {
     showLive(lines) {
       if (!held) redraw(lines.map((spans) => render(spans, "stderr")));
     },
-    async yieldTo(work) {
+    async pauseFor(work) {
       redraw([]);
       held = [];
       try {

@@ -1,9 +1,8 @@
 import { confirm, password, select, text } from "@clack/prompts";
 import type { Prompter } from "../base/prompt.ts";
 import { printable } from "../base/text.ts";
-import type { PromptOptions } from "./prompter.ts";
 
-export function terminalPrompter({ signal, interrupt }: PromptOptions): Prompter {
+export function terminalPrompter(signal: AbortSignal, interrupt: () => void): Prompter {
   const common = (message: string): { message: string; output: NodeJS.WriteStream; signal: AbortSignal } => ({
     message: message.split("\n").map(printable).join("\n"),
     output: process.stderr,

@@ -1,11 +1,10 @@
 import { AcmakeError } from "../base/error.ts";
+import type { Report } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
 import { readText } from "../base/read.ts";
 import { nearest } from "../base/text.ts";
 import { readYaml } from "../target/yaml.ts";
-import { readInput } from "./input.ts";
-import { parseYesNo } from "./prompt-plain.ts";
-import type { PromptOptions } from "./prompter.ts";
+import { parseYesNo, readInput } from "./arguments.ts";
 
 const QUESTIONS = [
   "acme-enter-email",
@@ -20,8 +19,11 @@ const QUESTIONS = [
 /** Questions that end in a URL or a DNS setting, and the notices that only acmetool wants acknowledged. */
 const OTHERS = /^(?:acme-agreement:|acmake-quickstart-dns-|acmetool-quickstart-(?:complete$|invalid-|webroot-path-))/;
 
-/** A prompter that knows only what the file says. An absent conf/responses says nothing. */
-export async function readResponseFile({ responseFile: { path, required }, report }: PromptOptions): Promise<Prompter> {
+/** A prompter that answers from the file alone. A file that is absent, and not `required`, counts as empty. */
+export async function readResponseFile(
+  { path, required }: { path: string; required: boolean },
+  report: Report,
+): Promise<Prompter> {
   const { values, locate } = readYaml(path, required ? await readInput(path) : (readText(path) ?? ""));
   for (const key of Object.keys(values).filter((id) => !QUESTIONS.includes(id) && !OTHERS.test(id))) {
     const guess = QUESTIONS.find((id) => id.endsWith(`-${key}`)) ?? nearest(key, QUESTIONS);

@@ -74,6 +74,34 @@ test("linked as acmetool, it takes bare targets, flags on either side and a rela
   expect(hook.calls("live-updated")).toHaveLength(2);
 });
 
+test("neither the locale nor the working directory changes how a command line is read", async () => {
+  const site = createSite();
+  // Whatever opened this pipe would wait for ever.
+  await run(["mkfifo", `${site.root}/package.json`]);
+  expect((await site.acmake("--help-long", { env: { LC_ALL: "de_DE.UTF-8" } })).stdout).toBe(allHelp);
+
+  const wrapper = ["sh", "-c", 'mkdir gone && cd gone && rmdir ../gone && exec "$@"', "-"];
+  expect(await site.acmake("reconcile --batch", { wrapper })).toMatchObject({ status: 0, stderr: "" });
+});
+
+test("asking for completions runs no command, whatever the words are", async () => {
+  const site = createSite(pebble);
+  site.target("a.test");
+  const before = site.fingerprint(".");
+  const ask = async (...words: string[]) => {
+    const result = await site.acmake(["--get-completions", ...words]);
+    expect(result).toMatchObject({ status: 0, stderr: "" });
+    return result.stdout.trimEnd().split("\n");
+  };
+  expect(await ask()).toContain("import-key");
+  expect(await ask("reconcile", "--force", "a.test", "")).toEqual(["values", "a.test"]);
+  expect(await ask("want", "b.test", "--")).toEqual(expect.arrayContaining(["--no-reconcile", "--xlog.file"]));
+  expect(await ask("--state=", "--nonsense", "--version", "help", "")).toContain("want");
+  expect(await ask("--state", "absent", "plan", "")).toEqual(["values"]);
+  expect(site.fingerprint(".")).toEqual(before);
+  expect(site.list(".")).toEqual(["conf", "desired"]);
+});
+
 test("every command and flag of the real acmetool is accepted", async () => {
   const { stdout, stderr } = await run("acmetool --help-long");
   const [global, commands] = (stdout + stderr).split("\nCommands:\n");

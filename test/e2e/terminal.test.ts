@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { ACMAKE, before, createSite, run, type Site, startDns, startPebble, startShim, write } from "../lab/index.ts";
+import { before, createSite, type Site, startDns, startPebble, startShim, write } from "../lab/index.ts";
 import { openShell } from "../lab/shell.ts";
 
 await startDns();
@@ -85,37 +85,47 @@ test("status fits 80 columns, with colour only on a terminal without NO_COLOR", 
 });
 
 test.each([
-  ["bash", "bash --norc", "source ./_acmake", 0],
-  ["zsh", "zsh -f", "autoload compinit; compinit -uD; source ./_acmake", 0],
+  ["acmake", "bash", "bash --norc", "source ./_acmake", 0],
+  ["acmake", "zsh", "zsh -f", "autoload compinit; compinit -uD; source ./_acmake", 0],
   // The same functions, loaded the other way, so two cases will do.
-  ["zsh", "zsh -f", "fpath=($PWD $fpath); autoload compinit; compinit -uD", -2],
-])("%s (%s; %s) completes commands, flags, values, paths and targets", async (name, command, setUp, firstCase) => {
-  const site = createSite();
-  await site.seed(["shop.test"]);
-  site.target("odd $(touch ran)", ["odd.test"]);
-  write(`${site.root}/other/desired/elsewhere.test`, "");
-  write(`${site.root}/_acmake`, (await run([ACMAKE, "completion", name])).stdout);
-  const shell = await shellAt(site, command);
-  await shell.type(`${setUp}; echo ready $?\n`);
-  await shell.shows("ready 0");
+  ["acmake", "zsh", "zsh -f", "fpath=($PWD $fpath); autoload compinit; compinit -uD", -2],
+  // A script that was installed before an upgrade.
+  ["release", "bash", "bash --norc", "source ./_acmake", -2],
+  ["release", "zsh", "zsh -f", "autoload compinit; compinit -uD; source ./_acmake", -2],
+])(
+  "%s's script for %s (%s; %s) completes commands, flags, values and names",
+  async (from, name, command, setUp, firstCase) => {
+    const site = createSite();
+    await site.seed(["shop.test"]);
+    site.target("odd $(touch ran)", ["odd.test"]);
+    write(`${site.root}/other/desired/elsewhere.test`, "");
+    write(`${site.root}/_acmake`, (await site[from](["completion", name])).stdout);
+    const shell = await shellAt(site, command);
+    await shell.type(`${setUp}; echo ready $?\n`);
+    await shell.shows("ready 0");
 
-  for (const [typed, completed] of [
-    ["reco", "reconcile"],
-    ["--batch --jobs 4 sta", "--batch --jobs 4 status"],
-    ["status --prom", "status --prometheus"],
-    ["status --xlog.fac", "status --xlog.facility"],
-    ["want --no-re", "want --no-reconcile"],
-    ["want --key-type ec", "want --key-type ecdsa"],
-    ["want --key-type=r", "want --key-type=rsa"],
-    ["import deh", "import dehydrated"],
-    ["import certbot oth", "import certbot other/"],
-    ["--state oth", "--state other/"],
-    ["--state other plan else", "--state other plan elsewhere.test"],
-    ["plan shop.test od", "plan shop.test odd\\ \\$\\(touch\\ ran\\)"],
-    ["unwant sh", "unwant shop.test"],
-  ].slice(firstCase)) {
-    await shell.type(`\x15acmake ${typed}\t`);
-    await shell.shows(`acmake ${completed}`);
-  }
-  expect(site.exists("../ran")).toBe(false);
-});
+    for (const [typed, completed] of [
+      ["reco", "reconcile"],
+      ["--batch --jobs 4 sta", "--batch --jobs 4 status"],
+      ["status --prom", "status --prometheus"],
+      ["status --xlog.fac", "status --xlog.facility"],
+      ["want --no-re", "want --no-reconcile"],
+      ["want --key-type ec", "want --key-type ecdsa"],
+      ["want --key-type=r", "want --key-type=rsa"],
+      ["import deh", "import dehydrated"],
+      ["import certbot oth", "import certbot other/"],
+      ["import-key _acm", "import-key _acmake"],
+      ["help quick", "help quickstart"],
+      ["--state=oth", "--state=other/"],
+      ["--state=other check else", "--state=other check elsewhere.test"],
+      ["--state oth", "--state other/"],
+      ["--state other plan else", "--state other plan elsewhere.test"],
+      ["plan shop.test od", "plan shop.test odd\\ \\$\\(touch\\ ran\\)"],
+      ["unwant sh", "unwant shop.test"],
+    ].slice(firstCase)) {
+      await shell.type(`\x15acmake ${typed}\t`);
+      await shell.shows(`acmake ${completed}`);
+    }
+    expect(site.exists("../ran")).toBe(false);
+  },
+);

@@ -1,12 +1,14 @@
 import { asError } from "../../base/error.ts";
+import { printable } from "../../base/text.ts";
 import type { Change, Selection } from "../../manage/account.ts";
+import { listAccounts, readAccountKey } from "../../store/accounts.ts";
 import { readSnapshot, takeSnapshot } from "../../store/snapshot.ts";
 import { withStore } from "../../store/store.ts";
-import { providerArgument } from "../arguments.ts";
+import { providerArgument, usageError } from "../arguments.ts";
 import { type Context, defineCommand } from "../command.ts";
-import { usageError } from "../flags.ts";
 
-export default defineCommand({
+export const accountCommand = defineCommand({
+  name: "account",
   usage: "show|update|rollover|deactivate [ID]",
   summary: "Show or change accounts at CAs",
   description: `show asks the CAs about every account. The others act on the account ID, or else on each account at
@@ -67,3 +69,40 @@ async function show(selection: Selection, { stateDir, stdout, runtime }: Context
     }
   }
 }
+
+export const accountThumbprintCommand = defineCommand({
+  name: "account-thumbprint",
+  usage: "",
+  summary: "Print each account's thumbprint",
+  description:
+    "A line for each account: the thumbprint that a stateless web server needs, a tab, and the account's ID.",
+  flags: {},
+  examples: ["acmake account-thumbprint"],
+  async run(_, { stateDir, stdout, runtime }) {
+    const { thumbprint } = await import("../../acme/jws.ts");
+    for (const account of listAccounts(stateDir)) {
+      try {
+        const key = readAccountKey(stateDir, account);
+        if (key) stdout.fields(await thumbprint(key), account.id);
+      } catch (error) {
+        runtime.report({ type: "error", error: asError(error, `accounts/${account.id}`) });
+      }
+    }
+  },
+});
+
+export const accountUrlCommand = defineCommand({
+  name: "account-url",
+  usage: "",
+  summary: "Print the URL of the account at the default CA",
+  description: "This is the value for a CAA record's accounturi.",
+  flags: {},
+  examples: ["acmake account-url"],
+  async run(_, { stateDir, stdout, runtime }) {
+    const { accountUrl } = await import("../../manage/account.ts");
+    const url = await accountUrl(stateDir, await readSnapshot(stateDir), runtime);
+    // Scripts get what acmetool gives them, which has no newline.
+    if (stdout.columns()) stdout.line(url);
+    else process.stdout.write(printable(url));
+  },
+});

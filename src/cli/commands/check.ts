@@ -4,13 +4,13 @@ import { abridge, count } from "../../base/text.ts";
 import { checkJson, withStatus } from "../../report/check.ts";
 import { survey } from "../../report/survey.ts";
 import { isStaging, PROVIDERS } from "../../target/providers.ts";
-import { providerArgument } from "../arguments.ts";
+import { providerArgument, usageError } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
-import { usageError } from "../flags.ts";
-import { JSON_FLAG } from "../global-flags.ts";
+import { JSON_FLAG } from "../flags.ts";
 import { showCheck } from "../view/check.ts";
 
-export default defineCommand({
+export const checkCommand = defineCommand({
+  name: "check",
   usage: "[TARGET...]",
   summary: "Test all that an order needs, without ordering",
   description: `Publishes a made-up token or record for each name and fetches it as a CA would. It also checks CAA

@@ -5,9 +5,10 @@ import type { CullJson } from "../../report/json-schemas.ts";
 import { readSnapshot, type Snapshot, takeSnapshot } from "../../store/snapshot.ts";
 import { type Store, withStore } from "../../store/store.ts";
 import { defineCommand } from "../command.ts";
-import { JSON_FLAG } from "../global-flags.ts";
+import { JSON_FLAG } from "../flags.ts";
 
-export default defineCommand({
+export const cullCommand = defineCommand({
+  name: "cull",
   usage: "",
   summary: "Remove expired certificates and unused keys",
   description: `It keeps whatever live/ leads to, keys that a target pins or an order needs, keys imported in the last 30

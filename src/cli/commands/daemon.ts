@@ -4,11 +4,12 @@ import { createAlarm } from "../../daemon/alarm.ts";
 import { runDaemon } from "../../daemon/daemon.ts";
 import { formatMetrics } from "../../report/metrics.ts";
 import { survey } from "../../report/survey.ts";
+import { usageError } from "../arguments.ts";
 import { type Context, defineCommand } from "../command.ts";
-import { usageError } from "../flags.ts";
-import { reconcileOptions } from "../run-reconcile.ts";
+import { reconcileOptions } from "./reconcile.ts";
 
-export default defineCommand({
+export const daemonCommand = defineCommand({
+  name: "daemon",
   usage: "",
   summary: "Keep running, and reconcile whenever there is need",
   description: `It reconciles when a certificate falls due, when desired/ or conf/ changes, on SIGHUP, and at least

@@ -1,10 +1,11 @@
 import { forecast, planJson } from "../../report/plan.ts";
 import { survey } from "../../report/survey.ts";
 import { defineCommand } from "../command.ts";
-import { JSON_FLAG } from "../global-flags.ts";
+import { JSON_FLAG } from "../flags.ts";
 import { showPlan } from "../view/plan.ts";
 
-export default defineCommand({
+export const planCommand = defineCommand({
+  name: "plan",
   usage: "[TARGET...]",
   summary: "Show what reconcile would do, and why",
   description: `Give it the same arguments and flags as reconcile, --batch included. It takes no lock, writes nothing

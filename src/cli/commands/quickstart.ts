@@ -3,7 +3,8 @@ import type { Store } from "../../store/store.ts";
 import type { Issuer } from "../../target/target.ts";
 import { defineCommand } from "../command.ts";
 
-export default defineCommand({
+export const quickstartCommand = defineCommand({
+  name: "quickstart",
   usage: "",
   summary: "Set up the account, challenges, hooks and renewal job",
   description:

@@ -1,12 +1,19 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { closeSync, openSync } from "node:fs";
 import { resolve } from "node:path";
+import { AcmakeError } from "../../base/error.ts";
 import { parseAddress } from "../../base/listen.ts";
 import { findGroup } from "../../base/users.ts";
 import { defaultDirectory } from "../../redirector/directory.ts";
+import { findIdentity } from "../../redirector/service.ts";
+import { ownCommand } from "../../setup/self.ts";
 import { STANDARD_WEBROOT } from "../../target/target.ts";
 import { asUsage } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
 
-export default defineCommand({
+export const redirectorCommand = defineCommand({
+  name: "redirector",
   usage: "",
   summary: "Serve challenges on port 80, redirect the rest to https",
   description: "For hosts whose web server listens only on port 443. It reads no key, and stops on SIGTERM.",
@@ -35,9 +42,6 @@ export default defineCommand({
     "acmake redirector --bind 127.0.0.1:8080 --status-code 301  # behind a proxy",
   ],
   async run({ flags }, { stateDir, runtime }) {
-    const { findIdentity } = await import("../../redirector/service.ts");
-    const { runRedirector } = await import("../../redirector/redirector.ts");
-    const { detach, forkService } = await import("../background.ts");
     const options = asUsage(() => ({
       address: parseAddress(flags.bind, "--bind"),
       identity: findIdentity(flags["service.uid"], flags["service.gid"]),
@@ -48,6 +52,7 @@ export default defineCommand({
       const hint = "remove it, and confine the service with systemd's RootDirectory= or ProtectSystem=";
       runtime.report({ type: "warning", message: "--service.chroot has no effect: Node cannot chroot", hint });
     }
+    const { runRedirector } = await import("../../redirector/redirector.ts");
     await runRedirector(
       {
         ...options,
@@ -62,3 +67,29 @@ export default defineCommand({
     );
   },
 });
+
+/** Node cannot fork, so this runs the same command line again in a session of its own, and waits until it serves. */
+async function forkService(): Promise<void> {
+  const [program = "", ...script] = ownCommand();
+  const args = [...script, ...process.argv.slice(2), "--no-service.fork", "--service.daemon"];
+  const child = spawn(program, args, { detached: true, stdio: ["ignore", "ignore", "inherit", "ipc"] });
+  let ready = false;
+  child.on("message", () => {
+    ready = true;
+  });
+  await once(child, "disconnect");
+  child.unref();
+  if (!ready)
+    throw new AcmakeError("system", "the background process did not start", { hint: "see its message above" });
+}
+
+/** Lets go of the working directory, the standard streams and a parent that waits in `forkService`. */
+function detach(keepStderr: boolean): void {
+  process.chdir("/");
+  for (const fd of keepStderr ? [0, 1] : [0, 1, 2]) {
+    closeSync(fd);
+    // open(2) takes the lowest free descriptor.
+    openSync("/dev/null", "r+");
+  }
+  if (process.connected) process.send?.("ready", () => process.connected && process.disconnect());
+}

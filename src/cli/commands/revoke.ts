@@ -2,9 +2,10 @@ import { REVOCATION_REASONS } from "../../pki/revocation.ts";
 import { takeSnapshot } from "../../store/snapshot.ts";
 import { withStore } from "../../store/store.ts";
 import { defineCommand } from "../command.ts";
-import { reconcileAndReport } from "../run-reconcile.ts";
+import { reconcileAndReport } from "./reconcile.ts";
 
-export default defineCommand({
+export const revokeCommand = defineCommand({
+  name: "revoke",
   usage: "ID|NAME|PATH",
   summary: "Revoke a certificate, and replace it if it is wanted",
   description: `Takes a certificate's ID, a name in live/, or the path of a certificate. A key's ID or path, or the reason

@@ -3,12 +3,13 @@ import { count } from "../../base/text.ts";
 import { formatMetrics } from "../../report/metrics.ts";
 import { gatherStatus, statusJson } from "../../report/status.ts";
 import { survey } from "../../report/survey.ts";
+import { usageError } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
-import { usageError } from "../flags.ts";
-import { JSON_FLAG } from "../global-flags.ts";
+import { JSON_FLAG } from "../flags.ts";
 import { condense, showStatus } from "../view/status.ts";
 
-export default defineCommand({
+export const statusCommand = defineCommand({
+  name: "status",
   usage: "[TARGET...]",
   summary: "Show targets, most urgent first, accounts and hooks",
   description: "It takes no lock, writes nothing and uses no network. It works for a user who cannot read the keys.",

@@ -8,7 +8,8 @@ import { readLive } from "../../store/live.ts";
 import { linkName } from "../../target/target.ts";
 import { defineCommand } from "../command.ts";
 
-export default defineCommand({
+export const testNotifyCommand = defineCommand({
+  name: "test-notify",
   usage: "[NAME...]",
   summary: "Tell the hooks that certificates have changed",
   description: `Gives each hook the live-updated event for these entries of live/, or else for all of them, as a

@@ -5,12 +5,12 @@ import { planTargets } from "../../plan/plan.ts";
 import { reconcileStore } from "../../run/reconcile.ts";
 import { rereadTargets, takeSnapshot } from "../../store/snapshot.ts";
 import { withStore } from "../../store/store.ts";
-import { providerArgument } from "../arguments.ts";
+import { parseNameLines, parseNames } from "../../target/name-list.ts";
+import { providerArgument, readInput, usageError } from "../arguments.ts";
+import type { Context } from "../command.ts";
 import { defineCommand } from "../command.ts";
-import { editReport } from "../events.ts";
-import { type Flags, type FlagValues, usageError } from "../flags.ts";
-import { JSON_FLAG } from "../global-flags.ts";
-import { reconcileOptions, reportOutcome } from "../run-reconcile.ts";
+import { type Flags, type FlagValues, JSON_FLAG } from "../flags.ts";
+import { reconcileOptions, reportOutcome } from "./reconcile.ts";
 
 const FLAGS = {
   from: { type: "string", value: "FILE", help: "Read the names of a certificate from each line" },
@@ -25,7 +25,8 @@ const FLAGS = {
   json: JSON_FLAG,
 } as const satisfies Flags;
 
-export default defineCommand({
+export const wantCommand = defineCommand({
+  name: "want",
   usage: "[NAME...]",
   summary: "Get a certificate for these names, and keep it valid",
   description:
@@ -75,14 +76,12 @@ async function readPreferences(flags: FlagValues<typeof FLAGS>): Promise<Prefere
 }
 
 async function readNameSets(args: string[], file: string | undefined, report: Report): Promise<string[][]> {
-  const { parseNameLines, parseNames } = await import("../../target/name-list.ts");
   if (file === undefined) {
     if (args.length > 0) return [parseNames(args)];
     throw usageError("want needs a NAME, or --from FILE", "acmake want example.com");
   }
   if (args.length > 0) throw usageError("want takes names or --from, not both");
 
-  const { readInput } = await import("../input.ts");
   const sets = parseNameLines(file, await readInput(file), report).flatMap(({ origin, names }) => {
     // A heading or a title would otherwise be ordered, and fail on every run from now on.
     const word = names.find((name) => !/[.:]/.test(name));
@@ -96,4 +95,26 @@ async function readNameSets(args: string[], file: string | undefined, report: Re
     subject: file,
     hint: "write a certificate's names on each line",
   });
+}
+
+export const unwantCommand = defineCommand({
+  name: "unwant",
+  usage: "NAME...",
+  summary: "Stop renewing certificates for these names",
+  description:
+    "Takes the names out of every target, and deletes a target that is left with none. Their links stay, so that servers still start, until cull --retired removes them.",
+  flags: {},
+  examples: ["acmake unwant old.example.com"],
+  async run({ args }, context) {
+    const { unwant } = await import("../../manage/want.ts");
+    const names = parseNames(args);
+    await withStore(context, context.runtime, async (store) =>
+      unwant(store, await takeSnapshot(store), names, editReport(context)),
+    );
+  },
+});
+
+/** Shows `info` events, which are hidden by default, to someone who has just asked for an edit. */
+function editReport({ batch, runtime }: Context): Report {
+  return (event) => runtime.report(event.type === "info" && !batch ? { ...event, type: "notice" } : event);
 }

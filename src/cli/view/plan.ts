@@ -4,7 +4,7 @@ import type { Action } from "../../report/json-schemas.ts";
 import type { Forecast } from "../../report/plan.ts";
 import type { Step } from "../../report/steps.ts";
 import type { Output, Style } from "../output.ts";
-import { isSound, noTargets, STATE_STYLES } from "./state.ts";
+import { needsNothing, noTargets, STATE_STYLES } from "./state.ts";
 
 const IDLE: Partial<Record<State, string>> = { invalid: "invalid", waiting: "wait", shadowed: "skip" };
 const MARGIN = " ".repeat(9);
@@ -26,7 +26,7 @@ export function showPlan(out: Output, forecast: Forecast): void {
   const stepsOf = ({ file }: TargetPlan): Step[] => steps.get(file) ?? [];
   const changing = plans.filter((plan) => stepsOf(plan).length > 0);
   // What matters most comes last, where it stays on the screen.
-  const rank = (plan: TargetPlan): number => (stepsOf(plan).length > 0 ? 2 : Number(!isSound(plan)));
+  const rank = (plan: TargetPlan): number => (stepsOf(plan).length > 0 ? 2 : Number(!needsNothing(plan)));
 
   for (const plan of plans.toSorted((a, b) => rank(a) - rank(b))) {
     const verb = verbFor(stepsOf(plan));

@@ -11,6 +11,6 @@ export const STATE_STYLES: Record<State, Style> = {
   shadowed: "dim",
 };
 
-export const isSound = ({ state }: TargetPlan): boolean => state === "ok" || state === "shadowed";
+export const needsNothing = ({ state }: TargetPlan): boolean => state === "ok" || state === "shadowed";
 
 export const noTargets = (stateDir: string): string => `No targets in ${stateDir}. Add one with: acmake want NAME`;

@@ -1,0 +1,47 @@
+import type { Command } from "../command.ts";
+import { accountCommand, accountThumbprintCommand, accountUrlCommand } from "./account.ts";
+import { checkCommand } from "./check.ts";
+import { cullCommand } from "./cull.ts";
+import { daemonCommand } from "./daemon.ts";
+import { completionCommand, helpCommand } from "./help.ts";
+import {
+  importCommand,
+  importJwkAccountCommand,
+  importKeyCommand,
+  importLeCommand,
+  importPemAccountCommand,
+} from "./import.ts";
+import { planCommand } from "./plan.ts";
+import { quickstartCommand } from "./quickstart.ts";
+import { reconcileCommand } from "./reconcile.ts";
+import { redirectorCommand } from "./redirector.ts";
+import { revokeCommand } from "./revoke.ts";
+import { statusCommand } from "./status.ts";
+import { testNotifyCommand } from "./test-notify.ts";
+import { unwantCommand, wantCommand } from "./want.ts";
+
+/** Every command, in the order in which help lists them. */
+export const COMMANDS: Command[] = [
+  wantCommand,
+  unwantCommand,
+  reconcileCommand,
+  daemonCommand,
+  revokeCommand,
+  cullCommand,
+  statusCommand,
+  planCommand,
+  checkCommand,
+  testNotifyCommand,
+  quickstartCommand,
+  redirectorCommand,
+  completionCommand,
+  helpCommand,
+  accountCommand,
+  accountThumbprintCommand,
+  accountUrlCommand,
+  importCommand,
+  importLeCommand,
+  importKeyCommand,
+  importPemAccountCommand,
+  importJwkAccountCommand,
+];
