@@ -236,7 +236,8 @@ describe.each(RELEASES)("after release %s", (commit) => {
   test("a directory with nothing due is left as it is", async () => {
     const { site, old, atCa, notified } = await install();
     const copy = `${site.root}/copy.pem`;
-    site.target("wildcard", ["*.example.com", "example.com"], { challenge: BY_DNS });
+    // A certificate does not show its profile, so only the old release's records keep this one from being replaced.
+    site.target("wildcard", ["*.example.com", "example.com"], { profile: "default", challenge: BY_DNS });
     site.write("desired/rsa", { satisfy: { names: [NAME], key: { type: "rsa" } }, label: "rsa" });
     site.write("desired/shop.example.com", { install: { path: copy, contents: ["privkey", "fullchain"] } });
     expect(await old("--batch")).toMatchObject(SILENT);
