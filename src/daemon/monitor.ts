@@ -4,7 +4,7 @@ import { type Address, listen } from "../base/listen.ts";
 import { printable } from "../base/text.ts";
 import { SECOND } from "../base/time.ts";
 
-interface Readings {
+interface MetricsSource {
   metrics(): Promise<string>;
   /** What kept the last run from taking place, if anything did. */
   fault(): AcmakeError | undefined;
@@ -14,7 +14,7 @@ interface Readings {
 const FRESH_FOR = SECOND;
 
 /** Serves /metrics and /healthz. Returns a function to stop. */
-export async function serveReadings(address: Address, readings: Readings): Promise<() => void> {
+export async function serveMetrics(address: Address, source: MetricsSource): Promise<() => void> {
   let metrics: Promise<string> | undefined;
   const forget = (): void => {
     metrics = undefined;
@@ -25,11 +25,11 @@ export async function serveReadings(address: Address, readings: Readings): Promi
     if (method !== "GET" && method !== "HEAD") return [405, "use GET\n"];
     const failure = ({ message }: AcmakeError): [number, string] => [503, `${printable(message)}\n`];
     if (path === "/healthz") {
-      const fault = readings.fault();
+      const fault = source.fault();
       return fault ? failure(fault) : [200, "ok\n"];
     }
     try {
-      metrics ??= readings.metrics().finally(() => setTimeout(forget, FRESH_FOR).unref());
+      metrics ??= source.metrics().finally(() => setTimeout(forget, FRESH_FOR).unref());
       return [200, await metrics];
     } catch (error) {
       return failure(asError(error));

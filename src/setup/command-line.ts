@@ -1,4 +1,6 @@
 // Writing and reading the command lines of crontabs and systemd units.
+
+import { isSea } from "node:sea";
 import { AcmakeError } from "../base/error.ts";
 
 const PLAIN = /^[\w/.,:=+@-]+$/;
@@ -49,4 +51,9 @@ export function splitCommands(line: string): string[][] {
 
 function unquote(_match: string, single?: string, double?: string, escaped?: string): string {
   return single ?? double?.replace(/\\(["\\$`])/g, "$1") ?? escaped ?? "";
+}
+
+/** The absolute words that start this acmake, whatever PATH holds. */
+export function ownCommand(): string[] {
+  return isSea() ? [process.execPath] : [process.execPath, ...process.argv.slice(1, 2)];
 }

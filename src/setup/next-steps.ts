@@ -19,7 +19,7 @@ const CONFIG_BLOCKS: Record<Server, string> = {
 };
 
 /** Paragraphs. `thumbprint` is the account's. */
-export function nextSteps(answers: MethodAnswers, thumbprint: string): string[] {
+export function stepsForAdmin(answers: MethodAnswers, thumbprint: string): string[] {
   const sudo = 'Reloading a service takes root: see "Without root" in docs/getting-started.md.';
   return [...forMethod(answers, thumbprint), ...(isRoot() ? [] : [sudo])];
 }

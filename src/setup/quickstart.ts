@@ -14,7 +14,7 @@ import { askIssuer, askKey, askMethod, type IssuerAnswers } from "./ask-settings
 import { shellWord } from "./command-line.ts";
 import { askHooks } from "./hooks.ts";
 import type { Interview } from "./interview.ts";
-import { nextSteps } from "./next-steps.ts";
+import { stepsForAdmin } from "./next-steps.ts";
 import { askRedirectorUnit, askRenewalJob, locationFlags } from "./services.ts";
 
 const CONF = "conf/target";
@@ -28,7 +28,7 @@ interface QuickstartOptions extends Interview {
 interface Summary {
   done: string[];
   /** Paragraphs on what is left to do. */
-  advice: string[];
+  nextSteps: string[];
 }
 
 export async function quickstart(options: QuickstartOptions): Promise<Summary> {
@@ -59,7 +59,10 @@ export async function quickstart(options: QuickstartOptions): Promise<Summary> {
       }
     }
     const want = ["acmake", ...locationFlags(options), "want", "example.com", "www.example.com"].map(shellWord);
-    return { done, advice: [...nextSteps(method, thumbprint), "To get a certificate:", `    ${want.join(" ")}`] };
+    return {
+      done,
+      nextSteps: [...stepsForAdmin(method, thumbprint), "To get a certificate:", `    ${want.join(" ")}`],
+    };
   });
 }
 

@@ -10,12 +10,11 @@ import { DAY, formatDuration } from "../base/time.ts";
 import { isRoot } from "../base/users.ts";
 import { hashId } from "../pki/id.ts";
 import { STANDARD_WEBROOT } from "../target/target.ts";
-import { cronCommand, shellWord, unitCommand } from "./command-line.ts";
+import { cronCommand, ownCommand, shellWord, unitCommand } from "./command-line.ts";
 import { findJobs, findRedirector, type RenewalJob, runsAcmetool } from "./find-jobs.ts";
 import { installFile, readOrEmpty, runTool } from "./host.ts";
 import type { Interview, Step } from "./interview.ts";
 import { hasSystemd, UNIT_DIR, userCrontab } from "./schedulers.ts";
-import { ownCommand } from "./self.ts";
 
 /** Settings that reaching the CA may depend on, and that a scheduler does not pass on. */
 const ENVIRONMENT = ["HTTPS_PROXY", "https_proxy", "SSL_CERT_FILE", "SSL_CERT_DIR", "NODE_EXTRA_CA_CERTS"];

@@ -45,6 +45,6 @@ async function serve(bind: string, context: Context, fault: () => AcmakeError | 
   // The runs log any warnings; scrapes need not repeat them.
   const quiet = { ...context, runtime: { ...context.runtime, report: (): void => {} } };
   const metrics = async (): Promise<string> => formatMetrics(await survey(quiet, { patient: true }));
-  const { serveReadings } = await import("../../daemon/monitor.ts");
-  return serveReadings(address, { metrics, fault });
+  const { serveMetrics } = await import("../../daemon/monitor.ts");
+  return serveMetrics(address, { metrics, fault });
 }

@@ -15,13 +15,13 @@ export const quickstartCommand = defineCommand({
   examples: ["acmake quickstart", "acmake quickstart --batch --response-file answers.yaml"],
   async run({ flags }, context) {
     const { quickstart } = await import("../../setup/quickstart.ts");
-    const { done, advice } = await quickstart({
+    const { done, nextSteps } = await quickstart({
       ...context,
       expert: flags.expert ? context.prompter : context.responses,
       login: (store, issuer) => login(context.runtime, store, issuer),
     });
     if (context.dialog() !== "none") context.stderr.line();
-    context.stdout.text([done.join("\n"), ...advice].join("\n\n"));
+    context.stdout.text([done.join("\n"), ...nextSteps].join("\n\n"));
   },
 });
 

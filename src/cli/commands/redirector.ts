@@ -7,7 +7,7 @@ import { parseAddress } from "../../base/listen.ts";
 import { findGroup } from "../../base/users.ts";
 import { defaultDirectory } from "../../redirector/directory.ts";
 import { findIdentity } from "../../redirector/service.ts";
-import { ownCommand } from "../../setup/self.ts";
+import { ownCommand } from "../../setup/command-line.ts";
 import { STANDARD_WEBROOT } from "../../target/target.ts";
 import { asUsage } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
