@@ -1,4 +1,4 @@
-// Each of these sequences deadlocks a Pebble that has no gate.
+// Each of these sequences but the last deadlocks a Pebble that has no gate.
 import { createServer } from "node:http";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
@@ -9,11 +9,11 @@ import { cleanUp, createKey, labTls, listen, startDns, startPebble, waitFor } fr
 await startDns();
 const { signal } = new AbortController();
 
-/** A pending authorization at a new Pebble. Its http-01 validation takes half a second, and fails. */
-async function pendingAuthorization() {
+/** A pending authorization at a new Pebble. Its http-01 validation lasts as long as `delay`, and fails. */
+async function pendingAuthorization(delay: () => Promise<unknown> = () => sleep(500)) {
   const pebble = await startPebble();
   await listen(
-    createServer((_, response) => sleep(500).then(() => response.end("wrong"))),
+    createServer((_, response) => delay().then(() => response.end("wrong"))),
     80,
   );
   const transport = openTransport(labTls.rootFile);
@@ -59,4 +59,15 @@ test("a challenge of a deactivated authorization is refused", async () => {
 
   expect(await status()).toBe("deactivated");
   expect(late).toContain("no longer pending");
+});
+
+test("a second answer to the same challenge does not wait for the validation", async () => {
+  let second: unknown;
+  const { answer, status, order } = await pendingAuthorization(() => waitFor(() => second));
+  await answer("http-01");
+  second = await answer("http-01");
+  await waitFor(async () => (await status()) === "invalid");
+
+  expect(second).toMatchObject({ status: "processing" });
+  expect(await order()).toMatchObject({ status: "pending" });
 });

@@ -194,6 +194,25 @@ test("a certificate that another host has already replaced is renewed without `r
   expect(shim.requests("newOrder")[2].reply.body.type).toBe("urn:ietf:params:acme:error:alreadyReplaced");
 });
 
+test("a renewal that is killed once the CA has marked the certificate as replaced takes up its order", async () => {
+  const { shim, site, old, id } = await withCertificate();
+  await pebble.suggest(old.x509, PAST);
+  shim.on(
+    "finalize",
+    lab.killAfter(() => running),
+    { times: 1 },
+  );
+  const running = site.start("--batch", { faketime: "7h" });
+  expect(await running.done).toMatchObject({ signal: "SIGKILL" });
+
+  expect(await site.acmake("--batch", { faketime: "7h" })).toMatchObject({ status: 0 });
+  expect(site.live("a.test").id).not.toBe(old.id);
+  expect(orders(shim)).toEqual([
+    [201, undefined],
+    [201, id],
+  ]);
+});
+
 test("a certificate of a lost account is renewed without `replaces`", async () => {
   const { shim, site, old, id } = await withCertificate();
   await pebble.suggest(old.x509, PAST);
