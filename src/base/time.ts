@@ -82,12 +82,3 @@ export async function withTimeout<T>(
     parent.removeEventListener("abort", follow);
   }
 }
-
-/** Waits until the thread has had nothing to do for a moment, or else has stayed busy for a good many. */
-export async function whenIdle(signal: AbortSignal): Promise<void> {
-  for (let moments = 0; moments < 10; moments++) {
-    const before = performance.eventLoopUtilization();
-    await sleep(5, signal);
-    if (performance.eventLoopUtilization(before).utilization < 0.2) return;
-  }
-}

@@ -4,8 +4,8 @@ import { remember } from "../base/collections.ts";
 import type { KeyedLock } from "../base/concurrency.ts";
 import { asError } from "../base/error.ts";
 import { type Runtime, warn } from "../base/events.ts";
-import { listAccounts, readAccountKey, type StoredAccount } from "../store/accounts.ts";
-import { type RegistrationOptions, register } from "./register.ts";
+import { listAccounts, readAccountKey, recordAccount, type StoredAccount } from "../store/accounts.ts";
+import { type Login, type RegistrationOptions, register } from "./register.ts";
 import { finishRollover } from "./rollover.ts";
 
 interface AccountsOptions extends RegistrationOptions {
@@ -15,21 +15,15 @@ interface AccountsOptions extends RegistrationOptions {
   lock: KeyedLock;
 }
 
-export interface Login {
-  /** Its path below accounts/. */
-  id: string;
-  account: AcmeAccount;
-}
-
 /** What the CA makes of a stored key. */
-type Standing = AcmeAccount | "unknown" | "deactivated";
+type KeyStatus = AcmeAccount | "unknown" | "deactivated";
 
 /** The accounts at one CA. However many orders start together, each key is looked up once and one is registered. */
 export class Accounts {
   readonly #options: AccountsOptions;
   readonly #runtime: Runtime;
   readonly #keys = new Map<string, KeyObject | undefined>();
-  readonly #lookups = new Map<string, Promise<Standing>>();
+  readonly #lookups = new Map<string, Promise<KeyStatus>>();
   #registration: Promise<Login> | undefined;
   #renamed: Promise<Map<string | undefined, string | undefined>> | undefined;
 
@@ -59,8 +53,8 @@ export class Accounts {
       const key = this.#key(stored);
       if (!key) continue;
       const url = this.#options.store.ledgers.accounts.get(stored.id)?.url;
-      const standing = url ? this.#options.client.account(key, url) : await this.#lookUp(stored.id, key);
-      if (typeof standing !== "string") yield { id: stored.id, account: standing };
+      const status = url ? this.#options.client.account(key, url) : await this.#lookUp(stored.id, key);
+      if (typeof status !== "string") yield { id: stored.id, account: status };
     }
   }
 
@@ -69,14 +63,14 @@ export class Accounts {
     const current = await this.#current(id);
     const stored = this.#list().find((account) => account.id === current);
     const key = stored && this.#key(stored);
-    const standing = key && (await this.#lookUp(stored.id, key));
-    return stored && typeof standing === "object" ? { id: stored.id, account: standing } : undefined;
+    const status = key && (await this.#lookUp(stored.id, key));
+    return stored && typeof status === "object" ? { id: stored.id, account: status } : undefined;
   }
 
   /** After a refusal: whether the CA has lost, closed or moved the account, so that `login` now gives something else. */
   async hasChanged({ id, account }: Login): Promise<boolean> {
-    const standing = await this.#lookUp(id, account.key);
-    return typeof standing === "string" || standing.url !== account.url;
+    const status = await this.#lookUp(id, account.key);
+    return typeof status === "string" || status.url !== account.url;
   }
 
   /** What an account is called once the rollovers that were cut short are finished. */
@@ -110,19 +104,19 @@ export class Accounts {
     return this.#keys.get(stored.id);
   }
 
-  #lookUp(id: string, key: KeyObject): Promise<Standing> {
+  #lookUp(id: string, key: KeyObject): Promise<KeyStatus> {
     return remember(this.#lookups, id, async () => {
       const { client, store } = this.#options;
-      const standing = await client.findAccount(key, this.#runtime.signal).then(
-        (account): Standing => account ?? "unknown",
-        (error): Standing => {
+      const status = await client.findAccount(key, this.#runtime.signal).then(
+        (account): KeyStatus => account ?? "unknown",
+        (error): KeyStatus => {
           if (isProblem(error, "unauthorized")) return "deactivated";
           throw error;
         },
       );
-      if (typeof standing === "string") await store.forget("accounts", [id]);
-      else await this.#record({ id, account: standing });
-      return standing;
+      if (typeof status === "string") await recordAccount(store, id, undefined);
+      else await this.#record({ id, account: status });
+      return status;
     });
   }
 
@@ -131,9 +125,9 @@ export class Accounts {
     let key: KeyObject | undefined;
     let closed: StoredAccount | undefined;
     for (const stored of this.#list()) {
-      const standing = await this.#lookups.get(stored.id);
-      if (standing === "unknown") key ??= this.#key(stored);
-      if (standing === "deactivated") closed ??= stored;
+      const status = await this.#lookups.get(stored.id);
+      if (status === "unknown") key ??= this.#key(stored);
+      if (status === "deactivated") closed ??= stored;
     }
     const login = await register(this.#options, key, this.#runtime);
     if (closed) {
@@ -152,7 +146,6 @@ export class Accounts {
   async #record({ id, account }: Login): Promise<void> {
     const { store } = this.#options;
     if (store.ledgers.accounts.get(id)?.url === account.url) return;
-    store.ledgers.accounts.set(id, { url: account.url });
-    await store.save("accounts");
+    await recordAccount(store, id, { url: account.url });
   }
 }

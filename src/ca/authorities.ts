@@ -1,14 +1,16 @@
 import { setMaxListeners } from "node:events";
 import { AcmeClient } from "../acme/client.ts";
 import { remember, unique } from "../base/collections.ts";
-import { keyedLock, type Limiter, limiter } from "../base/concurrency.ts";
+import { keyedLock, type Slot, semaphore } from "../base/concurrency.ts";
 import { DEFAULT_JOBS } from "../base/defaults.ts";
-import type { Runtime } from "../base/events.ts";
+import { type Runtime, warn } from "../base/events.ts";
 import { formatDuration } from "../base/time.ts";
 import type { OpenTransport, Transport } from "../net/transport.ts";
 import { openTransport } from "../net/undici.ts";
 import { TOLERATED_SKEW } from "../plan/choice.ts";
 import { listAccounts } from "../store/accounts.ts";
+import { recordClockOffset } from "../store/runs.ts";
+import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { Targets } from "../store/target-reader.ts";
 import type { Issuer } from "../target/target.ts";
@@ -24,8 +26,15 @@ interface AuthoritiesOptions extends RegistrationOptions {
 export interface Authority {
   client: AcmeClient;
   accounts: Accounts;
-  /** Each CA has its own, so that a slow one holds up no other. */
-  inTurn: Limiter;
+  /** One for each of --jobs. Each CA has its own, so that a slow one holds up no other. */
+  takeSlot(): Promise<Slot>;
+}
+
+/** What work with CAs is given. */
+export interface CaContext extends Runtime {
+  store: Store;
+  snapshot: Snapshot;
+  authorities: Authorities;
 }
 
 /** How to reach a CA, preferring settings that give roots for it. */
@@ -63,6 +72,7 @@ export class Authorities {
   /** Ends the look-ups and registrations that every order has stopped waiting for. */
   readonly #closed = new AbortController();
   #skewReported = false;
+  #clockSaved: Promise<void> = Promise.resolve();
 
   constructor(options: AuthoritiesOptions, runtime: Runtime) {
     this.#options = options;
@@ -86,7 +96,7 @@ export class Authorities {
         onClockOffset,
       });
       const accounts = new Accounts({ ...this.#options, provider, client, lock: this.#registering }, this.#runtime);
-      return { client, accounts, inTurn: limiter(this.#options.jobs ?? DEFAULT_JOBS) };
+      return { client, accounts, takeSlot: semaphore(this.#options.jobs ?? DEFAULT_JOBS) };
     });
   }
 
@@ -113,12 +123,15 @@ export class Authorities {
   async close(): Promise<void> {
     this.#closed.abort();
     await Promise.all([...this.#transports.values()].map((transport) => transport.close()));
+    await this.#clockSaved;
   }
 
   #noteClock(provider: string, offset: number): void {
-    const { runs } = this.#options.store.ledgers;
     const clockOffset = Math.abs(offset) > TOLERATED_SKEW ? Math.round(offset) : 0;
-    if (clockOffset || runs.has("last")) runs.set("last", { at: 0, ok: true, ...runs.get("last"), clockOffset });
+    const saving = recordClockOffset(this.#options.store, clockOffset).catch((error) =>
+      warn(this.#runtime.report, error),
+    );
+    this.#clockSaved = this.#clockSaved.then(() => saving);
     if (!clockOffset || this.#skewReported) return;
     this.#skewReported = true;
     this.#runtime.report({

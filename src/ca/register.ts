@@ -1,14 +1,20 @@
 import type { KeyObject } from "node:crypto";
-import { type AcmeClient, isProblem, type Registration } from "../acme/client.ts";
+import { type AcmeAccount, type AcmeClient, isProblem, type Registration } from "../acme/client.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
 import { readSecret } from "../base/secret.ts";
 import { generateKey, keyId } from "../pki/keys.ts";
+import { allOrders } from "../plan/orders.ts";
 import { certificatesOf, listAccounts, saveAccount } from "../store/accounts.ts";
 import type { Store } from "../store/store.ts";
 import type { Issuer } from "../target/target.ts";
-import type { Login } from "./accounts.ts";
+
+export interface Login {
+  /** Its path below accounts/. */
+  id: string;
+  account: AcmeAccount;
+}
 
 export interface RegistrationOptions {
   store: Store;
@@ -35,7 +41,7 @@ export async function register(options: Options, oldKey: KeyObject | undefined, 
     throw asError(error).with({ hint: "check request.account.eab; some CAs take its credentials only once" });
   });
 
-  const hasOrder = [...store.ledgers.orders.values()].some((order) => order.account === id);
+  const hasOrder = allOrders(store.ledgers).some((order) => order.account === id);
   const wasUsed = oldKey !== undefined && (hasOrder || certificatesOf(store.root, id).length > 0);
   const message = oldKey ? "the CA did not know this account's key, so it was registered" : "registered an account";
   runtime.report({ type: wasUsed ? "notice" : "info", subject: `accounts/${id}`, message });

@@ -1,22 +1,26 @@
 // Asking CAs when to renew (RFC 9773). Whatever goes wrong here leaves a certificate to the rule of its lifetime.
+// The only writer of advice.json.
 import type { X509Certificate } from "node:crypto";
 import { setImmediate } from "node:timers/promises";
 import type { RenewalInfo } from "../acme/client.ts";
 import { groupBy } from "../base/collections.ts";
-import { limiter } from "../base/concurrency.ts";
+import { settleEach } from "../base/concurrency.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
 import { readText } from "../base/read.ts";
 import { clamp, HOUR, MINUTE, SECOND, withTimeout } from "../base/time.ts";
 import { parseChain } from "../pki/certificate.ts";
 import { crlUrl } from "../pki/revocation.ts";
-import { issuingCa, LONGEST_ADVICE } from "../plan/inquiries.ts";
-import type { OnlineRun } from "../run/online.ts";
+import { issuingCa, LONGEST_ARI_AGE } from "../plan/ari.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
+import { recordOrigin } from "../store/certificates.ts";
 import type { Entry } from "../store/ledgers.ts";
-import { checkRevocationLists } from "./crl.ts";
+import { isStored, type Snapshot } from "../store/snapshot.ts";
+import type { Store } from "../store/store.ts";
+import type { CaContext } from "./authorities.ts";
+import { checkCrls } from "./crl.ts";
 
-type Advice = Entry<"advice">;
+type RenewalEntry = Entry<"advice">;
 type Ask = (certificate: X509Certificate) => Promise<RenewalInfo | undefined>;
 
 /** RFC 9773 section 4.3.3 */
@@ -25,42 +29,48 @@ const WAIT_AFTER_OUTAGE = HOUR;
 const TIMEOUT = 10 * SECOND;
 const AT_ONCE = 16;
 
-/** Brings the advice on certificates in use up to date: from their CA, or where that offers none, from its CRL. */
-export async function consult(run: OnlineRun, certificates: StoredCertificate[]): Promise<void> {
-  const providers = run.authorities.providers();
-  const byCa = groupBy(certificates, (certificate) => issuingCa(certificate, run.snapshot, providers));
-  const unadvised: StoredCertificate[] = [];
+/** For certificates in use: asks their CA, or where that has no ARI, looks at its CRL. Failing to is no error. */
+export async function fetchRenewalInfo(context: CaContext, certificates: StoredCertificate[]): Promise<void> {
+  const { store, snapshot, authorities, report } = context;
+  const providers = authorities.providers();
+  const byCa = groupBy(certificates, (certificate) => issuingCa(certificate, snapshot, providers));
+  const entries = new Map<string, RenewalEntry>();
+  const crls = new Set<string>();
   await Promise.all(
-    [...byCa].flatMap(([provider, issued]) => {
-      const [ask, inTurn] = [asking(run, provider), limiter(AT_ONCE)];
-      return issued.map(async (certificate) => {
-        if (await inTurn(() => update(run, certificate, ask))) unadvised.push(certificate);
+    [...byCa].map(([provider, issued]) => {
+      const ask = asking(context, provider);
+      return settleEach(issued, AT_ONCE, async ({ id }) => {
+        const answer = await askAbout(context, id, ask);
+        if (answer) entries.set(id, answer.entry);
+        if (answer?.crlToCheck) crls.add(answer.crlToCheck);
       });
     }),
   );
-  await checkRevocationLists(run, unadvised);
-  await run.store.save("advice").catch((error) => warn(run.report, error));
+  const checked = await checkCrls(context, crls, new Map([...store.ledgers.advice, ...entries]));
+  await store.change("advice", [...entries, ...checked]).catch((error) => warn(report, error));
 }
 
 /** A CA that wants a certificate renewed the moment it has issued it would want the same of the next. */
-export async function consultOnNew(run: OnlineRun, certificate: StoredCertificate): Promise<void> {
-  const { store, now, report } = run;
-  const origin = store.ledgers.origins.get(certificate.id);
-  await update(run, certificate, asking(run, origin?.provider));
-  const window = store.ledgers.advice.get(certificate.id)?.window;
+export async function fetchFirstRenewalInfo(context: CaContext, { id }: StoredCertificate): Promise<void> {
+  const { store, now, report } = context;
+  const origin = store.ledgers.origins.get(id);
+  const { entry } = (await askAbout(context, id, asking(context, origin?.provider))) ?? {};
+  if (!entry) return;
+  const isDueAtOnce = origin?.hasty === 0 && entry.window && entry.window.start <= now();
   try {
-    if (origin?.hasty === 0 && window && window.start <= now()) {
-      origin.hasty = 1;
-      await store.save("origins");
-    }
-    await store.save("advice");
+    if (isDueAtOnce) await recordOrigin(store, id, { ...origin, hasty: 1 });
+    await store.change("advice", [[id, entry]]);
   } catch (error) {
     warn(report, error);
   }
 }
 
+export function pruneRenewalInfo(store: Store, snapshot: Snapshot): Promise<void> {
+  return store.keepOnly("advice", (id) => isStored(snapshot, id));
+}
+
 /** Once a CA is silent or overloaded, that stands as its answer for the rest of its certificates. */
-function asking({ authorities, signal }: OnlineRun, provider: string | undefined): Ask {
+function asking({ authorities, signal }: CaContext, provider: string | undefined): Ask {
   let outage: AcmakeError | undefined;
   return async (leaf) => {
     if (!provider) return undefined;
@@ -79,35 +89,42 @@ function asking({ authorities, signal }: OnlineRun, provider: string | undefined
   };
 }
 
-/** Returns whether it is left to a CRL to say more. */
-async function update(run: OnlineRun, { id }: StoredCertificate, ask: Ask): Promise<boolean> {
-  const { store, now, signal, report } = run;
+interface Answer {
+  entry: RenewalEntry;
+  /** Where the CA has no ARI. */
+  crlToCheck?: string | undefined;
+}
+
+/** Undefined if the run is interrupted. */
+async function askAbout({ store, now, signal, report }: CaContext, id: string, ask: Ask): Promise<Answer | undefined> {
   const old = store.ledgers.advice.get(id);
-  const note = (advice: Partial<Advice>, next: number): void => {
-    const nextCheck = clamp(next, now() + MINUTE, now() + LONGEST_ADVICE);
-    store.ledgers.advice.set(id, { ...advice, checkedAt: now(), nextCheck });
-  };
+  const entry = (fields: Partial<RenewalEntry>, next: number): RenewalEntry => ({
+    ...fields,
+    checkedAt: now(),
+    nextCheck: clamp(next, now() + MINUTE, now() + LONGEST_ARI_AGE),
+  });
   // Reading thousands of certificates in one go would keep signals and challenge requests waiting.
   await setImmediate();
-  if (signal.aborted) return false;
+  if (signal.aborted) return undefined;
   try {
     const [leaf] = parseChain(readText(store.path(`certs/${id}/cert`)) ?? "");
     const info = await ask(leaf);
-    const crl = info ? undefined : crlUrl(leaf);
-    if (info) note({ window: chooseMoment(info, old?.window) }, info.retryAt ?? now() + USUAL_WAIT);
-    else note({ crl, crlCheckedAt: old?.crlCheckedAt }, now() + LONGEST_ADVICE);
-    return crl !== undefined;
+    if (info) return { entry: entry({ window: chooseMoment(info, old?.window) }, info.retryAt ?? now() + USUAL_WAIT) };
+    const crl = crlUrl(leaf);
+    return { entry: entry({ crl, crlCheckedAt: old?.crlCheckedAt }, now() + LONGEST_ARI_AGE), crlToCheck: crl };
   } catch (thrown) {
-    if (signal.aborted) return false;
+    if (signal.aborted) return undefined;
     const { code, message, retryAt } = asError(thrown);
-    report({ type: "info", subject: `certs/${id}`, message: `no renewal advice: ${message}` });
-    note({ ...old }, retryAt ?? now() + (code === "unreachable" ? WAIT_AFTER_OUTAGE : USUAL_WAIT));
-    return false;
+    report({ type: "info", subject: `certs/${id}`, message: `no renewal information: ${message}` });
+    return { entry: entry({ ...old }, retryAt ?? now() + (code === "unreachable" ? WAIT_AFTER_OUTAGE : USUAL_WAIT)) };
   }
 }
 
-/** A moment is drawn once for each window: drawing again at every look would favour the early ones. */
-function chooseMoment({ start, end, explanationUrl }: RenewalInfo, old: Advice["window"]): Advice["window"] {
+/** A moment is drawn once for each window: drawing again at every check would favour the early ones. */
+function chooseMoment(
+  { start, end, explanationUrl }: RenewalInfo,
+  old: RenewalEntry["window"],
+): RenewalEntry["window"] {
   const kept = old?.start === start && old.end === end ? old.renewAt : undefined;
   return {
     start,

@@ -1,33 +1,25 @@
 // Carrying out the `revoke` markers in certs/.
 import type { X509Certificate } from "node:crypto";
 import { isProblem, isRefusal, type RevocationReason } from "../acme/client.ts";
+import { holding } from "../base/concurrency.ts";
 import { AcmakeError, asError } from "../base/error.ts";
-import type { Runtime } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
-import { issuingCa } from "../plan/inquiries.ts";
+import { issuingCa } from "../plan/ari.ts";
 import { readChain, type StoredCertificate } from "../store/certificate-reader.ts";
 import { readKey } from "../store/keys.ts";
 import { markRevoked, revocationReason } from "../store/revocation.ts";
-import type { Snapshot } from "../store/snapshot.ts";
-import type { Store } from "../store/store.ts";
-import type { Authorities } from "./authorities.ts";
-
-interface Revoker extends Runtime {
-  store: Store;
-  snapshot: Snapshot;
-  authorities: Authorities;
-}
+import type { CaContext } from "./authorities.ts";
 
 /** Has each certificate's own CA revoke it. A failure is reported, and its marker stays for the next run. */
-export async function revokeMarked(run: Revoker, certificates: StoredCertificate[]): Promise<void> {
-  const { store, snapshot, authorities, signal, report } = run;
+export async function revokeMarked(context: CaContext, certificates: StoredCertificate[]): Promise<void> {
+  const { store, snapshot, authorities, signal, report } = context;
   const providers = authorities.providers();
   const revoking = certificates.map(async (certificate) => {
     const subject = `certs/${certificate.id}`;
     try {
       const provider = issuingCa(certificate, snapshot, providers);
       if (!provider) throw new AcmakeError("bad-input", "no record says which CA issued it");
-      await authorities.at(provider).inTurn(() => revoke(run, certificate, provider));
+      await holding(authorities.at(provider).takeSlot(), () => revoke(context, certificate, provider));
       await markRevoked(store, snapshot, certificate);
       report({ type: "notice", subject, message: `revoked the certificate for ${abridge(certificate.names)}` });
     } catch (thrown) {
@@ -44,11 +36,11 @@ export async function revokeMarked(run: Revoker, certificates: StoredCertificate
   await Promise.all(revoking);
 }
 
-async function revoke(run: Revoker, certificate: StoredCertificate, provider: string): Promise<void> {
-  const [leaf] = readChain(run.store.root, certificate.id).chain;
-  const reason = revocationReason(run.store.root, certificate.id);
+async function revoke(context: CaContext, certificate: StoredCertificate, provider: string): Promise<void> {
+  const [leaf] = readChain(context.store.root, certificate.id).chain;
+  const reason = revocationReason(context.store.root, certificate.id);
   let refusal: unknown;
-  for await (const sign of signers(run, certificate, provider, reason)) {
+  for await (const sign of signers(context, certificate, provider, reason)) {
     try {
       return await sign(leaf);
     } catch (error) {
@@ -71,7 +63,7 @@ async function revoke(run: Revoker, certificate: StoredCertificate, provider: st
  * of its compromise, and revokes all that shares it. So that comes first if it is the reason, and else only if harmless.
  */
 async function* signers(
-  { store, snapshot, authorities, signal, now }: Revoker,
+  { store, snapshot, authorities, signal, now }: CaContext,
   { keyId, hasKey, accountId }: StoredCertificate,
   provider: string,
   reason: RevocationReason | undefined,

@@ -5,25 +5,25 @@ import { dirname } from "node:path";
 import { type AcmeClient, isProblem, isRefusal, thumbprint } from "../acme/client.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
+import { moveOrders } from "../order/record.ts";
 import { generateKey, keyId } from "../pki/keys.ts";
-import { removeAccount } from "../store/accounts.ts";
+import { recordAccount, removeAccount } from "../store/accounts.ts";
 import { readIntactKey, saveKey } from "../store/keys.ts";
 import type { Store } from "../store/store.ts";
-import type { Login } from "./accounts.ts";
+import type { Login } from "./register.ts";
 
-export interface Place {
+export interface AccountContext {
   store: Store;
   client: AcmeClient;
 }
 
 const UNSETTLED = "both keys are kept, and acmake uses whichever the CA knows";
 
-export async function rollOver({ id, account }: Login, place: Place, runtime: Runtime): Promise<Login> {
-  const { store } = place;
+export async function rollOver({ id, account }: Login, context: AccountContext, runtime: Runtime): Promise<Login> {
+  const { store } = context;
   const key = successorKey(store, id) ?? (await generateKey({ type: "ecdsa", curve: "nistp256" }));
   const successor = keyId(key);
-  store.ledgers.accounts.set(id, { url: account.url, successor });
-  await store.save("accounts");
+  await recordAccount(store, id, { url: account.url, successor });
   await saveKey(store, key, `accounts/${dirname(id)}`);
   const refusal = await account.changeKey(key, runtime.signal).then(
     () => undefined,
@@ -32,12 +32,11 @@ export async function rollOver({ id, account }: Login, place: Place, runtime: Ru
   if (refusal && !isRefusal(refusal)) throw refusal.with({ details: [...refusal.details, UNSETTLED] });
 
   // Even a refusal settles nothing: if the reply to a first attempt was lost, the second was signed with the old key.
-  const finished = await finishRollover(place, id, runtime);
+  const finished = await finishRollover(context, id, runtime);
   if (finished) return finished;
   if (refusal && isUnsupported(refusal)) {
     await store.remove(`accounts/${dirname(id)}/${successor}`);
-    store.ledgers.accounts.set(id, { url: account.url });
-    await store.save("accounts");
+    await recordAccount(store, id, { url: account.url });
     throw refusal.with({
       hint: "this CA cannot change keys; deactivate the account, and the next order registers one",
     });
@@ -52,7 +51,7 @@ function isUnsupported({ problem }: AcmakeError): boolean {
 
 /** Completes a rollover that the CA has carried out. One that it has not keeps its key, as the request may yet arrive. */
 export async function finishRollover(
-  { store, client }: Place,
+  { store, client }: AccountContext,
   id: string,
   runtime: Runtime,
 ): Promise<Login | undefined> {
@@ -80,8 +79,8 @@ async function retire(store: Store, old: string, account: Login["account"], { re
     message: `the account has a new key, with the thumbprint ${await thumbprint(account.key)}`,
     hint: "a web server that answers challenges statelessly needs this thumbprint before the next renewal",
   });
-  store.ledgers.accounts.set(id, { url: account.url });
-  await store.save("accounts");
+  await recordAccount(store, id, { url: account.url });
+  await moveOrders(store, old, id);
   await removeAccount(store, old, id);
   return { id, account };
 }

@@ -21,8 +21,8 @@ export interface History {
 }
 
 /** What one type's self-test gave for one name. */
-export type Attempt = FinalVerdict & { type: ChallengeType };
-export type Failure = Extract<Attempt, { error: AcmakeError }>;
+export type SelfTest = FinalVerdict & { type: ChallengeType };
+export type Failure = Extract<SelfTest, { error: AcmakeError }>;
 
 export const spell = ({ name, wildcard }: Identifier): string => (wildcard ? `*.${name}` : name);
 
@@ -41,25 +41,25 @@ export function suits(type: ChallengeType, { name, wildcard }: Identifier): bool
   return type === "dns-01" ? !isIp(name) : !wildcard;
 }
 
-/** The attempt that makes it needless to try any further type. */
-export function decisive(attempts: Attempt[], history: History): Attempt | undefined {
-  const passed = attempts.find(({ status }) => status === "passed");
-  return passed ?? worthTrying(attempts, history).find(({ type }) => type === history.lastType);
+/** The self-test that makes it needless to try any further type. */
+export function decisive(selfTests: SelfTest[], history: History): SelfTest | undefined {
+  const passed = selfTests.find(({ status }) => status === "passed");
+  return passed ?? worthTrying(selfTests, history).find(({ type }) => type === history.lastType);
 }
 
-/** The attempt to put before the CA, once there are no more to make. */
-export function choose(attempts: Attempt[], history: History): Attempt | undefined {
-  return decisive(attempts, history) ?? worthTrying(attempts, history)[0];
+/** The self-test to put before the CA, once there are no more to make. */
+export function choose(selfTests: SelfTest[], history: History): SelfTest | undefined {
+  return decisive(selfTests, history) ?? worthTrying(selfTests, history)[0];
 }
 
 /**
  * A failure to connect proves nothing, so the CA may try. But after a wrong answer the name is known to lead to a
  * server that is not set up for us, and only DNS, which does not go through that server, still has a chance.
  */
-function worthTrying(attempts: Attempt[], { avoid = [] }: History): Attempt[] {
+function worthTrying(selfTests: SelfTest[], { avoid = [] }: History): SelfTest[] {
   if (avoid.length > 0) return [];
-  return attempts.filter(({ status, type }, at) => {
-    const refuted = attempts.slice(0, at).some((earlier) => earlier.status === "wrong");
+  return selfTests.filter(({ status, type }, at) => {
+    const refuted = selfTests.slice(0, at).some((earlier) => earlier.status === "wrong");
     return status === "unproven" && (type === "dns-01" || !refuted);
   });
 }

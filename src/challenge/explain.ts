@@ -2,11 +2,11 @@
 import { AcmakeError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { withoutWildcard } from "../pki/names.ts";
-import type { Attempt, Failure } from "./choice.ts";
+import type { Failure, SelfTest } from "./choice.ts";
 
 const SHOWN = 10;
 
-export const isFailure = (attempt: Attempt): attempt is Failure => attempt.status !== "passed";
+export const isFailure = (selfTest: SelfTest): selfTest is Failure => selfTest.status !== "passed";
 
 /** An error on one line, for the details of another that is about `subject`. */
 export function summarize(error: AcmakeError, subject?: string): string {
@@ -40,7 +40,7 @@ export function gather(first: AcmakeError, rest: AcmakeError[]): AcmakeError {
   return first.with({ details: [...first.details, ...lines] });
 }
 
-/** Fifty names on the same servers, or with the same hooks, have the same news. */
+/** Fifty names on the same servers, or with the same hooks, would give the same warning fifty times. */
 export function withoutRepeats(report: Report): Report {
   const said = new Set<string>();
   return (event) => {

@@ -1,4 +1,8 @@
+// What a solver is: the answering of one type of challenge.
 import type { AcmakeError } from "../base/error.ts";
+import type { Report } from "../base/events.ts";
+import type { HookRunner } from "../hooks/run.ts";
+import type { OpenTransport } from "../net/transport.ts";
 import type { ChallengeType, Target } from "../target/target.ts";
 
 export interface Challenge {
@@ -23,24 +27,46 @@ export type Verdict =
   | { status: "wrong"; error: AcmakeError }
   /** The answer could not be published. */
   | { status: "unavailable"; error: AcmakeError }
-  /** The back end cannot hold this answer beside the others. Present it again once they are cleaned up. */
+  /** The back end cannot hold this answer beside the others, so it belongs in a later round. */
   | { status: "deferred" };
 
 /** A verdict that is not a request to wait. */
 export type FinalVerdict = Exclude<Verdict, { status: "deferred" }>;
 
-interface Presented {
-  /** A verdict for each challenge, in the order given. */
-  check(): Promise<Verdict[]>;
+/** One solver serves all of a run's orders at once. */
+export interface Solver {
+  /** Publishes nothing yet. */
+  answers(route: Route, challenges: Challenge[]): Answers;
+  close(): Promise<void>;
 }
 
-/** Answers one type of challenge. One solver serves all of a run's orders at once. */
-export interface Solver {
-  /** Publishes the answers. It throws only when `signal` aborts; other failures become verdicts. */
-  present(route: Route, challenges: Challenge[], signal: AbortSignal): Promise<Presented>;
-  /** Called with those of one `present` that the CA is about to be asked for. Waits until it can see them. */
-  handOver?(challenges: Challenge[], signal: AbortSignal): Promise<void>;
-  /** Removes them, even if `present` failed half-way or ran in a process that has since died. */
-  cleanUp(route: Route, challenges: Challenge[]): Promise<void>;
-  close(): Promise<void>;
+/** The answers to some challenges of one order. Its steps are called in this order, and `remove` always. */
+export interface Answers {
+  /** Throws only when `signal` aborts; other failures become verdicts. */
+  publish(signal: AbortSignal): Promise<void>;
+  /** A verdict for each challenge, in the order given. */
+  test(signal: AbortSignal): Promise<Verdict[]>;
+  /** Waits until the CA would see those that it is about to be asked for, where a cache may hide them. */
+  waitUntilVisible?(chosen: Challenge[], signal: AbortSignal): Promise<void>;
+  /** Throws if something may be left. Without `publish`, it removes what a process that died had published. */
+  remove(): Promise<void>;
+}
+
+/** All that it takes to remove answers again. It is plain JSON, and the route's `env` is empty: no secret is in it. */
+export interface Published {
+  route: Route;
+  challenges: Challenge[];
+}
+
+/** Remembers what is published, so that the run after a crash can remove it. */
+export interface Journal {
+  add(entry: Published): Promise<string>;
+  remove(id: string): Promise<void>;
+}
+
+export interface SolverContext {
+  now(): number;
+  report: Report;
+  hooks: HookRunner;
+  openTransport: OpenTransport;
 }

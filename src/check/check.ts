@@ -4,7 +4,7 @@ import { remember } from "../base/collections.ts";
 import { limiter, settleAll } from "../base/concurrency.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Report, Runtime } from "../base/events.ts";
-import type { Journal } from "../challenge/context.ts";
+import type { Journal } from "../challenge/solver.ts";
 import { createSolvers, type Probe } from "../challenge/solvers.ts";
 import { findHooks } from "../hooks/find.ts";
 import { createHookRunner } from "../hooks/run.ts";
@@ -54,7 +54,7 @@ export async function check(survey: Survey, options: CheckOptions, outer: Runtim
   };
   const runtime = { now, signal, report };
   const hooks = createHookRunner({ hooks: found.hooks, stateDir, timeout, report });
-  const solvers = createSolvers({ now, report, hooks, openTransport, journal: NO_JOURNAL });
+  const solvers = createSolvers({ now, report, hooks, openTransport }, NO_JOURNAL);
   const contacts = new Map<string, Promise<CaContact>>();
   const contact = (issuer: Issuer): Promise<CaContact> =>
     remember(contacts, `${issuer.provider} ${issuer.caBundle}`, () => contactCa(issuer, openTransport, runtime));

@@ -6,15 +6,14 @@ import { settleAll } from "../base/concurrency.ts";
 import { asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import type { HookRunner } from "../hooks/run.ts";
-import { planTargets } from "../plan/plan.ts";
-import { goOnline } from "../run/online.ts";
-import { type RunOptions, startRun } from "../run/run.ts";
+import { isDue, planTargets } from "../plan/plan.ts";
+import { goOnline, type OnlineOptions } from "../run/online.ts";
 import { takeSnapshot } from "../store/snapshot.ts";
 import { withStore } from "../store/store.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
 import { type Finding, finding } from "./finding.ts";
 
-export interface Rehearsal extends Pick<RunOptions, "jobs" | "orderTimeout" | "prompter" | "responses"> {
+export interface Rehearsal extends Pick<OnlineOptions, "jobs" | "orderTimeout" | "prompter" | "responses"> {
   provider: string;
   /** Those of the real state directory. They get challenge events only, as nothing goes live. */
   hooks: HookRunner;
@@ -34,20 +33,22 @@ export async function rehearse(
         ...(await takeSnapshot(store)),
         targets: targets.map((target) => forRehearsal(target, provider)),
       };
-      const online = goOnline({ ...startRun(store, snapshot, { ...options, hookDirs: [] }, runtime), hooks });
+      const online = goOnline({ ...runtime, store, snapshot, hooks }, options);
       const findings = new Map<string, Finding>();
       runtime.report({ type: "queued", targets: targets.map(({ file }) => file) });
-      const orders = planTargets(snapshot, { now: runtime.now() }).map(async (plan) => {
-        if (plan.state === "invalid") return;
-        try {
-          await online.obtain(plan);
-          findings.set(plan.file, finding("rehearsal", "ok", { subject: provider, message: "issued a certificate" }));
-        } catch (error) {
-          runtime.signal.throwIfAborted();
-          findings.set(plan.file, finding("rehearsal", "failed", asError(error)));
-        }
-        runtime.report({ type: "done", target: plan.file });
-      });
+      const orders = planTargets(snapshot, { now: runtime.now() })
+        .filter(isDue)
+        .map(async (plan) => {
+          try {
+            const outcome = await online.issue(plan);
+            if (outcome.status === "failed") throw outcome.error;
+            findings.set(plan.file, finding("rehearsal", "ok", { subject: provider, message: "issued a certificate" }));
+          } catch (error) {
+            runtime.signal.throwIfAborted();
+            findings.set(plan.file, finding("rehearsal", "failed", asError(error)));
+          }
+          runtime.report({ type: "done", target: plan.file });
+        });
       await settleAll(orders).finally(() => online.close());
       return findings;
     });

@@ -6,7 +6,7 @@ import { type AcmakeError, asError } from "../base/error.ts";
 import { type Report, type Runtime, warn } from "../base/events.ts";
 import { isAbsent } from "../base/read.ts";
 import { formatTime, HOUR, MINUTE } from "../base/time.ts";
-import { nextInquiry } from "../plan/inquiries.ts";
+import { nextAriCheck } from "../plan/ari.ts";
 import { type Outcome, type ReconcileOptions, reconcile } from "../run/reconcile.ts";
 import { withStore } from "../store/store.ts";
 import type { Alarm } from "./alarm.ts";
@@ -72,8 +72,8 @@ export async function runDaemon({ alarm, onRun, ...options }: DaemonOptions, run
 function upcomingTimes({ targets, snapshot }: Outcome, now: number): number[] {
   return targets.flatMap((plan) => {
     if (plan.state === "invalid") return [];
-    const inquiry = plan.certificate && nextInquiry(plan.certificate, snapshot, now);
-    return [plan.due?.at, plan.retryAt, inquiry].filter((time) => time !== undefined);
+    const ariCheck = plan.certificate && nextAriCheck(plan.certificate, snapshot, now);
+    return [plan.due?.at, plan.retryAt, ariCheck].filter((time) => time !== undefined);
   });
 }
 

@@ -1,13 +1,13 @@
 // Copies what another client holds into the store, and changes nothing that is there already.
-import { createHash, type KeyObject } from "node:crypto";
+import { createHash } from "node:crypto";
 import { basename } from "node:path";
 import { groupBy, remember, unique } from "../base/collections.ts";
 import { asError } from "../base/error.ts";
-import type { Report, Runtime } from "../base/events.ts";
+import type { Report } from "../base/events.ts";
 import { hashId } from "../pki/id.ts";
 import { keyId, keySpec } from "../pki/keys.ts";
 import { listAccounts, saveAccount } from "../store/accounts.ts";
-import { saveCertificate } from "../store/certificates.ts";
+import { recordOrigin, saveCertificate } from "../store/certificates.ts";
 import { addTarget, adoptDefaults, type Desired, findTarget, openDesired } from "../store/desired.ts";
 import { saveKey } from "../store/keys.ts";
 import { takeSnapshot } from "../store/snapshot.ts";
@@ -56,13 +56,6 @@ export async function importAccount(store: Store, { provider, key }: FoundAccoun
   return { path: `accounts/${id}`, about: [provider], added: !known };
 }
 
-/** No certificate uses the key yet, so without the record `cull` would take it for an orphan. */
-export async function importKey(store: Store, key: KeyObject, { now }: Runtime): Promise<string> {
-  store.ledgers.imports.set(keyId(key), { importedAt: now() });
-  await store.save("imports");
-  return saveKey(store, key);
-}
-
 async function importCertificate(store: Store, lineage: Lineage, { chain, key }: IssuedCertificate): Promise<Imported> {
   const { provider, account, names } = lineage;
   const url = `https://${new URL(provider).host}/imported/${createHash("sha256").update(chain[0].raw).digest("hex")}`;
@@ -83,8 +76,7 @@ async function recordProfile(
   const profile = keys["request.profile"];
   if (!issued || typeof profile !== "string" || store.ledgers.origins.has(id)) return;
   const obtainedAt = Date.parse(issued.chain[0].validFrom);
-  store.ledgers.origins.set(id, { provider, profile, target, obtainedAt, replaces: [], hasty: 0 });
-  await store.save("origins");
+  await recordOrigin(store, id, { provider, profile, target, obtainedAt, replaces: [], hasty: 0 });
 }
 
 async function importTarget(desired: Desired, lineage: Lineage, report: Report): Promise<Imported> {

@@ -8,9 +8,9 @@ import type { Runtime } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
 import { isAbsent } from "../base/read.ts";
 import { count } from "../base/text.ts";
-import type { Login } from "../ca/accounts.ts";
 import { allIssuers, issuerAt, withAuthorities } from "../ca/authorities.ts";
-import type { Place } from "../ca/rollover.ts";
+import type { Login } from "../ca/register.ts";
+import type { AccountContext } from "../ca/rollover.ts";
 import { openTransport } from "../net/undici.ts";
 import {
   certificatesOf,
@@ -34,7 +34,7 @@ interface AccountReport extends AccountDetails {
   thumbprint: string;
 }
 
-export type Change = (login: Login, place: Place, runtime: Runtime) => Promise<unknown>;
+export type Change = (login: Login, context: AccountContext, runtime: Runtime) => Promise<unknown>;
 
 function defaultProvider({ defaults }: Snapshot): string {
   if (defaults instanceof AcmakeError) throw defaults;

@@ -1,11 +1,12 @@
 import { readlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { limiter, settleAll } from "../base/concurrency.ts";
+import { settleEach } from "../base/concurrency.ts";
 import { asError, errno } from "../base/error.ts";
 import type { Report, Runtime } from "../base/events.ts";
 import { readDirectory } from "../base/read.ts";
 import { type Culling, planCull } from "../plan/cull.ts";
-import { isId, readKey } from "../store/keys.ts";
+import { forgetNotifications } from "../run/notify.ts";
+import { forgetImports, isId, readKey } from "../store/keys.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 
@@ -51,7 +52,6 @@ function linkedKey(root: string, id: string): string | undefined {
 
 /** Each kind goes before what it leads to, so that an interruption leaves no link dangling. */
 export async function cull(store: Store, { links, certificates, keys }: Culling, { signal }: Runtime): Promise<void> {
-  const inTurn = limiter(16);
   const remove = async (path: string): Promise<void> => {
     signal.throwIfAborted();
     await store.remove(path);
@@ -63,7 +63,7 @@ export async function cull(store: Store, { links, certificates, keys }: Culling,
     certificates.map((id) => `certs/${id}`),
     keys.map((id) => `keys/${id}`),
   ];
-  await store.forget("notifications", links);
-  for (const paths of stages) await settleAll(paths.map((path) => inTurn(() => remove(path))));
-  await store.forget("imports", keys);
+  await forgetNotifications(store, links);
+  for (const paths of stages) await settleEach(paths, 16, remove);
+  await forgetImports(store, keys);
 }

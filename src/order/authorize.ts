@@ -1,13 +1,22 @@
 // Proving an order's names to the CA (RFC 8555 section 7.5).
-import { type AcmeChallenge, type Authorization, isProblem, problemError, thumbprint } from "../acme/client.ts";
+import {
+  type AcmeChallenge,
+  type Authorization,
+  isProblem,
+  type Order,
+  problemError,
+  thumbprint,
+} from "../acme/client.ts";
+import { unique } from "../base/collections.ts";
+import { settleEach } from "../base/concurrency.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import { SECOND } from "../base/time.ts";
 import { spell } from "../challenge/choice.ts";
+import type { PendingName } from "../challenge/rounds.ts";
 import type { Challenge } from "../challenge/solver.ts";
-import type { Demand } from "../challenge/solvers.ts";
 import { lastChallenge } from "../plan/plan.ts";
 import { CHALLENGE_TYPES, type ChallengeType } from "../target/target.ts";
-import { forEachName, type Job, type OpenOrder } from "./job.ts";
+import { type Attempt, type InPhase, type OpenOrder, type PastReady, pastReady, REQUESTS_AT_ONCE } from "./attempt.ts";
 
 /** An authorization as last read, and the type of challenge that this run answered for it. */
 interface Proof {
@@ -20,38 +29,71 @@ interface Answer extends Proof {
   url: string;
 }
 
-/** Leaves `open.order` past pending, or throws. */
-export async function authorize(job: Job, open: OpenOrder): Promise<void> {
-  const { run, plan, target } = job;
-  const pending = await readPending(job, open);
-  if (pending.length === 0) return awaitValidation(job, open, [], { last: true });
-
-  run.solvers.preflight(target, target.requestNames);
-  const options = {
-    thumbprint: await thumbprint(open.login.account.key),
-    signal: run.signal,
-    lastType: lastChallenge(plan, run.snapshot),
-    avoid: [...job.failedTypes],
-  };
-  let unanswered = pending.length;
-  // There is one turn, unless a DNS back end cannot hold all the answers at once.
-  await run.solvers.prove(target, pending.map(toDemand), options, async (challenges) => {
-    run.report({ type: "progress", target: target.file, step: "waiting for the CA to validate" });
-    const turn = pending.flatMap((authorization) => findAnswer(authorization, challenges) ?? []);
-    const replies = await job.patience.spend("take the answers", (signal) =>
-      forEachName(turn, (answer) => submit(open, answer, signal)),
-    );
-    unanswered -= turn.length;
-    await awaitValidation(job, open, turn, { last: unanswered === 0, retryAt: latestRetry(replies) });
-    open.record.challenge = turn[0]?.type;
-  });
+/** How a round ended: the order as last read, and the names that the CA could not validate. */
+interface Validation {
+  order: Order;
+  failed: Proof[];
 }
 
-/** The authorizations that are still to be proved. The CA may have kept others from earlier orders. */
-async function readPending(job: Job, open: OpenOrder): Promise<Authorization[]> {
-  const names = job.target.requestNames;
-  const all = await job.patience.fetch("answer", (signal) =>
-    forEachName(open.order.authorizations, (url) => open.login.account.authorization(url, signal)),
+/** `avoid` are the types of challenge that the CA has failed in this run's earlier orders. */
+export async function authorize(
+  attempt: Attempt,
+  open: InPhase<"pending">,
+  avoid: ChallengeType[],
+): Promise<InPhase<"ready"> | PastReady> {
+  const { snapshot, solvers, plan, target, deadline, signal, report } = attempt;
+  const unproved = await readUnproved(attempt, open);
+  const conclude = (
+    { order, failed: [first, ...others] }: Validation,
+    record = open.record,
+  ): InPhase<"ready"> | PastReady => {
+    const latest = { ...open, record, order };
+    if (!first) return order.status === "ready" ? { ...latest, phase: "ready" } : pastReady(latest);
+    const failedTypes = unique([first, ...others].flatMap(({ type }) => type ?? []));
+    // The CA may have looked for an answer while the run that published it was dead.
+    const inherited = unproved.some(hasBegun);
+    return { ...latest, phase: "failed", error: explainFailures(first, others), failedTypes, inherited };
+  };
+
+  const failed = unproved.map((authorization) => ({ authorization })).filter(hasFailed);
+  if (failed.length > 0) return conclude({ order: open.order, failed });
+  if (unproved.length === 0) return conclude(await awaitValidation(attempt, open, [], { last: true }));
+
+  solvers.preflight(target, target.requestNames);
+  const lastType = lastChallenge(plan, snapshot);
+  const options = { thumbprint: await thumbprint(open.login.account.key), signal, lastType, avoid };
+  let unanswered = unproved.length;
+  for await (const challenges of solvers.rounds(target, unproved.map(toPendingName), options)) {
+    report({ type: "progress", target: target.file, step: "waiting for the CA to validate" });
+    const round = unproved.flatMap((authorization) => findAnswer(authorization, challenges) ?? []);
+    const replies = await deadline.within("take the answers", (limit) =>
+      settleEach(round, REQUESTS_AT_ONCE, (answer) => submit(open, answer, limit)),
+    );
+    unanswered -= round.length;
+    const last = unanswered === 0;
+    const validation = await awaitValidation(attempt, open, round, { last, retryAt: latestRetry(replies) });
+    if (last || validation.failed.length > 0)
+      return conclude(validation, { ...open.record, challenge: round[0]?.type });
+  }
+  throw new Error("the solvers left a name without an answer");
+}
+
+/** Failed validations are rationed, so another order needs a type of challenge that is seen to work for every name. */
+export async function hasOtherChallenge(
+  { solvers, target, signal }: Attempt,
+  { login }: OpenOrder,
+  avoid: ChallengeType[],
+): Promise<boolean> {
+  const options = { thumbprint: await thumbprint(login.account.key), signal, avoid };
+  const probes = await solvers.probe(target, target.requestNames, options);
+  return probes.every(({ type }) => type !== undefined);
+}
+
+/** The CA may have kept valid authorizations from earlier orders. */
+async function readUnproved({ target, deadline }: Attempt, { login, order }: OpenOrder): Promise<Authorization[]> {
+  const names = target.requestNames;
+  const all = await deadline.fetch("answer", (signal) =>
+    settleEach(order.authorizations, REQUESTS_AT_ONCE, (url) => login.account.authorization(url, signal)),
   );
   const foreign = all.find(({ name }) => !names.includes(name) && !names.includes(`*.${name}`));
   if (foreign) {
@@ -59,16 +101,16 @@ async function readPending(job: Job, open: OpenOrder): Promise<Authorization[]> 
       hint: "report this to the CA",
     });
   }
-  const unproved = all.filter(({ status }) => status !== "valid");
-  open.wasValidating = unproved.some(
-    ({ status, challenges }) => status !== "pending" || challenges.some((offer) => offer.status !== "pending"),
-  );
-  throwFailures(job, unproved.map((authorization) => ({ authorization })).filter(hasFailed));
-  return unproved;
+  return all.filter(({ status }) => status !== "valid");
 }
 
-function toDemand({ name, wildcard, challenges }: Authorization): Demand {
-  const tokens: Demand["tokens"] = {};
+/** Whether the CA has been asked to validate it. */
+function hasBegun({ status, challenges }: Authorization): boolean {
+  return status !== "pending" || challenges.some((offer) => offer.status !== "pending");
+}
+
+function toPendingName({ name, wildcard, challenges }: Authorization): PendingName {
+  const tokens: PendingName["tokens"] = {};
   for (const type of CHALLENGE_TYPES) {
     const token = challenges.find((offer) => offer.type === type && offer.status !== "invalid")?.token;
     if (token) tokens[type] = token;
@@ -101,50 +143,53 @@ async function submit(
   }
 }
 
+/** After this many polls of an order that is still pending, its authorizations are read as well. */
+const POLLS_OF_ORDER_ALONE = 2;
+
 /**
- * After the `last` turn, one read of the order answers for all its authorizations. They are read only if that takes a
+ * After the `last` round, one read of the order answers for all its authorizations. They are read only if that takes a
  * while, because some CAs leave an order pending when one has failed.
  */
 async function awaitValidation(
-  job: Job,
+  attempt: Attempt,
   open: OpenOrder,
-  turn: Proof[],
+  round: Proof[],
   { last, retryAt }: { last: boolean; retryAt?: number | undefined },
-): Promise<void> {
+): Promise<Validation> {
   const { account } = open.login;
-  const bound = boundWaits(job);
-  let waiting = turn;
-  const reread = async (signal: AbortSignal): Promise<void> => {
-    const seen = await forEachName(waiting, async ({ authorization: { url }, type }) => ({
-      authorization: await account.authorization(url, signal),
-      type,
-    }));
-    throwFailures(job, seen.filter(hasFailed));
-    waiting = seen.filter(({ authorization }) => authorization.status === "pending");
-  };
+  const bound = boundWaits(attempt);
+  let { order } = open;
+  let waiting = round;
   try {
-    await job.patience.poll("validate the names", bound(retryAt), async (signal, looks) => {
-      if (last) open.order = await account.order(open.order.url, signal);
-      const { status } = open.order;
-      if (status === "invalid" || (status === "pending" && (!last || looks >= 2))) await reread(signal);
-      if (last ? status !== "pending" : waiting.length === 0) return { result: true };
+    return await attempt.deadline.poll<Validation>("validate the names", bound(retryAt), async (signal, polls) => {
+      if (last) order = await account.order(order.url, signal);
+      const { status } = order;
+      if (status === "invalid" || (status === "pending" && (!last || polls >= POLLS_OF_ORDER_ALONE))) {
+        const seen = await settleEach(waiting, REQUESTS_AT_ONCE, async ({ authorization: { url }, type }) => ({
+          authorization: await account.authorization(url, signal),
+          type,
+        }));
+        if (seen.some(hasFailed)) return { result: { order, failed: seen.filter(hasFailed) } };
+        waiting = seen.filter(({ authorization }) => authorization.status === "pending");
+      }
+      if (last ? status !== "pending" : waiting.length === 0) return { result: { order, failed: [] } };
       const authorizations = waiting.map(({ authorization }) => authorization);
-      return { retryAt: bound(latestRetry(last ? [open.order, ...authorizations] : authorizations)) };
+      return { retryAt: bound(latestRetry(last ? [order, ...authorizations] : authorizations)) };
     });
   } catch (thrown) {
     // An error on a challenge means that the CA is trying again (section 8.2), but some leave it at that for good.
     const { code, retryAt: comeBackAt } = asError(thrown);
     const stuck = waiting.filter(({ authorization }) => authorization.challenges.some(({ error }) => error));
-    if (code === "timeout" && !comeBackAt) throwFailures(job, stuck);
+    if (code === "timeout" && !comeBackAt && stuck.length > 0) return { order, failed: stuck };
     throw thrown;
   }
 }
 
 /** Giving up takes the answers down. So a CA that asks for more time than there is first gets a while to fetch them. */
-function boundWaits({ run: { now }, patience }: Job): (retryAt: number | undefined) => number | undefined {
-  const deadline = now() + patience.left;
-  const lastLook = now() + Math.min(30 * SECOND, patience.left / 2);
-  return (retryAt) => (retryAt && retryAt > deadline && now() < lastLook ? lastLook : retryAt);
+function boundWaits({ now, deadline }: Attempt): (retryAt: number | undefined) => number | undefined {
+  const end = now() + deadline.left;
+  const lastPoll = now() + Math.min(30 * SECOND, deadline.left / 2);
+  return (retryAt) => (retryAt && retryAt > end && now() < lastPoll ? lastPoll : retryAt);
 }
 
 function latestRetry(resources: Pick<AcmeChallenge, "retryAt">[]): number | undefined {
@@ -156,13 +201,13 @@ function hasFailed({ authorization: { status, challenges }, type }: Proof): bool
   return challenges.some((offer) => offer.type === type && offer.status === "invalid");
 }
 
-/** One error for all the names, if any failed. */
-function throwFailures({ failedTypes }: Job, failed: Proof[]): void {
-  for (const { type } of failed) if (type && !failedTypes.includes(type)) failedTypes.push(type);
-  const [first, ...others] = failed.map(explainFailure);
-  if (!first) return;
-  const more = others.flatMap(({ subject, message, details }) => [`${subject}: ${message}`, ...details]);
-  throw first.with({ details: [...first.details, ...more] });
+/** One error for all the names. */
+function explainFailures(first: Proof, others: Proof[]): AcmakeError {
+  const error = explainFailure(first);
+  const more = others
+    .map(explainFailure)
+    .flatMap(({ subject, message, details }) => [`${subject}: ${message}`, ...details]);
+  return error.with({ details: [...error.details, ...more] });
 }
 
 function explainFailure({ authorization, type }: Proof): AcmakeError {

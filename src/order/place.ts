@@ -1,42 +1,92 @@
-// Starting an order, and putting it on record.
-
-import { type Directory, isProblem, type Order, suggestsUnknownAccount } from "../acme/client.ts";
+// The two ways in which an order begins: one on record is taken up, or a new one is placed.
+import { type Directory, isProblem, isRefusal, type Order, suggestsUnknownAccount } from "../acme/client.ts";
 import { unlessAborted } from "../base/concurrency.ts";
 import { AcmakeError, asError } from "../base/error.ts";
-import { whenIdle } from "../base/time.ts";
-import type { Login } from "../ca/accounts.ts";
+import type { Login } from "../ca/register.ts";
 import { ariId } from "../pki/certificate.ts";
 import { hashId } from "../pki/id.ts";
-import { issuingCa } from "../plan/inquiries.ts";
-import { dropOrder } from "../run/recover.ts";
+import { issuingCa } from "../plan/ari.ts";
 import { readChain } from "../store/certificate-reader.ts";
-import type { Entry } from "../store/ledgers.ts";
-import type { Job, OpenOrder } from "./job.ts";
+import type { OrderRecord } from "../store/ledgers.ts";
+import { abandon } from "./abandon.ts";
+import { type Attempt, type InPhase, type OpenOrder, type PastReady, stateOf } from "./attempt.ts";
+import { afterReading, isOverdue } from "./policy.ts";
+import { recordOrder } from "./record.ts";
+import { holdsKey } from "./request.ts";
 
-export async function placeOrder(job: Job): Promise<OpenOrder> {
-  const { run, target, authority, patience } = job;
-  run.solvers.preflight(target, target.requestNames);
-  // A failure comes out again where the work is needed.
-  workAhead(job).catch(() => {});
-  const directory = await patience.spend("answer", (signal) => authority.client.directory(signal));
-  checkProfile(job, directory);
+type Placed = InPhase<"pending" | "ready"> | PastReady;
 
-  let login = await logIn(job);
-  const order = await newOrder(job, login, directory).catch(async (error) => {
-    if (!(await isAccountLost(job, login, asError(error)))) throw error;
-    login = await logIn(job);
-    return newOrder(job, login, directory);
+export async function resume(attempt: Attempt, { record }: InPhase<"recorded">): Promise<Placed | InPhase<"outdated">> {
+  const { snapshot, plan, target, issuer, force, now, report } = attempt;
+  const { url, names, profile, keyId } = record;
+  const open = await readOrder(attempt, record);
+  const verdict = afterReading({
+    status: open?.order.status ?? "no-account",
+    sameRequest: `${names.toSorted()}` === `${target.requestNames.toSorted()}` && profile === issuer.profile,
+    collectable: keyId !== undefined && holdsKey(attempt, target, keyId) && !snapshot.certificates.has(hashId(url)),
+    keySent: keyId !== undefined,
+    overdue: isOverdue(record, plan.certificate?.notAfter, now()),
+    force,
+    collectOnly: plan.order.collectOnly,
   });
-  return { login, order, record: await recordOrder(job, login, order) };
+  if (verdict === "abandon") await abandon(attempt, open ?? { record });
+  if (verdict !== "resume" || !open) return { phase: "outdated" };
+  report({ type: "info", subject: target.file, message: `taking up the order ${open.order.url}` });
+  return stateOf(open);
 }
 
-/** Makes the CSR and loads the solver. Both hold the thread, so they wait until it is waiting for the CA. */
-async function workAhead({ run, target, request }: Job): Promise<void> {
-  await whenIdle(run.signal);
-  await Promise.all([request(), run.solvers.load(target)]);
+/** Undefined if no account is left to read it with. */
+async function readOrder(attempt: Attempt, record: OrderRecord): Promise<OpenOrder | undefined> {
+  const login = await findLogin(attempt, record.account);
+  if (!login) return undefined;
+  try {
+    const order = await attempt.deadline.within("answer", (signal) => login.account.order(urlAtCa(record), signal));
+    return { login, order, record };
+  } catch (thrown) {
+    const error = asError(thrown);
+    if (!isRefusal(error) && (await isAccountLost(attempt, login, error))) return undefined;
+    throw error;
+  }
 }
 
-function checkProfile({ issuer, target }: Job, { meta }: Directory): void {
+export async function place(attempt: Attempt): Promise<Placed> {
+  const { solvers, plan, target, issuer, authority, deadline, now } = attempt;
+  solvers.preflight(target, target.requestNames);
+  const directory = await deadline.within("answer", (signal) => authority.client.directory(signal));
+  checkProfile(attempt, directory);
+  // A large RSA key takes seconds, so it is made meanwhile. A failure comes out again where the key is needed.
+  attempt.request().catch(() => {});
+
+  let login = await logIn(attempt);
+  const order = await newOrder(attempt, login, directory).catch(async (error) => {
+    if (!(await isAccountLost(attempt, login, asError(error)))) throw error;
+    login = await logIn(attempt);
+    return newOrder(attempt, login, directory);
+  });
+  const record = await recordOrder(attempt, target.file, {
+    url: urlOnRecord(attempt, order),
+    provider: issuer.provider,
+    account: login.id,
+    names: target.requestNames,
+    profile: issuer.profile,
+    placedAt: now(),
+    edit: target.settingsHash,
+    replaces: plan.order.replaces,
+    hasty: plan.order.earlyRenewals,
+  });
+  return stateOf({ login, order, record });
+}
+
+/** The URL names the directory in certs/. A CA that was reset may use it twice, and must not overwrite a live one. */
+function urlOnRecord({ snapshot, now }: Attempt, { url }: Order): string {
+  return snapshot.certificates.has(hashId(url)) ? `${url}#${now()}` : url;
+}
+
+function urlAtCa({ url }: OrderRecord): string {
+  return url.replace(/#\d+$/, "");
+}
+
+function checkProfile({ issuer, target }: Attempt, { meta }: Directory): void {
   const { profile, provider } = issuer;
   const offered = Object.entries(meta.profiles ?? {});
   if (!profile || offered.some(([name]) => name === profile)) return;
@@ -48,32 +98,40 @@ function checkProfile({ issuer, target }: Job, { meta }: Directory): void {
   });
 }
 
-async function logIn({ run, plan, issuer, authority: { accounts }, patience }: Job): Promise<Login> {
+function findLogin({ authority, deadline }: Attempt, preferred: string | undefined): Promise<Login | undefined> {
+  return deadline.within("answer", (signal) => unlessAborted(authority.accounts.find(preferred), signal));
+}
+
+async function logIn(attempt: Attempt): Promise<Login> {
+  const { plan, issuer, authority, deadline, batch } = attempt;
   const preferred = (plan.certificate ?? plan.served)?.accountId;
-  const found = await patience.spend("answer", (signal) => unlessAborted(accounts.find(preferred), signal));
+  const found = await findLogin(attempt, preferred);
   if (found) return found;
   // Someone who is asked to read the terms may take as long as they like.
-  if (!run.options.batch && !issuer.agreeTerms) return accounts.login(preferred);
-  return patience.spend("register an account", (signal) => unlessAborted(accounts.login(preferred), signal));
+  if (!batch && !issuer.agreeTerms) return authority.accounts.login(preferred);
+  return deadline.within("register an account", (signal) => unlessAborted(authority.accounts.login(preferred), signal));
 }
 
 /** Whether `error` came of an account that the CA has lost, closed or moved. A passing 500 never counts. */
-export async function isAccountLost({ authority, patience }: Job, login: Login, error: AcmakeError): Promise<boolean> {
+async function isAccountLost({ authority, deadline }: Attempt, login: Login, error: AcmakeError): Promise<boolean> {
   if (!suggestsUnknownAccount(error) && !isProblem(error, "unauthorized", "malformed")) return false;
-  const lookUp = patience.spend("answer", (signal) => unlessAborted(authority.accounts.hasChanged(login), signal));
-  if (!isProblem(error, "accountDoesNotExist")) return lookUp.catch(() => false);
-  // Even if it seems unchanged: another order may have registered the key again, and been given the very same URL.
-  await lookUp;
-  return true;
+  const lookUp = deadline.within("answer", (signal) => unlessAborted(authority.accounts.hasChanged(login), signal));
+  // It counts even if it seems unchanged: another order may have registered the key again, and got the very same URL.
+  if (isProblem(error, "accountDoesNotExist")) return lookUp.then(() => true);
+  return lookUp.catch((fault) => {
+    // The first error says more, unless this one brings a wait.
+    if (asError(fault).retryAt && !error.retryAt) throw fault;
+    return false;
+  });
 }
 
-async function newOrder(job: Job, { account }: Login, { renewalInfo }: Directory): Promise<Order> {
-  const { run, target, issuer, patience } = job;
+async function newOrder(attempt: Attempt, { account }: Login, { renewalInfo }: Directory): Promise<Order> {
+  const { target, issuer, deadline, report } = attempt;
   const send = (replaces?: string): Promise<Order> =>
-    patience.spend("take the order", (signal) =>
+    deadline.within("take the order", (signal) =>
       account.newOrder({ names: target.requestNames, profile: issuer.profile, replaces }, signal),
     );
-  const replaces = renewalInfo && predecessorId(job);
+  const replaces = renewalInfo && predecessorId(attempt);
   if (!replaces) return send();
   try {
     return await send(replaces);
@@ -81,47 +139,15 @@ async function newOrder(job: Job, { account }: Login, { renewalInfo }: Directory
     // CAs refuse `replaces` in many words and with many statuses. Only a request to wait is taken at its word.
     const { problem, retryAt, code, message } = asError(thrown);
     if (!problem || retryAt || code === "rate-limited") throw thrown;
-    run.report({ type: "info", subject: target.file, message: `${message}; ordering without "replaces"` });
+    report({ type: "info", subject: target.file, message: `${message}; ordering without "replaces"` });
     return send();
   }
 }
 
 /** RFC 9773 section 5. It means something only to the CA that issued the certificate. */
-function predecessorId({ run, plan, issuer }: Job): string | undefined {
+function predecessorId({ store, snapshot, plan, issuer }: Attempt): string | undefined {
   const old = plan.certificate ?? plan.served;
   if (!old || old.placeholder) return undefined;
-  const sameCa = issuingCa(old, run.snapshot, [issuer.provider]) === issuer.provider;
-  return sameCa ? ariId(readChain(run.store.root, old.id).chain[0]) : undefined;
-}
-
-async function recordOrder({ run, plan, target, issuer }: Job, login: Login, order: Order): Promise<Entry<"orders">> {
-  const { store, snapshot } = run;
-  // The URL names the directory in certs/. A CA that was reset may use it twice, and must not overwrite a live one.
-  const url = snapshot.certificates.has(hashId(order.url)) ? `${order.url}#${run.now()}` : order.url;
-  // A CA may answer with the order that it already has for these names, which then keeps its key.
-  const earlier = store.ledgers.orders.get(target.file);
-  const { keyId, newKey } = earlier?.url === url ? earlier : {};
-  if (!keyId) await dropOrder(store, target.file);
-
-  const record: Entry<"orders"> = {
-    url,
-    provider: issuer.provider,
-    account: login.id,
-    names: target.requestNames,
-    profile: issuer.profile,
-    placedAt: run.now(),
-    edit: target.edit,
-    replaces: plan.order?.replaces ?? [],
-    hasty: plan.order?.hasty ?? 0,
-    keyId,
-    newKey,
-  };
-  store.ledgers.orders.set(target.file, record);
-  await store.save("orders");
-  return record;
-}
-
-/** The URL as the CA gave it. */
-export function orderUrl({ url }: Entry<"orders">): string {
-  return url.replace(/#\d+$/, "");
+  const sameCa = issuingCa(old, snapshot, [issuer.provider]) === issuer.provider;
+  return sameCa ? ariId(readChain(store.root, old.id).chain[0]) : undefined;
 }

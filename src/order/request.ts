@@ -3,22 +3,28 @@ import type { KeyObject } from "node:crypto";
 import { existsSync, realpathSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { AcmakeError } from "../base/error.ts";
+import type { Report } from "../base/events.ts";
 import { readBytes } from "../base/read.ts";
 import { generateKey, keyId, keySpec } from "../pki/keys.ts";
+import { isEditedSince } from "../plan/backoff.ts";
 import { keyFits, keySpecFor } from "../plan/key.ts";
 import type { ValidPlan } from "../plan/plan.ts";
-import type { Run } from "../run/run.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import { readIntactKey, readKey } from "../store/keys.ts";
-import type { Entry } from "../store/ledgers.ts";
+import type { OrderRecord } from "../store/ledgers.ts";
 import { isCompromised } from "../store/revocation.ts";
+import type { Snapshot } from "../store/snapshot.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
 import type { Target } from "../target/target.ts";
 
 /** Nothing here writes, so `check` can use it without the lock. */
-type Reader = Pick<Run, "snapshot" | "report"> & { store: { root: string } };
+interface Reader {
+  store: { root: string };
+  snapshot: Snapshot;
+  report: Report;
+}
 
-export interface Request {
+export interface CertificateRequest {
   /** In DER. */
   csr: Uint8Array;
   keyId: string;
@@ -27,14 +33,14 @@ export interface Request {
 }
 
 /** Throws at once if the settings cannot be met. The slow work starts when the function it returns is first called. */
-export function prepareRequest(run: Reader, plan: ValidPlan): () => Promise<Request> {
+export function prepareRequest(reader: Reader, plan: ValidPlan): () => Promise<CertificateRequest> {
   const { target } = plan.claim;
   const old = [plan.certificate, plan.served].find((certificate) => certificate && !certificate.placeholder);
-  refuseCompromised(run, target);
-  const kept = target.key.id ? pinnedKey(run, target, target.key.id) : reusedKey(run, plan);
-  let request: Promise<Request> | undefined;
+  refuseCompromised(reader, target);
+  const kept = target.key.id ? pinnedKey(reader, target, target.key.id) : reusedKey(reader, plan);
+  let request: Promise<CertificateRequest> | undefined;
 
-  async function make(): Promise<Request> {
+  async function make(): Promise<CertificateRequest> {
     const loading = import("../pki/x509.ts");
     if (target.csr) {
       const { der, keyId } = (await loading).parseCsr(readBytes(target.csr.path) ?? Buffer.of(), target.csr.path);
@@ -49,17 +55,18 @@ export function prepareRequest(run: Reader, plan: ValidPlan): () => Promise<Requ
 
 /** The CSR for the key that an earlier run made for this order, unless the settings have changed since. */
 export async function repeatRequest(
-  run: Reader,
+  reader: Reader,
   target: StoredTarget,
-  { keyId, newKey, edit }: Entry<"orders">,
+  record: OrderRecord,
 ): Promise<Uint8Array | undefined> {
-  const key = keyId && newKey && edit === target.edit ? readIntactKey(run.store.root, keyId) : undefined;
+  const { keyId, newKey } = record;
+  const key = keyId && newKey && !isEditedSince(target, record) ? readIntactKey(reader.store.root, keyId) : undefined;
   return key && (await import("../pki/x509.ts")).createCsr(key, target.requestNames, target);
 }
 
 /** Whether a certificate for this key could serve the target. */
-export function holdsKey(run: Reader, { csr }: Target, id: string): boolean {
-  return csr ? csr.keyId === id : readIntactKey(run.store.root, id) !== undefined;
+export function holdsKey(reader: Reader, { csr }: Target, id: string): boolean {
+  return csr ? csr.keyId === id : readIntactKey(reader.store.root, id) !== undefined;
 }
 
 function refuseCompromised({ store, snapshot }: Reader, { csr, key }: Target): void {
@@ -86,11 +93,11 @@ function pinnedKey({ store }: Reader, { requiredKeyType }: Target, id: string): 
 }
 
 /** The key of a revoked certificate may be why it was revoked, so it is never used again. */
-function reusedKey(run: Reader, plan: ValidPlan): KeyObject | undefined {
-  const { store, snapshot, report } = run;
+function reusedKey(reader: Reader, plan: ValidPlan): KeyObject | undefined {
+  const { store, snapshot, report } = reader;
   const { key, file, csr } = plan.claim.target;
   if (!key.reuse || csr) return undefined;
-  const old = plan.served ?? plan.certificate ?? remains(run, plan);
+  const old = plan.served ?? plan.certificate ?? readDamaged(reader, plan);
   if (!old || old.placeholder) return undefined;
   const revoked = [old, ...plan.covering].some(
     ({ id, keyId, revocation }) => keyId === old.keyId && (revocation || snapshot.ledgers.advice.get(id)?.revoked),
@@ -103,17 +110,17 @@ function reusedKey(run: Reader, plan: ValidPlan): KeyObject | undefined {
   return undefined;
 }
 
-type Remains = Pick<StoredCertificate, "id" | "keyId" | "key" | "hasKey" | "placeholder" | "revocation">;
+type DamagedCertificate = Pick<StoredCertificate, "id" | "keyId" | "key" | "hasKey" | "placeholder" | "revocation">;
 
 /** What can still be told of a served certificate that is too damaged to read. */
-function remains(run: Reader, { claim }: ValidPlan): Remains | undefined {
-  const { store, snapshot } = run;
+function readDamaged(reader: Reader, { claim }: ValidPlan): DamagedCertificate | undefined {
+  const { store, snapshot } = reader;
   const id = claim.links.map((link) => snapshot.live.get(link)).find(Boolean);
   if (!id) return undefined;
   const path = (name: string): string => join(store.root, "certs", id, name);
   const has = (name: string): boolean => existsSync(path(name));
   const keyId = has("privkey") ? basename(dirname(realpathSync(path("privkey")))) : "";
-  const key = readIntactKey(run.store.root, keyId);
+  const key = readIntactKey(reader.store.root, keyId);
   const revocation = has("revoke") || has("revoked") ? "wanted" : undefined;
   return { id, keyId, key: key && keySpec(key), hasKey: key !== undefined, placeholder: has("selfsigned"), revocation };
 }

@@ -9,7 +9,7 @@ const WAITS = [MINUTE, 10 * MINUTE, 100 * MINUTE];
 
 /** The end of our own back-off. `notAfter` is when the certificate being served expires. */
 export function backoffEnd(failure: Failure, target: StoredTarget, notAfter: number | undefined, now: number): number {
-  if (failure.edit !== target.edit || isInFuture(failure, now)) return 0;
+  if (failure.count === 0 || isEditedSince(target, failure) || isInFuture(failure, now)) return 0;
   const wait = WAITS[failure.count - 1] ?? DAY;
   const lifeLeft = notAfter === undefined ? undefined : notAfter - failure.at;
   // A week after expiry the hurry is over, and keeping it up would get the name paused by the CA.
@@ -17,13 +17,18 @@ export function backoffEnd(failure: Failure, target: StoredTarget, notAfter: num
   return failure.at + Math.min(wait, Math.max(lifeLeft / 10, 15 * MINUTE));
 }
 
-/** Until when a CA has asked to be left alone about this target. */
-export function retryAfterEnd(failure: Failure | undefined, provider: string, now: number): number {
-  if (!failure || isInFuture(failure, now)) return 0;
-  return failure.retryAfter[provider] ?? 0;
+/** By provider, until when CAs have asked to be left alone about this target. Waits that have ended are left out. */
+export function standingWaits(failure: Failure | undefined, now: number): Record<string, number> {
+  if (!failure || isInFuture(failure, now)) return {};
+  return Object.fromEntries(Object.entries(failure.retryAfter).filter(([, until]) => until > now));
+}
+
+/** Whether the target's settings have changed since an entry was written. Older entries hold its files' times. */
+export function isEditedSince({ settingsHash, fileTimes }: StoredTarget, { edit }: { edit: string }): boolean {
+  return edit !== settingsHash && edit !== fileTimes;
 }
 
 /** The clock has been put back since. */
-function isInFuture({ at }: Failure, now: number): boolean {
+export function isInFuture({ at }: Failure, now: number): boolean {
   return at > now + HOUR;
 }

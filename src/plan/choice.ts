@@ -5,8 +5,9 @@ import { MINUTE } from "../base/time.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { isStaging } from "../target/providers.ts";
-import type { Target } from "../target/target.ts";
+import { linkName, type Target } from "../target/target.ts";
 import { type Claim, missingNames } from "./claims.ts";
+import { keyFits } from "./key.ts";
 
 interface Choice {
   /** The certificate that the target's links should lead to. */
@@ -27,8 +28,14 @@ export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Sn
   const { ledgers, live } = snapshot;
   const served = new Set(claim.links.map((link) => live.get(link)));
   const suitable = covering.filter((certificate) => !mismatch(certificate, claim.target, snapshot));
-  const fitting = suitable.filter(keepsPinnedKey(claim.target, suitable, served, snapshot));
-  const replaced = new Set(fitting.flatMap(({ id }) => ledgers.origins.get(id)?.replaces ?? []));
+  const owner = (certificate: StoredCertificate): Owner => ownerOf(certificate, claim, served, snapshot);
+  const own = (certificate: StoredCertificate): boolean => owner(certificate) === "own";
+  // Another target's certificate stays where it is served already, but only until this one has its own.
+  const fitting = suitable
+    .filter((certificate) => served.has(certificate.id) || owner(certificate) !== "other")
+    .filter(keepsPinnedKey(claim.target, suitable, served, snapshot));
+  const successors = fitting.some(own) ? fitting.filter(own) : fitting;
+  const replaced = new Set(successors.flatMap(({ id }) => ledgers.origins.get(id)?.replaces ?? []));
   const candidates = fitting.filter(({ revocation }) => !revocation);
 
   // A slow clock must not hold back a new certificate, nor take back one that is being served.
@@ -41,8 +48,8 @@ export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Sn
   const current = ({ id }: StoredCertificate): boolean => !replaced.has(id);
   const usable = (certificate: StoredCertificate): boolean => started(certificate) && unexpired(certificate);
 
-  const preferred = best(candidates, [usable, current]);
-  const newest = best(candidates, [recent, current]);
+  const preferred = best(candidates, [usable, (certificate) => usable(certificate) && own(certificate), current]);
+  const newest = best(candidates, [recent, own, current]);
   // What is served counts even if it no longer fits: it may fit again after the next edit, and must not come back.
   const rivals = unique([
     ...candidates.filter((certificate) => recent(certificate) || certificate === newest),
@@ -62,6 +69,37 @@ function best(
       b.notAfter - a.notAfter ||
       compareText(a.id, b.id),
   )[0];
+}
+
+/** With `nobody`, the target may use a certificate, but prefers its own. */
+type Owner = "own" | "other" | "nobody";
+
+function ownerOf(
+  certificate: StoredCertificate,
+  { target, siblings }: Claim,
+  served: Set<string | undefined>,
+  { ledgers, live }: Snapshot,
+): Owner {
+  const { id } = certificate;
+  const orderedFor = ledgers.origins.get(id)?.target;
+  const sibling = siblings.find(({ file }) => file === orderedFor);
+  if (sibling) return sibling === target || ordersAlike(sibling, target) ? "own" : "other";
+  if (served.has(id)) return "own";
+  // Its target is gone, or another client obtained it. Then the key and the links are all there is to go by.
+  if (keyFits(certificate, target.key)) return orderedFor ? "nobody" : "own";
+  const isLinked = siblings.some(({ names, label }) => names.some((name) => live.get(linkName(name, label)) === id));
+  return isLinked ? "other" : "nobody";
+}
+
+/** Whether two targets differ only in their names, so that a certificate with all of them serves either. */
+function ordersAlike(a: Target, b: Target): boolean {
+  const request = ({ label, key, mustStaple, issuers }: Target): unknown => [
+    label,
+    key,
+    mustStaple,
+    issuers.map(({ provider, profile, preferredChain }) => [provider, profile, preferredChain]),
+  ];
+  return JSON.stringify(request(a)) === JSON.stringify(request(b));
 }
 
 /** A target that pins its key is not moved to some other target's certificate, however long that lasts. */

@@ -13,16 +13,21 @@ export interface Claim {
   ceded: Map<string, string>;
   /** Its copies whose path an earlier entry has taken, and the file of that one. Two would overwrite each other. */
   clashes: Map<Install, string>;
+  /** The targets that order its first name, itself included. Only these can have an order or a certificate for it. */
+  siblings: StoredTarget[];
 }
 
 /** Gives each link one owner: the target of highest priority, then the one with most names, then the first by file. */
 export function claimLinks(targets: StoredTarget[]): Claim[] {
   const owners = new Map<string, string>();
   const installers = new Map<string, string>();
+  const byName = new Map<string, StoredTarget[]>();
   return targets
     .toSorted((a, b) => b.priority - a.priority || b.names.length - a.names.length || compareText(a.file, b.file))
     .map((target) => {
-      const claim: Claim = { target, links: [], ceded: new Map(), clashes: new Map() };
+      for (const name of target.requestNames) remember(byName, name, () => []).push(target);
+      const siblings = byName.get(target.names[0] ?? "") ?? [];
+      const claim: Claim = { target, links: [], ceded: new Map(), clashes: new Map(), siblings };
       for (const name of target.names) {
         const link = linkName(name, target.label);
         const owner = remember(owners, link, () => target.file);

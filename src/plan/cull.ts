@@ -3,6 +3,7 @@ import { AcmakeError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { DAY, formatDuration } from "../base/time.ts";
 import type { Snapshot } from "../store/snapshot.ts";
+import { allOrders } from "./orders.ts";
 import { planTargets } from "./plan.ts";
 
 /** Link names and IDs, sorted. */
@@ -61,7 +62,7 @@ export function planCull(snapshot: Snapshot, { now, retired, keys }: CullOptions
     ...[...snapshot.targets, snapshot.defaults].flatMap((each) =>
       "key" in each ? [each.key.id, each.csr?.keyId] : [],
     ),
-    ...[...ledgers.orders.values()].map(({ keyId }) => keyId),
+    ...allOrders(ledgers).map(({ keyId }) => keyId),
     ...[...ledgers.imports].flatMap(([id, { importedAt }]) => (expiredBy - importedAt < IMPORT_GRACE ? [id] : [])),
   ]);
   return {

@@ -56,8 +56,8 @@ function advisedTime({ notAfter }: Dates, advice: Entry<"advice"> | undefined): 
   return advice?.window && { at: advice.window.renewAt, by: "window" };
 }
 
-/** The `hasty` count for the certificate that replaces this one now. */
-export function hastyStreak(certificate: Dates, due: Due, origin: Entry<"origins"> | undefined, now: number): number {
+/** How many certificates in a row the CA has wanted replaced while they were young, if this one is replaced now. */
+export function earlyRenewals(certificate: Dates, due: Due, origin: Entry<"origins"> | undefined, now: number): number {
   const early = now < certificate.notAfter - renewalSpan(certificate);
   const young = now - certificate.notBefore < (certificate.notAfter - certificate.notBefore) * 0.45;
   return ["window", "revocation", "hold"].includes(due.by) && early && young ? (origin?.hasty ?? 0) + 1 : 0;

@@ -3,16 +3,16 @@ import { compareText, unique } from "../base/collections.ts";
 import type { AcmakeError } from "../base/error.ts";
 import { abridge } from "../base/text.ts";
 import { formatTime } from "../base/time.ts";
-import { hashId } from "../pki/id.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Entry } from "../store/ledgers.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { ChallengeType, Issuer } from "../target/target.ts";
-import { backoffEnd, retryAfterEnd } from "./backoff.ts";
+import { backoffEnd, standingWaits } from "./backoff.ts";
 import { choose } from "./choice.ts";
 import { type Claim, claimLinks, indexByName } from "./claims.ts";
-import { type Due, dueTime, hastyStreak } from "./due.ts";
+import { type Due, dueTime, earlyRenewals } from "./due.ts";
 import { describeDue, describeLack, pendingChanges } from "./explain.ts";
+import { hasUncollected } from "./orders.ts";
 
 export const STATES = ["invalid", "expired", "missing", "waiting", "needs-renewing", "ok", "shadowed"] as const;
 export type State = (typeof STATES)[number];
@@ -24,7 +24,7 @@ export interface PlanOptions {
   /** Renew whether due or not, and whatever a CA's Retry-After says. */
   force?: boolean | undefined;
   /** Keep to our own back-off, as unattended runs do. */
-  patient?: boolean | undefined;
+  respectBackoff?: boolean | undefined;
 }
 
 interface Common {
@@ -67,10 +67,16 @@ interface OrderPlan {
   /** Nothing is due, but a certificate may be waiting at the CA. */
   collectOnly: boolean;
   replaces: string[];
-  hasty: number;
+  /** How many certificates in a row the CA has wanted replaced while they were young. */
+  earlyRenewals: number;
 }
 
 export type TargetPlan = ValidPlan | InvalidPlan;
+export type DuePlan = ValidPlan & { order: OrderPlan };
+
+export function isDue(plan: TargetPlan): plan is DuePlan {
+  return plan.state !== "invalid" && plan.order !== undefined;
+}
 
 /** Most urgent first. The cost is linear in targets and certificates, but for sorting. */
 export function planTargets(snapshot: Snapshot, options: PlanOptions): TargetPlan[] {
@@ -112,7 +118,6 @@ export function planTarget(
     newest && due
       ? { state: expired ? "expired" : needed ? "needs-renewing" : "ok", reason: describeDue(newest, due, advice, now) }
       : describeLack(claim, served, snapshot, now);
-  // Without spreads, for which V8 takes three times the time and memory.
   const plan: ValidPlan = {
     file,
     names,
@@ -131,21 +136,26 @@ export function planTarget(
     placeholders: target.placeholder && !preferred ? links.filter((link) => leadsNowhere(link, snapshot)) : [],
   };
 
-  const pending = ledgers.orders.get(file);
-  const uncollected = pending?.keyId !== undefined && !certificates.has(hashId(pending.url));
-  if (!needed && !force && !uncollected) return plan;
+  if (!needed && !force && !hasUncollected(target, snapshot)) return plan;
   if (!needed) plan.reason = force ? "renewal was forced" : "an earlier run left a certificate to collect";
   if (plan.state === "ok") plan.state = "needs-renewing";
 
-  plan.failure = ledgers.failures.get(file);
-  const issuers = target.issuers.filter(({ provider }) => force || retryAfterEnd(plan.failure, provider, now) <= now);
-  const retryAt = waitEnd(plan, issuers, options);
-  if (plan.failure && retryAt > now) {
-    const reason = `waiting until ${formatTime(retryAt)}, after: ${plan.failure.error.message}`;
-    return { ...plan, state: "waiting", reason, retryAt };
+  const failure = ledgers.failures.get(file);
+  const waits = force ? {} : standingWaits(failure, now);
+  const issuers = target.issuers.filter(({ provider }) => !waits[provider]);
+  const caWaitEnd = Math.min(...target.issuers.map(({ provider }) => waits[provider] ?? 0));
+  const retryAt = Math.max(caWaitEnd, ownWaitEnd(plan, failure, options));
+  if (failure && retryAt > now) {
+    const reason = `waiting until ${formatTime(retryAt)}, after: ${failure.error.message}`;
+    return { ...plan, state: "waiting", reason, failure, retryAt };
   }
-  const hasty = newest && due && needed ? hastyStreak(newest, due, origin, now) : 0;
-  return { ...plan, order: { issuers, collectOnly: !needed && !force, replaces: rivals.map(({ id }) => id), hasty } };
+  const order: OrderPlan = {
+    issuers,
+    collectOnly: !needed && !force,
+    replaces: rivals.map(({ id }) => id),
+    earlyRenewals: newest && due && needed ? earlyRenewals(newest, due, origin, now) : 0,
+  };
+  return { ...plan, failure: failure?.count ? failure : undefined, order };
 }
 
 /** The type of challenge that obtained a target's present certificate. */
@@ -153,14 +163,14 @@ export function lastChallenge({ certificate, served }: ValidPlan, { ledgers }: S
   return ledgers.origins.get((certificate ?? served)?.id ?? "")?.challenge;
 }
 
-/** `open` are the issuers that have not asked us to wait. */
-function waitEnd(plan: ValidPlan, open: Issuer[], { now, force, patient }: PlanOptions): number {
-  const { failure, claim, certificate = plan.served } = plan;
-  if (!failure || force) return 0;
-  const notAfter = certificate?.placeholder ? undefined : certificate?.notAfter;
-  const ours = patient ? backoffEnd(failure, claim.target, notAfter, now) : 0;
-  const theirs = claim.target.issuers.map(({ provider }) => retryAfterEnd(failure, provider, now));
-  return open.length > 0 ? ours : Math.max(ours, Math.min(...theirs));
+function ownWaitEnd(
+  plan: ValidPlan,
+  failure: ValidPlan["failure"],
+  { now, force, respectBackoff }: PlanOptions,
+): number {
+  const { claim, certificate = plan.served } = plan;
+  if (!failure || force || !respectBackoff) return 0;
+  return backoffEnd(failure, claim.target, certificate?.placeholder ? undefined : certificate?.notAfter, now);
 }
 
 function leadsNowhere(link: string, { live, certificates, unreadable }: Snapshot): boolean {

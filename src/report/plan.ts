@@ -1,6 +1,6 @@
 import type { AcmakeError } from "../base/error.ts";
 import { findObstacles } from "../check/obstacles.ts";
-import { inquiries } from "../plan/inquiries.ts";
+import { dueForAriCheck } from "../plan/ari.ts";
 import { awaitingRevocation } from "../store/revocation.ts";
 import { errorJson, targetJson } from "./json.ts";
 import type { PlanJson } from "./json-schemas.ts";
@@ -11,7 +11,7 @@ import type { Survey } from "./survey.ts";
 export interface Forecast extends Survey, Pick<PlanJson, "uncollected" | "revocations" | "notificationsOwed"> {
   steps: Map<string, Step[]>;
   /** How many certificates it would ask their CA about. */
-  inquiries: number;
+  ariChecks: number;
   errors: AcmakeError[];
 }
 
@@ -22,7 +22,7 @@ export function forecast(survey: Survey): Forecast {
     ...survey,
     plans,
     steps,
-    inquiries: inquiries(plans, snapshot, now).length,
+    ariChecks: dueForAriCheck(plans, snapshot, now).length,
     uncollected: [...snapshot.uncollected.keys()],
     revocations: only ? [] : awaitingRevocation(snapshot, now).map(({ id }) => id),
     notificationsOwed: [...snapshot.ledgers.notifications.keys()].sort(),

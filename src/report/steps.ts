@@ -60,7 +60,9 @@ function afterOrders(snapshot: Snapshot, plans: ValidPlan[], now: number): Snaps
       issuer: "",
       keySha256: "",
     });
-    origins.set(id, { ...order, provider: issuer.provider, profile: issuer.profile, target: id, obtainedAt: now });
+    const { provider, profile } = issuer;
+    const { replaces, earlyRenewals: hasty } = order;
+    origins.set(id, { provider, profile, replaces, hasty, target: id, obtainedAt: now });
   }
   return { ...snapshot, certificates, ledgers: { ...snapshot.ledgers, origins } };
 }

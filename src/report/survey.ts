@@ -18,13 +18,13 @@ export interface Survey extends PlanOptions {
   plans: TargetPlan[];
 }
 
-/** Plans as a run with these options would; `patient` keeps to back-off regardless. Takes no lock and writes nothing. */
+/** Plans as a run with these options would, or with `respectBackoff` as the timer's. Takes no lock and writes nothing. */
 export async function survey(
   { stateDir, hookDirs = DEFAULT_HOOK_DIRS, runtime }: SurveyContext,
-  { patient, ...run }: Pick<RunOptions, "targets" | "force" | "batch"> & { patient?: true },
+  { respectBackoff, ...run }: Pick<RunOptions, "targets" | "force" | "batch"> & { respectBackoff?: true },
 ): Promise<Survey> {
   const snapshot = await readSnapshot(stateDir);
   for (const warning of snapshot.warnings) runtime.report({ type: "warning", ...warning });
-  const options = { patient, ...planOptions(snapshot, { batch: patient, ...run }), now: runtime.now() };
+  const options = { respectBackoff, ...planOptions(snapshot, { batch: respectBackoff, ...run }), now: runtime.now() };
   return { ...options, stateDir, hookDirs, snapshot, plans: planTargets(snapshot, options) };
 }

@@ -1,43 +1,44 @@
 // Bringing live/, and the installed copies, in line with a plan.
-import { limiter, settleAll } from "../base/concurrency.ts";
+import { settleAll, settleEach } from "../base/concurrency.ts";
 import type { Claim } from "../plan/claims.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import { checkReplaceable, leadsTo, setLive } from "../store/live.ts";
 import { followers, sourceLink, staleCopies, writeCopy } from "./install.ts";
 import type { Run } from "./run.ts";
 
+const AT_ONCE = 32;
+
 export async function deploy(run: Run, plans: TargetPlan[]): Promise<void> {
-  const inTurn = limiter(32);
   const busy = plans.filter(
     (plan): plan is ValidPlan =>
       plan.state !== "invalid" && plan.relink.length + plan.placeholders.length + plan.claim.target.install.length > 0,
   );
-  await Promise.all(busy.map((plan) => inTurn(() => run.attempt(plan.file, () => deployTarget(run, plan)))));
+  await settleEach(busy, AT_ONCE, (plan) => run.tryStep(plan.file, () => deployTarget(run, plan)));
 }
 
 /** A shadowed target's copies follow another target's link, even in a run over that target alone. */
 export async function followChanges(run: Run): Promise<void> {
-  for (const claim of followers(run.snapshot, run.changed)) await install(run, claim, "owe");
+  for (const claim of followers(run.snapshot, run.changed)) await install(run, claim, "record");
 }
 
 async function deployTarget(run: Run, plan: ValidPlan): Promise<void> {
   const { store, notifier } = run;
   const moving: string[] = [];
   for (const link of plan.certificate ? plan.relink : plan.placeholders) {
-    await run.attempt(plan.file, () => {
+    await run.tryStep(plan.file, () => {
       checkReplaceable(store.root, link);
       moving.push(link);
     });
   }
-  if (moving.length === 0) return install(run, plan.claim, "owe");
+  if (moving.length === 0) return install(run, plan.claim, "record");
 
   const id = plan.certificate?.id ?? (await (await import("./placeholder.ts")).placeholderFor(run, plan));
   const move = async (): Promise<void> => {
     await settleAll(moving.map((link) => moveLink(run, link, id)));
     run.report({ type: "linked", links: moving });
-    await install(run, plan.claim, "owed");
+    await install(run, plan.claim, "recorded");
   };
-  await notifier.owing(moving, move, (link) => leadsTo(store, link, id));
+  await notifier.recordPending(moving, move, (link) => leadsTo(store, link, id));
 }
 
 async function moveLink({ store, snapshot, changed, report }: Run, link: string, id: string): Promise<void> {
@@ -50,8 +51,8 @@ async function moveLink({ store, snapshot, changed, report }: Run, link: string,
   report({ type: "warning", subject: `live/${link}`, message: "did not lead into certs/, and was made anew", details });
 }
 
-/** A copy that changes owes hooks a `notification`, unless moving the target's links already does. */
-async function install(run: Run, claim: Claim, notification: "owe" | "owed"): Promise<void> {
+/** Hooks are told of a copy that changes. That is `recorded` already if the target's links are moving. */
+async function install(run: Run, claim: Claim, notification: "record" | "recorded"): Promise<void> {
   const { store, snapshot, notifier, report } = run;
   const { stale, errors } = staleCopies(snapshot, store.root, claim);
   for (const error of errors) report({ type: "error", error });
@@ -59,8 +60,8 @@ async function install(run: Run, claim: Claim, notification: "owe" | "owed"): Pr
     const write = (): Promise<void> => writeCopy(copy, report);
     const written = (): boolean =>
       !staleCopies(snapshot, store.root, claim).stale.some(({ path }) => path === copy.path);
-    await run.attempt(copy.path, () =>
-      notification === "owed" ? write() : notifier.owing([sourceLink(claim)], write, written),
+    await run.tryStep(copy.path, () =>
+      notification === "recorded" ? write() : notifier.recordPending([sourceLink(claim)], write, written),
     );
   }
 }

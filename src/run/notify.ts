@@ -1,71 +1,99 @@
+// Telling hooks of changes in live/. The only writer of notifications.json.
 import { existsSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { unique } from "../base/collections.ts";
 import { coalesce } from "../base/concurrency.ts";
 import { DEFAULT_HOOK_DIRS } from "../base/defaults.ts";
 import { asError } from "../base/error.ts";
+import type { Runtime } from "../base/events.ts";
 import { isExecutable } from "../base/read.ts";
 import { SECOND } from "../base/time.ts";
 import type { Hook } from "../hooks/find.ts";
-import { liveUpdated } from "../hooks/run.ts";
+import { type HookRunner, liveUpdated } from "../hooks/run.ts";
 import { conform } from "../store/conform.ts";
-import type { Entry } from "../store/ledgers.ts";
-import type { Run } from "./run.ts";
+import type { Snapshot } from "../store/snapshot.ts";
+import type { Store } from "../store/store.ts";
 
-type Debt = Entry<"notifications">;
-type Surroundings = Pick<Run, "now" | "signal" | "report" | "attempt" | "store" | "snapshot" | "hooks">;
+/** One change of one link. A later change of the link is another object. */
+interface PendingNotification {
+  since: number;
+  /** The paths of the hooks that are to be told. */
+  hooks: string[];
+  /** The names of those that have been. */
+  taken: string[];
+}
+
+type Pending = [link: string, notification: PendingNotification];
+
+interface NotifierContext extends Runtime {
+  store: Store;
+  snapshot: Snapshot;
+  hooks: HookRunner;
+  tryStep(subject: string | undefined, step: () => unknown): Promise<void>;
+}
 
 /** While orders are still running, hooks are told once none has finished for a while, or this long after the first. */
 const QUIET = 5 * SECOND;
 const LONGEST_DELAY = 60 * SECOND;
 
-/** Owes hooks a `live-updated` for each change until every one of them has taken it, in this run or a later one. */
+/** Calls each hook with `live-updated` for each change until it succeeds, in this run or a later one. */
 export class Notifier {
-  readonly #run: Surroundings;
+  readonly #run: NotifierContext;
   readonly #allHooksFound: boolean;
-  /** Links that are owed, but whose change is still being made. */
-  readonly #unready = new Set<Debt>();
+  /** By link. The ledger follows this. */
+  readonly #pending: Map<string, PendingNotification>;
+  /** Those whose change is still being made. */
+  readonly #unready = new Set<PendingNotification>();
   /** What each hook has failed on in this run, and so is not given again without something new. */
-  readonly #refused = new Map<Hook, Set<Debt>>();
+  readonly #failedOn = new Map<Hook, Set<PendingNotification>>();
   #timer: NodeJS.Timeout | undefined;
   #waitingSince: number | undefined;
   #delivering: Promise<void> | undefined;
 
-  /** A hook that was refused is owed all the same, so without `allHooksFound` no debt is closed. */
-  constructor(run: Surroundings, allHooksFound: boolean) {
+  /** A hook that may not be run has still to be told, so without `allHooksFound` every notification stays pending. */
+  constructor(run: NotifierContext, allHooksFound: boolean) {
     this.#run = run;
     this.#allHooksFound = allHooksFound;
+    this.#pending = new Map([...run.store.ledgers.notifications].map(([link, entry]) => [link, { ...entry }]));
+  }
+
+  /** Forgets the links that are gone. */
+  prune(): Promise<void> {
+    return this.#forget([...this.#pending.keys()].filter((link) => !this.#run.snapshot.live.has(link)));
   }
 
   /**
-   * Records the debt before `change` is made, so that no crash can come between the two. If the change fails, the debt
-   * stands only where `tookEffect`: a lasting fault must not reload the servers on every run.
+   * Records the notification before `change` is made, so that no crash can come between the two. If the change fails,
+   * the notification stands only where `tookEffect`: a lasting fault must not reload the servers on every run.
    */
-  async owing(links: string[], change: () => Promise<void>, tookEffect: (link: string) => boolean): Promise<void> {
-    const { store, hooks, now } = this.#run;
+  async recordPending(
+    links: string[],
+    change: () => Promise<void>,
+    tookEffect: (link: string) => boolean,
+  ): Promise<void> {
+    const { hooks, now } = this.#run;
     if (links.length === 0 || (hooks.hooks.length === 0 && this.#allHooksFound)) return change();
-    const { notifications } = store.ledgers;
     const paths = hooks.hooks.map(({ path }) => path);
-    const debts = links.map((link) => {
-      const earlier = notifications.get(link);
-      const debt = { since: earlier?.since ?? now(), hooks: unique([...(earlier?.hooks ?? []), ...paths]), taken: [] };
-      notifications.set(link, debt);
-      this.#unready.add(debt);
-      return { link, debt, earlier };
+    const recorded = links.map((link) => {
+      const earlier = this.#pending.get(link);
+      const own = { since: earlier?.since ?? now(), hooks: unique([...(earlier?.hooks ?? []), ...paths]), taken: [] };
+      this.#pending.set(link, own);
+      this.#unready.add(own);
+      return { link, own, earlier };
     });
     try {
-      await store.save("notifications");
+      await this.#save(links);
       await change();
     } catch (error) {
-      for (const { link, debt, earlier } of debts) {
-        if (notifications.get(link) !== debt || tookEffect(link)) continue;
-        if (earlier) notifications.set(link, earlier);
-        else notifications.delete(link);
+      for (const { link, own, earlier } of recorded) {
+        if (this.#pending.get(link) !== own || tookEffect(link)) continue;
+        if (earlier) this.#pending.set(link, earlier);
+        else this.#pending.delete(link);
       }
-      await Promise.allSettled([store.save("notifications")]);
+      await Promise.allSettled([this.#save(links)]);
       throw error;
     } finally {
-      for (const { debt } of debts) this.#unready.delete(debt);
+      for (const { own } of recorded) this.#unready.delete(own);
     }
   }
 
@@ -89,47 +117,26 @@ export class Notifier {
   }
 
   readonly #deliverInTurn = coalesce(async () => {
-    const { store, hooks, signal, attempt } = this.#run;
-    const { notifications } = store.ledgers;
+    const { hooks, signal, tryStep } = this.#run;
     // One list for all hooks: a later one may rely on what an earlier one did for a link.
-    const owed = [...notifications].filter(([, debt]) => !this.#unready.has(debt));
+    const ready = [...this.#pending].filter(([, each]) => !this.#unready.has(each));
     for (const hook of hooks.hooks) {
-      const share = owed.filter(([, { taken }]) => !taken.includes(hook.name));
-      if (signal.aborted || share.every(([, debt]) => this.#refused.get(hook)?.has(debt))) continue;
-      await attempt(hook.path, () => this.#notify(hook, new Map(share)));
+      const share = ready.filter(([, { taken }]) => !taken.includes(hook.name));
+      if (signal.aborted || share.every(([, each]) => this.#failedOn.get(hook)?.has(each))) continue;
+      await tryStep(hook.path, () => this.#notify(hook, new Map(share)));
     }
-    await attempt(undefined, () => this.#settle(owed.filter(([link, debt]) => notifications.get(link) === debt)));
+    await tryStep(undefined, () =>
+      this.#forgetDelivered(ready.filter(([link, each]) => this.#pending.get(link) === each)),
+    );
   });
 
-  /** Closes the debts that every hook has taken. */
-  async #settle(debts: [string, Debt][]): Promise<void> {
-    const { store, hooks, report } = this.#run;
-    if (!this.#allHooksFound) return;
-    const names = hooks.hooks.map(({ name }) => name);
-    // A run with other --hooks must not write off what the usual ones are owed.
-    const awaited = ({ hooks, taken }: Debt): string[] => hooks.filter((path) => !taken.includes(basename(path)));
-    const absent = unique(debts.flatMap(([, debt]) => awaited(debt))).filter(
-      (path) => !names.includes(basename(path)) && isExecutable(path),
-    );
-    for (const path of absent) {
-      const hint = `run acmake with --hooks ${dirname(path)}, or remove the hook`;
-      report({ type: "warning", subject: path, message: "is still owed a live-updated, and this run skips it", hint });
-    }
-    const isPaid = (debt: Debt): boolean =>
-      names.every((name) => debt.taken.includes(name)) && !awaited(debt).some((path) => absent.includes(path));
-    await store.forget(
-      "notifications",
-      debts.flatMap(([link, debt]) => (isPaid(debt) ? [link] : [])),
-    );
-  }
-
-  async #notify(hook: Hook, debts: Map<string, Debt>): Promise<void> {
+  async #notify(hook: Hook, share: Map<string, PendingNotification>): Promise<void> {
     const { store, snapshot, hooks, signal, report } = this.#run;
-    const links = [...debts.keys()].sort();
+    const links = [...share.keys()].sort();
     try {
       await hooks.run(hook, liveUpdated(links, signal));
     } catch (thrown) {
-      this.#refused.set(hook, new Set(debts.values()));
+      this.#failedOn.set(hook, new Set(share.values()));
       const { details } = asError(thrown);
       const again = "it is given the same names on each run until it succeeds";
       return report({ type: "error", error: asError(thrown, hook.path).with({ details: [...details, again] }) });
@@ -138,15 +145,49 @@ export class Notifier {
       const directories = unique(links.flatMap((link) => snapshot.live.get(link) || [])).map((id) => `certs/${id}`);
       for (const error of conform(store, directories)) report({ type: "error", error });
     }
-    for (const debt of debts.values()) debt.taken.push(hook.name);
-    await store.save("notifications");
+    for (const each of share.values()) each.taken = [...each.taken, hook.name];
+    await this.#save(links);
+  }
+
+  async #forgetDelivered(pending: Pending[]): Promise<void> {
+    const { hooks, report } = this.#run;
+    if (!this.#allHooksFound) return;
+    const names = hooks.hooks.map(({ name }) => name);
+    // After a run with other --hooks, the usual ones have still to be told.
+    const untold = ({ hooks, taken }: PendingNotification): string[] =>
+      hooks.filter((path) => !taken.includes(basename(path)));
+    const skipped = unique(pending.flatMap(([, each]) => untold(each))).filter(
+      (path) => !names.includes(basename(path)) && isExecutable(path),
+    );
+    for (const path of skipped) {
+      const hint = `run acmake with --hooks ${dirname(path)}, or remove the hook`;
+      report({ type: "warning", subject: path, message: "is still owed a live-updated, and this run skips it", hint });
+    }
+    const isDelivered = (each: PendingNotification): boolean =>
+      names.every((name) => each.taken.includes(name)) && !untold(each).some((path) => skipped.includes(path));
+    await this.#forget(pending.flatMap(([link, each]) => (isDelivered(each) ? [link] : [])));
+  }
+
+  #forget(links: string[]): Promise<void> {
+    for (const link of links) this.#pending.delete(link);
+    return this.#save(links);
+  }
+
+  #save(links: string[]): Promise<void> {
+    const entries = links.map((link) => [link, structuredClone(this.#pending.get(link))] as const);
+    return this.#run.store.change("notifications", entries);
   }
 }
 
+/** For links that are removed outside a run. */
+export function forgetNotifications(store: Store, links: string[]): Promise<void> {
+  return store.keepOnly("notifications", (link) => !links.includes(link));
+}
+
 /** A slip in --hooks would leave every server with its old certificate, and nothing to show for it. */
-export function warnIfUnheard({ changed, hooks, options, report }: Run): void {
-  if (changed.size === 0 || hooks.hooks.length > 0) return;
-  for (const dir of options.hookDirs ?? []) {
+export function warnIfNoHooks({ hooks, report }: NotifierContext, hookDirs: string[] = []): void {
+  if (hooks.hooks.length > 0) return;
+  for (const dir of hookDirs) {
     if (DEFAULT_HOOK_DIRS.includes(dir) || existsSync(dir)) continue;
     const hint = "correct --hooks or ACME_HOOKS_DIR, then run: acmake test-notify";
     report({ type: "warning", subject: dir, message: "no such directory, so no hook was told of the change", hint });

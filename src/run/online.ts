@@ -1,53 +1,84 @@
-// The door to all that a run does over the network. A run with nothing due never loads it.
+// All that a run does over the network. A run with nothing due never loads it.
 import { keyedLock } from "../base/concurrency.ts";
+import { DEFAULT_ORDER_TIMEOUT } from "../base/defaults.ts";
+import type { Runtime } from "../base/events.ts";
+import type { Prompter } from "../base/prompt.ts";
 import { Authorities, allIssuers } from "../ca/authorities.ts";
-import { consult, consultOnNew } from "../ca/renewal-info.ts";
+import { fetchFirstRenewalInfo, fetchRenewalInfo } from "../ca/renewal-info.ts";
 import { revokeMarked } from "../ca/revoke.ts";
-import { createSolvers, type Solvers } from "../challenge/solvers.ts";
-import { openTransport } from "../net/undici.ts";
-import { obtain } from "../order/obtain.ts";
+import { createSolvers } from "../challenge/solvers.ts";
+import type { HookRunner } from "../hooks/run.ts";
+import type { OpenTransport } from "../net/transport.ts";
+import * as undici from "../net/undici.ts";
+import type { OrderContext } from "../order/attempt.ts";
+import { issue, type Outcome } from "../order/issue.ts";
 import { withoutWildcard } from "../pki/names.ts";
-import type { ValidPlan } from "../plan/plan.ts";
+import type { DuePlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import { collectOrders } from "./collect.ts";
-import { journalIn, removeLeftovers } from "./journal.ts";
-import type { Run } from "./run.ts";
+import type { Snapshot } from "../store/snapshot.ts";
+import type { Store } from "../store/store.ts";
+import { collectAcmetoolOrders, journalIn, removeLeftAnswers } from "./leftovers.ts";
+
+export interface OnlineOptions {
+  /** Renew the named targets now. */
+  force?: boolean | undefined;
+  /** Nobody is watching: unless targets are named, those that failed wait out their back-off. */
+  batch?: boolean | undefined;
+  /** Orders at a time, for each CA. */
+  jobs?: number | undefined;
+  orderTimeout?: number | undefined;
+  /** Asks about terms and a contact address when an account is registered. */
+  prompter?: Prompter | undefined;
+  /** The same from the response file alone, for when the targets have already agreed to the terms. */
+  responses?: Prompter | undefined;
+  /** For a caller that keeps its connections from one run to the next. */
+  openTransport?: OpenTransport | undefined;
+}
 
 export interface Online {
-  /** Stores a new certificate for the target. Undefined if there was only one to collect, and it is gone. */
-  obtain(plan: ValidPlan): Promise<StoredCertificate | undefined>;
-  /** Removes the challenge files and records that an earlier run left. */
-  removeLeftovers(): Promise<void>;
-  /** Downloads the certificates that acmetool ordered and did not get. */
-  collectOrders(): Promise<void>;
-  /** Asks the CAs about certificates in use, and stores their advice. Failing to is no error. */
-  consult(certificates: StoredCertificate[]): Promise<void>;
-  consultOnNew(certificate: StoredCertificate): Promise<void>;
+  issue(plan: DuePlan): Promise<Outcome>;
+  removeLeftAnswers(): Promise<void>;
+  collectAcmetoolOrders(): Promise<void>;
+  fetchRenewalInfo(certificates: StoredCertificate[]): Promise<void>;
+  fetchFirstRenewalInfo(certificate: StoredCertificate): Promise<void>;
   revokeMarked(certificates: StoredCertificate[]): Promise<void>;
   close(): Promise<void>;
 }
 
-export interface OnlineRun extends Run {
-  authorities: Authorities;
-  solvers: Solvers;
-}
-
-export function goOnline(offline: Run): Online {
-  const { store, snapshot, options, hooks, now, report } = offline;
-  const open = options.openTransport ?? openTransport;
-  const issuers = allIssuers(snapshot);
-  const authorities = new Authorities({ ...options, store, issuers, openTransport: open }, offline);
-  const solvers = createSolvers({ now, report, hooks, openTransport: open, journal: journalIn(store) });
-  const run: OnlineRun = { ...offline, authorities, solvers };
-  // A CA may give two orders for one name the same authorization, which a failure of either would spoil.
+export function goOnline(
+  run: Runtime & { store: Store; snapshot: Snapshot; hooks: HookRunner },
+  options: OnlineOptions,
+): Online {
+  const { store, snapshot, hooks, now, signal, report } = run;
+  const {
+    force = false,
+    batch = false,
+    orderTimeout = DEFAULT_ORDER_TIMEOUT,
+    openTransport = undici.openTransport,
+  } = options;
+  const authorities = new Authorities({ ...options, store, openTransport, issuers: allIssuers(snapshot) }, run);
+  const solvers = createSolvers({ now, report, hooks, openTransport }, journalIn(store));
+  const context: OrderContext = {
+    now,
+    signal,
+    report,
+    store,
+    snapshot,
+    authorities,
+    solvers,
+    force,
+    batch,
+    orderTimeout,
+  };
+  // A CA may give two targets with a name in common the same authorization, or even the same order.
   const withNames = keyedLock();
   return {
-    obtain: (plan) => withNames(plan.claim.target.requestNames.map(withoutWildcard), () => obtain(run, plan)),
-    removeLeftovers: () => removeLeftovers(run),
-    collectOrders: () => collectOrders(run),
-    consult: (certificates) => consult(run, certificates),
-    consultOnNew: (certificate) => consultOnNew(run, certificate),
-    revokeMarked: (certificates) => revokeMarked(run, certificates),
+    issue: (plan) => withNames(plan.claim.target.requestNames.map(withoutWildcard), () => issue(context, plan)),
+    removeLeftAnswers: () => removeLeftAnswers(context),
+    collectAcmetoolOrders: () => collectAcmetoolOrders(context),
+    fetchRenewalInfo: (certificates) => fetchRenewalInfo(context, certificates),
+    fetchFirstRenewalInfo: (certificate) => fetchFirstRenewalInfo(context, certificate),
+    revokeMarked: (certificates) => revokeMarked(context, certificates),
     async close() {
       await Promise.all([solvers.close(), authorities.close()]);
     },

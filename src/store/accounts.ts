@@ -1,3 +1,4 @@
+// The keys in accounts/. The only writer of accounts.json.
 import type { KeyObject } from "node:crypto";
 import { readlinkSync } from "node:fs";
 import { join } from "node:path";
@@ -6,6 +7,7 @@ import { errno } from "../base/error.ts";
 import { isAbsent, readDirectory } from "../base/read.ts";
 import { resolveProvider } from "../target/providers.ts";
 import { isId, readKey, saveKey } from "./keys.ts";
+import type { Entry } from "./ledgers.ts";
 import type { Store } from "./store.ts";
 
 export interface StoredAccount {
@@ -59,19 +61,19 @@ export function certificatesOf(root: string, id: string): string[] {
   return readDirectory(join(root, "certs")).flatMap(({ name }) => (isId(name) && leadsHere(name) ? name : []));
 }
 
-/** Its certificates and orders pass to `heir` first, so that no link is ever left leading nowhere. */
+/** `successor` is the ID of the key that a rollover is changing to. With no entry, the account's URL is forgotten. */
+export function recordAccount(store: Store, id: string, entry: Entry<"accounts"> | undefined): Promise<void> {
+  return store.change("accounts", [[id, entry]]);
+}
+
+/** Its certificates pass to `heir` first, so that no link is ever left leading nowhere. */
 export async function removeAccount(store: Store, id: string, heir?: string): Promise<void> {
   for (const certificate of certificatesOf(store.root, id)) {
     const link = `certs/${certificate}/account`;
     await (heir ? store.write(link, { link: `../../accounts/${heir}` }) : store.remove(link));
   }
-  const orders = [...store.ledgers.orders.values()].filter(({ account }) => account === id);
-  if (heir && orders.length > 0) {
-    for (const order of orders) order.account = heir;
-    await store.save("orders");
-  }
   await store.remove(`accounts/${id}`);
-  await store.forget("accounts", [id]);
+  await recordAccount(store, id, undefined);
 }
 
 /** https://localhost:14000/dir is localhost%3a14000%2fdir. */

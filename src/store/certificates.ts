@@ -1,8 +1,10 @@
-// Writing the directories in certs/. certificate-reader.ts reads them.
+// Writing the directories in certs/. certificate-reader.ts reads them. The only writer of origins.json.
 import { lstatSync } from "node:fs";
 import { type Chain, encodeChain } from "../pki/certificate.ts";
 import { hashId } from "../pki/id.ts";
 import { readCertificateDirectory, readChain, type StoredCertificate } from "./certificate-reader.ts";
+import type { Entry } from "./ledgers.ts";
+import { isStored, type Snapshot } from "./snapshot.ts";
 import type { Contents, Store } from "./store.ts";
 
 interface NewCertificate {
@@ -28,6 +30,14 @@ export async function saveCertificate(store: Store, certificate: NewCertificate)
   if (!store.exists(`certs/${id}`)) await store.writeDirectory(`certs/${id}`, entries);
   else for (const [name, contents] of Object.entries(entries)) await store.write(`certs/${id}/${name}`, contents);
   return id;
+}
+
+export function recordOrigin(store: Store, id: string, origin: Entry<"origins">): Promise<void> {
+  return store.change("origins", [[id, origin]]);
+}
+
+export function pruneOrigins(store: Store, snapshot: Snapshot): Promise<void> {
+  return store.keepOnly("origins", (id) => isStored(snapshot, id));
 }
 
 /** Makes a certificate's damaged files anew from those that are whole. */

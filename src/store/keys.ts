@@ -1,6 +1,8 @@
+// The private keys in keys/ and accounts/. The only writer of imports.json.
 import type { KeyObject } from "node:crypto";
 import { join } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
+import type { Runtime } from "../base/events.ts";
 import { readText } from "../base/read.ts";
 import { encodeKey, keyId, parseKey } from "../pki/keys.ts";
 import type { Store } from "./store.ts";
@@ -39,6 +41,19 @@ export async function saveKey(store: Store, key: KeyObject, parent = "keys"): Pr
   if (!store.exists(directory)) await store.writeDirectory(directory, { privkey: encodeKey(key) });
   else if (!isReadable(store.root, id, parent)) await store.write(`${directory}/privkey`, encodeKey(key));
   return id;
+}
+
+/** No certificate uses the key yet, so without the record `cull` would take it for an orphan. */
+export async function importKey(store: Store, key: KeyObject, { now }: Pick<Runtime, "now">): Promise<string> {
+  await store.change("imports", [[keyId(key), { importedAt: now() }]]);
+  return saveKey(store, key);
+}
+
+export function forgetImports(store: Store, ids: string[]): Promise<void> {
+  return store.change(
+    "imports",
+    ids.map((id) => [id, undefined]),
+  );
 }
 
 function isReadable(root: string, id: string, parent: string): boolean {

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import * as v from "valibot";
 import { AcmakeError, asError, ERROR_CODES, errno } from "../base/error.ts";
 import { MIB, readText } from "../base/read.ts";
-import type { Published } from "../challenge/context.ts";
+import type { Published } from "../challenge/solver.ts";
 import { CHALLENGE_TYPES } from "../target/target.ts";
 
 export const FORMAT_VERSION = 1;
@@ -18,7 +18,7 @@ const intent = {
   profile: v.optional(v.string()),
   /** The certificates that this one takes over from, even if they last longer. */
   replaces: texts,
-  /** How many certificates in a row, before this one, the CA wanted replaced while they were young. */
+  /** Early renewals: how many certificates in a row, before this one, the CA wanted replaced while they were young. */
   hasty: v.number(),
   challenge: v.optional(v.picklist(CHALLENGE_TYPES)),
 };
@@ -26,6 +26,19 @@ const intent = {
 const published = v.object({
   route: v.object({ file: v.string(), challenge: v.object({ webrootPaths: texts, dns: v.object({}) }) }),
   challenges: v.array(v.object({ type: v.picklist(CHALLENGE_TYPES), name: v.string(), token: v.string() })),
+});
+
+const order = v.object({
+  ...intent,
+  url: v.string(),
+  account: v.string(),
+  names: texts,
+  placedAt: time,
+  edit: v.string(),
+  /** Set just before the order is finalized. */
+  keyId: v.optional(v.string()),
+  /** The key was made for this order, and goes with it if the order dies. */
+  newKey: v.optional(v.boolean()),
 });
 
 const LEDGERS = {
@@ -45,9 +58,10 @@ const LEDGERS = {
   challenges: v.custom<Published>((entry) => v.is(published, entry)),
   /** By target file. */
   failures: v.object({
+    /** Failures in a row. With 0, the entry only holds `retryAfter`. */
     count: v.number(),
     at: time,
-    /** The target's edit stamp when it failed. */
+    /** The hash of the target's settings when it failed. */
     edit: v.string(),
     error: v.object({ code: v.picklist(ERROR_CODES), message: v.string(), hint: v.optional(v.string()) }),
     /** By provider. */
@@ -57,18 +71,8 @@ const LEDGERS = {
   imports: v.object({ importedAt: time }),
   /** By link name: a change, the paths of the hooks that were there for it, and the names of those that took it. */
   notifications: v.object({ since: time, hooks: v.optional(texts, []), taken: texts }),
-  /** By target file. `keyId` is set just before the order is finalized. */
-  orders: v.object({
-    ...intent,
-    url: v.string(),
-    account: v.string(),
-    names: texts,
-    placedAt: time,
-    edit: v.string(),
-    keyId: v.optional(v.string()),
-    /** The key was made for this order, and goes with it if the order dies. */
-    newKey: v.optional(v.boolean()),
-  }),
+  /** By target file: its newest order, and any `earlier` ones that are still open, such as at another CA. */
+  orders: v.object({ ...order.entries, earlier: v.optional(v.array(order)) }),
   /** By certificate ID. */
   origins: v.object({ ...intent, target: v.string(), obtainedAt: time }),
   /** Has the one entry "last". `clockOffset` is a CA's clock less ours, as last seen. */
@@ -76,11 +80,15 @@ const LEDGERS = {
 };
 
 export type Ledger = keyof typeof LEDGERS;
-export type Entry<L extends Ledger> = v.InferOutput<(typeof LEDGERS)[L]>;
-export type Ledgers = { [L in Ledger]: Map<string, Entry<L>> };
+export type Entry<L extends Ledger> = Readonly<v.InferOutput<(typeof LEDGERS)[L]>>;
+export type OrderRecord = Readonly<v.InferOutput<typeof order>>;
 
-interface Recollection {
-  ledgers: Ledgers;
+/** For reading. An entry never changes: `Store.change` puts another in its place. */
+export type Ledgers = { readonly [L in Ledger]: ReadonlyMap<string, Entry<L>> };
+export type WritableLedgers = { [L in Ledger]: Map<string, Entry<L>> };
+
+interface StoredLedgers {
+  ledgers: WritableLedgers;
   /** The ledgers that could not be read, and so start empty. */
   damaged: Map<Ledger, AcmakeError>;
 }
@@ -90,7 +98,7 @@ export const PRIVATE_LEDGER: Ledger = "challenges";
 
 export const ledgerPath = (ledger: Ledger): string => `.acmake/${ledger}.json`;
 
-export function readLedgers(root: string): Recollection {
+export function readLedgers(root: string): StoredLedgers {
   const damaged = new Map<Ledger, AcmakeError>();
   function read<L extends Ledger>(ledger: L): Map<string, Entry<L>> {
     const path = ledgerPath(ledger);
@@ -106,7 +114,7 @@ export function readLedgers(root: string): Recollection {
       return new Map();
     }
   }
-  const ledgers: Ledgers = {
+  const ledgers: WritableLedgers = {
     accounts: read("accounts"),
     advice: read("advice"),
     challenges: read("challenges"),

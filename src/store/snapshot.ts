@@ -17,7 +17,7 @@ import { readLive } from "./live.ts";
 import type { Store } from "./store.ts";
 import { readTargets, type TargetCache, type Targets } from "./target-reader.ts";
 
-/** The state directory as it was read. A run keeps `certificates`, `live` and `memory` in step with what it writes. */
+/** The state directory as it was read. A run keeps `certificates`, `live` and `ledgers` in step with what it writes. */
 export interface Snapshot extends Targets {
   certificates: Map<string, StoredCertificate>;
   /** By certificate ID. */
@@ -47,7 +47,7 @@ export async function readSnapshot(stateDir: string): Promise<Snapshot> {
 /** For the holder of the lock. It also puts modes and owners right, and brings the cache up to date. */
 export async function takeSnapshot(store: Store): Promise<Snapshot> {
   const cache = openCache(store.root);
-  const snapshot = await read(store.root, store.ledgers, cache, "news");
+  const snapshot = await read(store.root, store.ledgers, cache, "new");
   store.problems.push(...conformAll(store, snapshot.changed));
   // What is in the cache is not conformed again. Without a cache the next run is slower, and no more than that.
   if (store.problems.length === 0) await Promise.allSettled([writeCache(store, cache)]);
@@ -63,12 +63,12 @@ function openCache(root: string): StatCaches<Cached> {
   };
 }
 
-/** Damage is `news` once, and after that only while a server depends on the certificate. */
+/** With `new`, damage is reported once, and after that only while a server depends on the certificate. */
 async function read(
   root: string,
   ledgers: Ledgers,
   cache: StatCaches<Cached>,
-  damage: "all" | "news",
+  damage: "all" | "new",
 ): Promise<Snapshot> {
   // Links first: a run in progress writes a certificate before any link to it.
   const live = readLive(root);
@@ -94,8 +94,8 @@ async function read(
     if (found.status === "certificate") snapshot.certificates.set(id, found.certificate);
     else if (found.status === "uncollected") snapshot.uncollected.set(id, found.order);
     else snapshot.unreadable.add(id);
-    const isNews = !known || (served.has(id) && !isUsable(found));
-    if (isNews || damage === "all") snapshot.warnings.push(...describeDamage(found));
+    const isNew = !known || (served.has(id) && !isUsable(found));
+    if (isNew || damage === "all") snapshot.warnings.push(...describeDamage(found));
   }
   return snapshot;
 }
@@ -117,6 +117,16 @@ function describeDamage(found: CertificateDirectory): Message[] {
   if (found.status === "certificate" && found.certificate.hasKey) hint = "the certificate stays in use";
   if (found.status === "certificate" && found.certificate.repairable) hint = "reconcile makes it anew from the others";
   return found.damage.map((damage) => ({ ...damage, message: `damaged: ${damage.message}`, hint }));
+}
+
+/** Those of the invalid targets too. */
+export function targetFiles({ targets, invalid }: Snapshot): Set<string> {
+  return new Set([...targets, ...invalid].map(({ file }) => file));
+}
+
+/** Whether certs/ has this certificate, even if it cannot be read. */
+export function isStored({ certificates, unreadable }: Snapshot, id: string): boolean {
+  return certificates.has(id) || unreadable.has(id);
 }
 
 /** Reads a certificate that this run has just written into the snapshot. */

@@ -19,6 +19,7 @@ import {
   temporaryName,
 } from "../base/write.ts";
 import {
+  type Entry,
   encodeLedger,
   FORMAT_VERSION,
   type Ledger,
@@ -28,6 +29,7 @@ import {
   readFormat,
   readLedgers,
   VERSION_FILE,
+  type WritableLedgers,
 } from "./ledgers.ts";
 import { lock } from "./lock.ts";
 import { accessFor, type Permissions, readPermissions } from "./permissions.ts";
@@ -44,7 +46,7 @@ export async function withStore<T>(
   work: (store: Store) => Promise<T>,
 ): Promise<T> {
   const root = resolve(options.stateDir);
-  const release = await claim(root, options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT, runtime).catch((error) => {
+  const release = await prepareAndLock(root, options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT, runtime).catch((error) => {
     throw asError(error, root);
   });
   try {
@@ -54,7 +56,7 @@ export async function withStore<T>(
   }
 }
 
-async function claim(root: string, timeout: number, runtime: Runtime): Promise<() => void> {
+async function prepareAndLock(root: string, timeout: number, runtime: Runtime): Promise<() => void> {
   readFormat(root);
   const permissions = readPermissions(root);
   for (const path of [".", ".acmake", ...DIRECTORIES]) await makeRoom(root, path, permissions);
@@ -68,17 +70,18 @@ async function claim(root: string, timeout: number, runtime: Runtime): Promise<(
 export class Store {
   readonly root: string;
   readonly permissions: Permissions;
-  /** Change a ledger in place, then `save` it. */
   readonly ledgers: Ledgers;
   /** Why some modes or owners are not what they should be. A run reports these. */
   readonly problems: AcmakeError[];
+  readonly #ledgers: WritableLedgers;
   readonly #savers = new Map<Ledger, () => Promise<void>>();
   readonly #syncers = new Map<string, () => Promise<void>>();
 
-  private constructor(root: string, ledgers: Ledgers) {
+  private constructor(root: string, ledgers: WritableLedgers) {
     this.root = root;
     this.permissions = readPermissions(root);
     this.ledgers = ledgers;
+    this.#ledgers = ledgers;
     this.problems = this.permissions.error ? [this.permissions.error] : [];
   }
 
@@ -95,9 +98,9 @@ export class Store {
       report({ type: "warning", subject: VERSION_FILE, message: "damaged, and written anew" });
       await store.remove(VERSION_FILE);
     }
-    if (format !== "current") await store.write(VERSION_FILE, `${FORMAT_VERSION}\n`);
+    if (format !== "current") await store.#writeVersion();
     if (damaged.has("notifications")) {
-      // What was owed is unknown, and a needless reload is better than a missed one.
+      // Which hooks were still to be told is unknown, and a needless reload is better than a missed one.
       for (const link of readDirectory(store.path("live")).filter((entry) => entry.isSymbolicLink())) {
         ledgers.notifications.set(link.name, { since: now(), hooks: [], taken: [] });
       }
@@ -105,7 +108,7 @@ export class Store {
     for (const [ledger, error] of damaged) {
       warn(report, error);
       if (lstatSync(store.path(ledgerPath(ledger))).isDirectory()) await store.remove(ledgerPath(ledger));
-      await store.save(ledger);
+      await store.#save(ledger);
     }
     return store;
   }
@@ -154,16 +157,41 @@ export class Store {
     return lstatSync(this.path(path), { throwIfNoEntry: false }) !== undefined;
   }
 
-  /** Writes a ledger as it now is. Parallel orders share their writes. */
-  save(ledger: Ledger): Promise<void> {
-    const mode = ledger === PRIVATE_LEDGER ? 0o600 : undefined;
-    const write = (): Promise<void> => this.write(ledgerPath(ledger), encodeLedger(this.ledgers[ledger]), mode);
-    return remember(this.#savers, ledger, () => coalesce(write))();
+  /**
+   * The one way to change a ledger: each key gets a new entry, or with `undefined` loses it. Readers see the change at
+   * once, and it is on disk when this returns. Parallel orders share their writes.
+   */
+  async change<L extends Ledger>(ledger: L, changes: Iterable<readonly [string, Entry<L> | undefined]>): Promise<void> {
+    const entries = this.#ledgers[ledger];
+    let changed = false;
+    for (const [key, entry] of changes) {
+      changed ||= entry !== undefined || entries.has(key);
+      if (entry) entries.set(key, entry);
+      else entries.delete(key);
+    }
+    if (changed) await this.#save(ledger);
   }
 
-  /** Removes entries from a ledger, and saves it if it had any of them. */
-  async forget(ledger: Ledger, keys: Iterable<string>): Promise<void> {
-    if ([...keys].filter((key) => this.ledgers[ledger].delete(key)).length > 0) await this.save(ledger);
+  /** Removes a ledger's other entries. */
+  keepOnly<L extends Ledger>(ledger: L, keep: (key: string, entry: Entry<L>) => boolean): Promise<void> {
+    const spent = [...this.#ledgers[ledger]].filter(([key, entry]) => !keep(key, entry));
+    return this.change(
+      ledger,
+      spent.map(([key]) => [key, undefined]),
+    );
+  }
+
+  /** Throws if the disk is full, read-only or closed to this user. */
+  checkWritable(): Promise<void> {
+    return this.#writeVersion();
+  }
+
+  readonly #writeVersion = coalesce(() => this.write(VERSION_FILE, `${FORMAT_VERSION}\n`));
+
+  #save(ledger: Ledger): Promise<void> {
+    const mode = ledger === PRIVATE_LEDGER ? 0o600 : undefined;
+    const write = (): Promise<void> => this.write(ledgerPath(ledger), encodeLedger(this.#ledgers[ledger]), mode);
+    return remember(this.#savers, ledger, () => coalesce(write))();
   }
 
   async #place(path: string, create: (temporary: string) => Promise<void>): Promise<void> {

@@ -1,6 +1,8 @@
 // Reading conf/target and desired/. The parser is loaded only for files that the cache does not know.
+import { createHash } from "node:crypto";
 import { statSync } from "node:fs";
 import { join } from "node:path";
+import { compareText } from "../base/collections.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { readDirectory } from "../base/read.ts";
@@ -9,8 +11,10 @@ import type { Settings, Target } from "../target/target.ts";
 import { type StatCache, stampOf } from "./cache.ts";
 
 export interface StoredTarget extends Target {
-  /** Changes when the file, or conf/target, is edited. */
-  edit: string;
+  /** Changes with any of its settings, inherited ones included, and with nothing else. */
+  settingsHash: string;
+  /** When its file and conf/target were last written, which older ledger entries hold in place of the hash. */
+  fileTimes: string;
 }
 
 export interface InvalidTarget {
@@ -104,6 +108,17 @@ function ownSettings(target: StoredTarget, shared: Settings): OwnSettings | unde
   return own;
 }
 
+/** The hash is stored where anyone can read it, so `env` gives it 12 bits: too few to confirm a guess at a secret. */
+function hashSettings(target: Target): string {
+  const sorted = (_: string, value: unknown): unknown =>
+    value && typeof value === "object" && !Array.isArray(value)
+      ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => compareText(a, b)))
+      : value;
+  const hash = (value: object): string => createHash("sha256").update(JSON.stringify(value, sorted)).digest("hex");
+  const env = hash(target.challenge.env).slice(0, 3);
+  return hash({ ...target, challenge: { ...target.challenge, env } }).slice(0, 16);
+}
+
 interface Parser {
   conf: TargetCache["defaults"] | AcmakeError;
   read(file: string): Promise<Parsed | InvalidTarget>;
@@ -114,10 +129,10 @@ async function loadParser(root: string): Promise<Parser> {
   const modified = (file: string): number => statSync(join(root, file), { throwIfNoEntry: false })?.mtimeMs ?? 0;
 
   let conf: Awaited<ReturnType<typeof parseDefaults>> | AcmakeError;
-  let confEdit = 0;
+  let confTime = 0;
   try {
     conf = await parseDefaults(readDefaultsFiles(root));
-    confEdit = Math.max(...DEFAULTS_FILES.map(modified));
+    confTime = Math.max(...DEFAULTS_FILES.map(modified));
   } catch (error) {
     conf = asError(error, "conf/target");
   }
@@ -127,11 +142,11 @@ async function loadParser(root: string): Promise<Parser> {
     async read(file) {
       let text = "";
       try {
-        const edit = `${modified(file)} ${confEdit}`;
+        const fileTimes = `${modified(file)} ${confTime}`;
         text = readIfIntact(root, file) ?? "";
         if (conf instanceof AcmakeError) throw conf;
         const { target, warnings } = await parseTarget(file, text, conf.defaults);
-        return { target: { ...target, edit }, warnings };
+        return { target: { ...target, settingsHash: hashSettings(target), fileTimes }, warnings };
       } catch (error) {
         return { file, names: namesIn(file, text), error: asError(error, file) };
       }

@@ -18,39 +18,86 @@ const MAY_USE = {
   challenge: ["pki", "net", "target", "hooks"],
   import: ["pki", "target", "store"],
   setup: ["pki", "net", "acme", "target", "store", "hooks"],
-  ca: ["pki", "net", "acme", "target", "store", "plan"],
-  order: ["pki", "acme", "target", "store", "plan", "challenge", "ca", "run"],
-  run: ["pki", "net", "target", "store", "plan", "hooks", "challenge", "ca", "order"],
-  manage: ["pki", "net", "acme", "target", "store", "plan", "ca"],
+  ca: ["pki", "net", "acme", "target", "store", "plan", "order/record.ts"],
+  order: ["pki", "acme", "target", "store", "plan", "challenge", "ca"],
+  run: ["pki", "net", "acme", "target", "store", "plan", "hooks", "challenge", "ca", "order"],
+  manage: ["pki", "net", "acme", "target", "store", "plan", "ca", "run"],
   check: ["pki", "net", "acme", "target", "store", "plan", "hooks", "challenge", "ca", "order", "run", "setup"],
   report: ["pki", "target", "store", "plan", "hooks", "run", "check"],
   daemon: ["target", "store", "plan", "run", "report"],
   library: ["net", "acme", "store", "run", "report"],
 };
 
-const files = readdirSync(SRC, { recursive: true })
-  .filter((file) => file.endsWith(".ts") && file.includes("/") && !file.startsWith("cli/"))
+const sources = readdirSync(SRC, { recursive: true })
+  .filter((file) => file.endsWith(".ts"))
   .map((file) => ({ file, layer: file.split("/")[0], text: readFileSync(join(SRC, file), "utf8") }));
+const files = sources.filter(({ layer }) => layer !== "cli");
 
-const imports = files.flatMap(({ file, layer, text }) =>
-  [...text.matchAll(/^(?:import|export)( type)? [^;]*?from "(.+?)"|import\("(.+?)"\)/gm)].map(([, type, a, b]) => {
+const importsOf = ({ file, layer, text }) =>
+  [...text.matchAll(/^(?:import|export)( type)? (?:[^;]*?from )?"(.+?)"|import\("(.+?)"\)/gm)].map(([, type, a, b]) => {
     const name = a ?? b;
     const to = name.startsWith(".") ? normalize(join(dirname(file), name)) : name;
     return { file, layer, to, toLayer: name.startsWith(".") && to.split("/")[0], typeOnly: Boolean(type) };
-  }),
-);
+  });
+const imports = files.flatMap(importsOf);
 
 test("layers import only downwards", () => {
-  const allowed = ({ layer, toLayer, typeOnly }) =>
-    typeOnly ? toLayer !== "cli" : [layer, "base", "..", ...MAY_USE[layer]].includes(toLayer);
+  const allowed = ({ layer, to, toLayer, typeOnly }) =>
+    typeOnly
+      ? toLayer !== "cli"
+      : [layer, "base", "..", ...MAY_USE[layer]].some((each) => [to, toLayer].includes(each));
   expect(imports.length).toBeGreaterThan(100);
   expect(imports.filter((each) => each.toLayer && !allowed(each)).map(({ file, to }) => `${file} → ${to}`)).toEqual([]);
 });
 
-test("the planner and the ACME client have no disk, and the planner no clock", () => {
-  const pure = imports.filter(({ layer, typeOnly }) => ["plan", "acme"].includes(layer) && !typeOnly);
+function findCircles(modules) {
+  const edges = new Map(modules.map((module) => [module.file, importsOf(module).map(({ to }) => to)]));
+  const [circles, done] = [[], new Set()];
+  const visit = (file, path) => {
+    if (path.includes(file)) circles.push([...path.slice(path.indexOf(file)), file].join(" → "));
+    else if (!done.has(file)) {
+      for (const next of edges.get(file) ?? []) visit(next, [...path, file]);
+      done.add(file);
+    }
+  };
+  for (const file of edges.keys()) visit(file, []);
+  return circles;
+}
+
+test("no files import each other in a circle, not even for types or by import()", () => {
+  const circle = [
+    { file: "x/a.ts", text: 'import type { B } from "./b.ts";' },
+    { file: "x/b.ts", text: 'export {\n  c,\n} from "../y/c.ts";' },
+    { file: "y/c.ts", text: 'await import("../x/a.ts");' },
+  ];
+  expect(findCircles(circle)).toEqual(["x/a.ts → x/b.ts → y/c.ts → x/a.ts"]);
+  expect(findCircles(files)).toEqual([]);
+});
+
+test("each ledger has one module that changes it", () => {
+  const writes = sources.flatMap(({ file, text }) =>
+    [...text.matchAll(/\.(?:change|keepOnly)\(\s*"(\w+)"/g)].map(([, ledger]) => `${ledger}: ${file}`),
+  );
+  expect([...new Set(writes)].sort()).toEqual([
+    "accounts: store/accounts.ts",
+    "advice: ca/renewal-info.ts",
+    "challenges: run/leftovers.ts",
+    "failures: order/failures.ts",
+    "imports: store/keys.ts",
+    "notifications: run/notify.ts",
+    "orders: order/record.ts",
+    "origins: store/certificates.ts",
+    "runs: store/runs.ts",
+  ]);
+});
+
+test("the planner, the policy for orders and the ACME client have no disk, and the first two no clock", () => {
+  const POLICY = "order/policy.ts";
+  const pure = imports.filter(
+    ({ file, layer, typeOnly }) => (["plan", "acme"].includes(layer) || file === POLICY) && !typeOnly,
+  );
   expect(pure.filter(({ to }) => /^node:(fs|child_process|net|http)|^base\/(read|write|child)/.test(to))).toEqual([]);
-  const planner = files.filter(({ layer }) => layer === "plan");
+  const planner = files.filter(({ file, layer }) => layer === "plan" || file === POLICY);
   expect(planner.filter(({ text }) => /Date\.now|new Date\(\)|Math\.random/.test(text))).toEqual([]);
 });
 

@@ -36,14 +36,15 @@ const worlds = fc
     links: fc.dictionary(fc.constantFrom(...NAMES, "a.test:rsa"), fc.constantFrom("0", "1", "2", "")),
     windows: fc.dictionary(fc.constantFrom("0", "1", "2"), fc.integer({ min: -100, max: 400 })),
     replaced: fc.subarray(["0", "1", "2"]),
+    orderedFor: fc.constantFrom("desired/t0", "desired/t1", "desired/gone"),
   })
-  .map(({ targets, certificates, links, windows, replaced }) => {
+  .map(({ targets, certificates, links, windows, replaced, orderedFor }) => {
     const stored = certificates.map(([names, percentSpent, life, facts], id) => {
       const from = (-percentSpent / 100) * life;
       return certificate(`${id}`, names, from, from + life, facts);
     });
     const advice = Object.entries(windows).map(([id, days]) => [id, { window: { renewAt: NOW + days * DAY } }]);
-    const origins = { 3: { obtainedAt: NOW - 2 * DAY, replaces: replaced, hasty: 0 } };
+    const origins = { 3: { target: orderedFor, obtainedAt: NOW - 2 * DAY, replaces: replaced, hasty: 0 } };
     const wanted = targets.map(([names, settings], index) => target(`t${index}`, names, settings));
     return world(wanted, stored, links, { advice: Object.fromEntries(advice), origins });
   });
@@ -96,6 +97,25 @@ test("after a plan is carried out there is nothing to do, whatever the CA's life
       }
     }),
     1500,
+  );
+});
+
+test("no link moves to a certificate that was ordered for a target with another label, key or CA", () => {
+  const request = ({ label, key, issuers }) => ({ label, key, issuers });
+  check(
+    fc.property(worlds, lifetime, (original, life) => {
+      const snapshot = structuredClone(original);
+      snapshot.ledgers.origins.clear();
+      for (const now of [NOW, NOW + 400 * DAY]) {
+        carryOut(snapshot, now, () => ({ notBefore: now, notAfter: now + life * DAY }));
+        for (const { claim } of planTargets(snapshot, { now })) {
+          const files = claim.links.map((link) => snapshot.ledgers.origins.get(snapshot.live.get(link))?.target);
+          for (const owner of snapshot.targets.filter(({ file }) => files.includes(file))) {
+            expect(request(owner)).toEqual(request(claim.target));
+          }
+        }
+      }
+    }),
   );
 });
 

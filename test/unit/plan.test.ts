@@ -125,22 +125,23 @@ describe("back-off", () => {
     const entry = { count, at: NOW, edit: "1", error: { message: "no" }, retryAfter: {}, ...failure };
     return world([target("a", A)], certificates, {}, { failures: { "desired/a": entry } });
   };
-  const minutes = (snapshot, options) => (planOne(snapshot, { patient: true, ...options }).retryAt - NOW) / MINUTE || 0;
+  const minutes = (snapshot, options) =>
+    (planOne(snapshot, { respectBackoff: true, ...options }).retryAt - NOW) / MINUTE || 0;
 
   test("grows to a day, and shrinks as expiry nears", () => {
     expect([1, 2, 3, 4, 50].map((count) => minutes(failed(count)))).toEqual([1, 10, 100, 1440, 1440]);
     expect([20, 5, 0.01, -1].map((daysLeft) => minutes(failed(9, daysLeft)))).toEqual([1440, 720, 15, 15]);
   });
 
-  test("binds only a patient run, an unedited target and a clock that has not been put back", () => {
-    expect(minutes(failed(4), { patient: false })).toBe(0);
+  test("binds only an unattended run, an unedited target and a clock that has not been put back", () => {
+    expect(minutes(failed(4), { respectBackoff: false })).toBe(0);
     expect(minutes(failed(4, undefined, { edit: "0" }))).toBe(0);
     expect(minutes(failed(4), { now: NOW - 365 * DAY })).toBe(0);
   });
 
   test("a CA's Retry-After binds every run but a forced one", () => {
     const limited = failed(1, undefined, { edit: "0", retryAfter: { [CA]: NOW + HOUR } });
-    expect(minutes(limited, { patient: false })).toBe(60);
+    expect(minutes(limited, { respectBackoff: false })).toBe(60);
     expect(minutes(limited, { force: true })).toBe(0);
   });
 
@@ -150,7 +151,7 @@ describe("back-off", () => {
     const attempts = [];
     let allowance = 1152;
     while (failure.at < NOW + 365 * DAY) {
-      const at = planOne(snapshot, { now: failure.at, patient: true }).retryAt;
+      const at = planOne(snapshot, { now: failure.at, respectBackoff: true }).retryAt;
       allowance = Math.min(1152, allowance + (at - failure.at) / DAY) - 1;
       expect(allowance).toBeGreaterThan(0);
       attempts.push(at);

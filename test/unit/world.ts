@@ -16,7 +16,7 @@ export function target(file, names, { issuer, key, ...settings } = {}) {
     issuers: [{ provider: CA, agreeTerms: true, ...issuer }],
     key: { reuse: false, ...key },
     install: [],
-    edit: "1",
+    settingsHash: "1",
     ...settings,
   };
 }
@@ -51,7 +51,7 @@ export function carryOut(snapshot, now, dates) {
     const { provider, profile } = issuers[0];
     const facts = { ...dates(), provider, key: { type: requiredKeyType }, keyId: key.id ?? `key-${id}` };
     snapshot.certificates.set(id, certificate(id, requestNames, 0, 0, facts));
-    const { replaces, hasty } = order;
+    const { replaces, earlyRenewals: hasty } = order;
     snapshot.ledgers.origins.set(id, { target: file, obtainedAt: now, provider, profile, replaces, hasty });
   }
   for (const plan of planTargets(snapshot, { now })) {

@@ -12,7 +12,7 @@ interface Zone {
   servers: Server[];
 }
 
-export interface Place {
+export interface RecordName {
   /** _acme-challenge.HOSTNAME, or where its CNAMEs lead. It has no final dot. */
   name: string;
   /** Undefined if the DNS names no servers for it. */
@@ -20,7 +20,7 @@ export interface Place {
 }
 
 /** Gives the place of a hostname's TXT record. It throws only if there is no name that could hold it. */
-type Locator = (hostname: string) => Promise<Place>;
+type Locator = (hostname: string) => Promise<RecordName>;
 
 /** Resolvers give up at about this length. */
 const LONGEST_CHAIN = 12;
@@ -39,7 +39,7 @@ export function createLocator(dns: DnsClient, followCname: boolean): Locator {
   const zones = new Map<string, Promise<Zone | undefined>>();
   const hosts = new Map<string, Promise<Server[]>>();
 
-  async function locate(chain: string[], name: string, above: Zone | undefined): Promise<Place> {
+  async function locate(chain: string[], name: string, above: Zone | undefined): Promise<RecordName> {
     if (chain.includes(name) || chain.length > LONGEST_CHAIN) throw endless([...chain, name]);
     if (name.length > LONGEST_NAME) throw tooLong();
     const start = above && isWithin(name, above.name) ? above : await zoneAround(parentOf(name));
@@ -102,7 +102,7 @@ export function createLocator(dns: DnsClient, followCname: boolean): Locator {
     return remember(hosts, host, async () => (await Promise.all([find("A"), find("AAAA")])).flat());
   }
 
-  const places = new Map<string, Promise<Place>>();
+  const places = new Map<string, Promise<RecordName>>();
   return (hostname) => remember(places, hostname, () => locate([], challengeName(hostname), undefined));
 }
 

@@ -18,7 +18,7 @@ export interface Watch extends Pick<Runtime, "now" | "signal"> {
   onWait(laggards: Server[]): void;
 }
 
-export interface Sightings {
+export interface ServerAnswers {
   /** The values that each server gave when it last answered. */
   answers: Map<Server, string[]>;
   /** The servers that never did. */
@@ -34,9 +34,9 @@ export async function watchRecord(
   { servers, recurse }: { servers: Server[]; recurse: boolean },
   name: string,
   values: string[],
-): Promise<Sightings> {
+): Promise<ServerAnswers> {
   const { dns, now, signal } = watch;
-  const seen: Sightings = { answers: new Map(), failures: new Map(), overwritten: new Set() };
+  const seen: ServerAnswers = { answers: new Map(), failures: new Map(), overwritten: new Set() };
   const look = async (server: Server): Promise<void> => {
     try {
       const reply = await askForValues(dns, server, name, recurse);
@@ -79,11 +79,11 @@ function overwrittenIn(found: string[], values: string[]): string[] {
   return values.filter((value, index) => index < latest && !found.includes(value));
 }
 
-export function isSeen({ answers }: Sightings, value: string): boolean {
+export function isSeen({ answers }: ServerAnswers, value: string): boolean {
   return [...answers.values()].some((found) => found.includes(value));
 }
 
-export function lacking({ answers }: Sightings, value: string): Server[] {
+export function lacking({ answers }: ServerAnswers, value: string): Server[] {
   return [...answers].filter(([, found]) => !found.includes(value)).map(([server]) => server);
 }
 
@@ -91,7 +91,7 @@ export function lacking({ answers }: Sightings, value: string): Server[] {
 const NO_ROUTE = ["ENETUNREACH", "EADDRNOTAVAIL", "EAFNOSUPPORT"];
 
 /** The name servers that answered at none of their addresses, unless the fault is this host's. */
-export function brokenServers({ answers, failures }: Sightings): [Server, AcmakeError][] {
+export function brokenServers({ answers, failures }: ServerAnswers): [Server, AcmakeError][] {
   const working = [...answers.keys()].map(({ name }) => name);
   return [...failures].filter(
     ([{ name }, { cause }]) => !working.includes(name) && !NO_ROUTE.includes(errno(cause) ?? ""),
@@ -99,7 +99,7 @@ export function brokenServers({ answers, failures }: Sightings): [Server, Acmake
 }
 
 /** A line for each server, as evidence. */
-export function describeSightings({ answers, failures }: Sightings, value: string): string[] {
+export function describeAnswers({ answers, failures }: ServerAnswers, value: string): string[] {
   const state = (found: string[]): string => {
     if (found.includes(value)) return "has it";
     return found.length > 0 ? "has only other values" : "has no TXT record there";

@@ -2,12 +2,11 @@ import type { KeyedLock } from "../../base/concurrency.ts";
 import type { ErrorFacts } from "../../base/error.ts";
 import type { Transport } from "../../net/transport.ts";
 import type { DnsSettings } from "../../target/dns-schema.ts";
-import type { SolverContext } from "../context.ts";
-import type { Challenge, Route } from "../solver.ts";
-import type { Place } from "./locate.ts";
+import type { Challenge, Route, SolverContext } from "../solver.ts";
+import type { RecordName } from "./locate.ts";
 import type { NameServer } from "./name-server.ts";
 
-export interface TxtRecord extends Place {
+export interface TxtRecord extends RecordName {
   challenge: Challenge;
   value: string;
 }
@@ -17,7 +16,7 @@ export interface Provider {
   /** How many values it holds at one name. Where that is unknown, the DNS shows whether one replaced another. */
   capacity: number | "unknown";
   /** By default, how long a value may take to reach its first name server. */
-  patience?: number;
+  firstSeenWithin?: number;
   add(record: TxtRecord, signal: AbortSignal): Promise<void>;
   /** Leaves the name's other values. The value may be absent, or have been added by a process that has died. */
   remove(record: TxtRecord, signal: AbortSignal): Promise<void>;
@@ -34,7 +33,7 @@ export interface Shared extends Pick<SolverContext, "now" | "report" | "hooks"> 
   secret(path: string, setting: string): string;
 }
 
-/** A provider is made for each batch of one order's challenges. */
+/** A provider is made for each round of one order's challenges. */
 export interface ProviderContext extends Shared {
   route: Route;
   challenges: Challenge[];

@@ -5,12 +5,11 @@ import { limiter, settleAll } from "../../base/concurrency.ts";
 import { AcmakeError, asError, errno } from "../../base/error.ts";
 import { warn } from "../../base/events.ts";
 import { CHALLENGE_PATH, STANDARD_WEBROOT } from "../../target/target.ts";
-import type { SolverContext } from "../context.ts";
 import { summarize, throwAll } from "../explain.ts";
 import { type HookAnswers, type HookChallenge, isPinnedToHooks, startHooks, stopHooks } from "../hooks.ts";
 import { Listeners } from "../listeners.ts";
 import { PARALLEL_TESTS } from "../reach.ts";
-import type { Challenge, FinalVerdict, Route, Solver, Verdict } from "../solver.ts";
+import type { Answers, Challenge, FinalVerdict, Route, Solver, SolverContext, Verdict } from "../solver.ts";
 import { selfTest } from "./self-test.ts";
 import { removeTokens, writeTokens } from "./webroot.ts";
 
@@ -28,15 +27,14 @@ interface Ways {
 }
 
 export function createHttpSolver({ hooks, report }: SolverContext): Solver {
-  const answers = new Map<string, string>();
-  const listeners = new Listeners(() => tokenServer(answers));
-  const starts = new WeakMap<Challenge, HookAnswers>();
+  const served = new Map<string, string>();
+  const listeners = new Listeners(() => tokenServer(served));
   const inTurn = limiter(PARALLEL_TESTS);
 
-  async function publish(route: Route, challenges: Challenge[]): Promise<Ways> {
+  async function offer(route: Route, challenges: Challenge[]): Promise<Ways> {
     const { file, challenge: settings } = route;
     const tokens = challenges.map(({ token }) => token);
-    for (const { token, keyAuthorization } of challenges) answers.set(token, keyAuthorization);
+    for (const { token, keyAuthorization } of challenges) served.set(token, keyAuthorization);
     // This comes first: once one of its addresses is taken, even by us, the port cannot be had on all of them.
     const ways: Ways = { port80: await listeners.hold(":80", tokens), webroots: [], failures: [] };
     const fail = (key: string, error: AcmakeError): void => {
@@ -59,48 +57,56 @@ export function createHttpSolver({ hooks, report }: SolverContext): Solver {
     return ways;
   }
 
-  return {
-    async present(route, challenges, signal) {
-      const pinned = isPinnedToHooks(route);
-      const ways = pinned ? { webroots: [], failures: [] } : await publish(route, challenges);
-      const started = await settleAll(
-        challenges.map(async (challenge) => {
-          const hooked = await startHooks(hooks, route, forHooks(challenge), signal);
-          starts.set(challenge, hooked);
-          return { challenge, hooked };
-        }),
-      );
-      // Another way may well work, but a broken one is never passed over in silence.
-      const failures = [...ways.failures, ...started.flatMap(({ hooked }) => hooked.errors)];
-      for (const error of new Map(failures.map((error) => [summarize(error), error])).values()) warn(report, error);
-
-      async function check(challenge: Challenge, hooked: HookAnswers): Promise<Verdict> {
-        if (pinned && hooked.handled.length === 0) return { status: "unavailable", error: untaken(route, hooked) };
-        if (!route.challenge.httpSelfTest) return { status: "passed" };
-        const verdict = await inTurn(() => selfTest(challenge, signal));
-        return verdict.status === "passed" ? verdict : { ...verdict, error: diagnose(verdict, route, ways, hooked) };
+  async function withdraw(route: Route, challenges: Challenge[]): Promise<AcmakeError[]> {
+    const errors: AcmakeError[] = [];
+    const tokens = challenges.map(({ token }) => token);
+    for (const token of tokens) served.delete(token);
+    await listeners.release(tokens);
+    for (const directory of webrootsOf(route)) {
+      try {
+        removeTokens(directory, challenges);
+      } catch (error) {
+        errors.push(asError(error, directory));
       }
-      return { check: () => settleAll(started.map(({ challenge, hooked }) => check(challenge, hooked))) };
-    },
+    }
+    return errors;
+  }
 
-    async cleanUp(route, challenges) {
-      const errors: AcmakeError[] = [];
-      const tokens = challenges.map(({ token }) => token);
-      for (const token of tokens) answers.delete(token);
-      await listeners.release(tokens);
-      for (const directory of webrootsOf(route)) {
-        try {
-          removeTokens(directory, challenges);
-        } catch (error) {
-          errors.push(asError(error, directory));
-        }
-      }
-      const stopping = challenges.map((each) => stopHooks(hooks, route, forHooks(each), starts.get(each)));
-      throwAll([...errors, ...(await Promise.all(stopping)).flat()]);
-    },
+  function answers(route: Route, challenges: Challenge[]): Answers {
+    const pinned = isPinnedToHooks(route);
+    const started = new Map<Challenge, HookAnswers>();
+    let ways: Ways = { webroots: [], failures: [] };
 
-    close: () => listeners.close(),
-  };
+    async function testOne(challenge: Challenge, signal: AbortSignal): Promise<Verdict> {
+      const hooked = started.get(challenge) ?? { handled: [], errors: [] };
+      if (pinned && hooked.handled.length === 0) return { status: "unavailable", error: untaken(route, hooked) };
+      if (!route.challenge.httpSelfTest) return { status: "passed" };
+      const verdict = await inTurn(() => selfTest(challenge, signal));
+      return verdict.status === "passed" ? verdict : { ...verdict, error: diagnose(verdict, route, ways, hooked) };
+    }
+
+    return {
+      async publish(signal) {
+        if (!pinned) ways = await offer(route, challenges);
+        await settleAll(
+          challenges.map(async (each) => started.set(each, await startHooks(hooks, route, forHooks(each), signal))),
+        );
+        // Another way may well work, but a broken one is never passed over in silence.
+        const failures = [...ways.failures, ...[...started.values()].flatMap(({ errors }) => errors)];
+        for (const error of new Map(failures.map((error) => [summarize(error), error])).values()) warn(report, error);
+      },
+
+      test: (signal) => settleAll(challenges.map((challenge) => testOne(challenge, signal))),
+
+      async remove() {
+        const errors = await withdraw(route, challenges);
+        const stopping = challenges.map((each) => stopHooks(hooks, route, forHooks(each), started.get(each)));
+        throwAll([...errors, ...(await Promise.all(stopping)).flat()]);
+      },
+    };
+  }
+
+  return { answers, close: () => listeners.close() };
 }
 
 function forHooks({ name, token, keyAuthorization }: Challenge): HookChallenge {

@@ -4,53 +4,69 @@ import { limiter, settleAll } from "../../base/concurrency.ts";
 import type { AcmakeError } from "../../base/error.ts";
 import { warn } from "../../base/events.ts";
 import { generateKey } from "../../pki/keys.ts";
-import type { SolverContext } from "../context.ts";
 import { Listeners } from "../listeners.ts";
 import { PARALLEL_TESTS } from "../reach.ts";
-import type { Challenge, Solver, Verdict } from "../solver.ts";
+import type { Answers, Challenge, Route, Solver, SolverContext } from "../solver.ts";
 import { type Answer, makeAnswer, PROTOCOL, serverName } from "./certificate.ts";
 import { selfTest } from "./self-test.ts";
 
 export function createTlsAlpnSolver({ now, report }: SolverContext): Solver {
   /** By SNI name. */
-  const answers = new Map<string, Answer>();
-  const listeners = new Listeners(() => answerServer(answers));
+  const served = new Map<string, Answer>();
+  const listeners = new Listeners(() => answerServer(served));
   const inTurn = limiter(PARALLEL_TESTS);
 
-  return {
-    async present({ file, challenge: { tlsAlpnPorts } }, challenges, signal) {
-      const tokens = challenges.map(({ token }) => token);
-      const port443 = await listeners.hold(":443", tokens);
-      const failures: AcmakeError[] = [];
-      for (const port of tlsAlpnPorts) {
-        const error = await listeners.hold(port, tokens);
-        if (error)
-          failures.push(error.with({ subject: file, message: `request.challenge.tls-alpn-ports: ${error.message}` }));
-      }
-      if (port443 && failures.length === tlsAlpnPorts.length) {
-        const hint = `free port 443, or have its server pass ${PROTOCOL} connections to request.challenge.tls-alpn-ports`;
-        const error = failures[0] ?? port443.with({ hint });
-        return { check: async () => challenges.map(() => ({ status: "unavailable", error })) };
-      }
-      for (const error of failures) warn(report, error);
+  /** Gives an error if no port can be had. */
+  async function holdPorts(
+    { file, challenge: { tlsAlpnPorts } }: Route,
+    tokens: string[],
+  ): Promise<AcmakeError | undefined> {
+    const port443 = await listeners.hold(":443", tokens);
+    const failures: AcmakeError[] = [];
+    for (const port of tlsAlpnPorts) {
+      const error = await listeners.hold(port, tokens);
+      if (error)
+        failures.push(error.with({ subject: file, message: `request.challenge.tls-alpn-ports: ${error.message}` }));
+    }
+    if (port443 && failures.length === tlsAlpnPorts.length) {
+      const hint = `free port 443, or have its server pass ${PROTOCOL} connections to request.challenge.tls-alpn-ports`;
+      return failures[0] ?? port443.with({ hint });
+    }
+    for (const error of failures) warn(report, error);
+    return undefined;
+  }
 
-      const key = await generateKey({ type: "ecdsa", curve: "nistp256" });
-      const publish = async (challenge: Challenge): Promise<() => Promise<Verdict>> => {
-        const answer = await makeAnswer(challenge, key, now());
-        answers.set(serverName(challenge.name), answer);
-        return () => selfTest(challenge, answer.der, signal);
-      };
-      const tests = await settleAll(challenges.map(publish));
-      return { check: () => settleAll(tests.map(inTurn)) };
-    },
+  function answers(route: Route, challenges: Challenge[]): Answers {
+    const tokens = challenges.map(({ token }) => token);
+    let noPort: AcmakeError | undefined;
+    let published: { challenge: Challenge; answer: Answer }[] = [];
+    return {
+      async publish() {
+        noPort = await holdPorts(route, tokens);
+        if (noPort) return;
+        const key = await generateKey({ type: "ecdsa", curve: "nistp256" });
+        published = await settleAll(
+          challenges.map(async (challenge) => ({ challenge, answer: await makeAnswer(challenge, key, now()) })),
+        );
+        for (const { challenge, answer } of published) served.set(serverName(challenge.name), answer);
+      },
 
-    async cleanUp(_route, challenges) {
-      for (const { name } of challenges) answers.delete(serverName(name));
-      await listeners.release(challenges.map(({ token }) => token));
-    },
+      async test(signal) {
+        const error = noPort;
+        if (error) return challenges.map(() => ({ status: "unavailable", error }));
+        return settleAll(
+          published.map(({ challenge, answer }) => inTurn(() => selfTest(challenge, answer.der, signal))),
+        );
+      },
 
-    close: () => listeners.close(),
-  };
+      async remove() {
+        for (const { name } of challenges) served.delete(serverName(name));
+        await listeners.release(tokens);
+      },
+    };
+  }
+
+  return { answers, close: () => listeners.close() };
 }
 
 /** It has no certificate of its own, so a handshake for any other name fails. */

@@ -44,7 +44,7 @@ async function serve(bind: string, context: Context, fault: () => AcmakeError | 
   if (!address) throw usageError(`--metrics-bind takes PORT, :PORT, HOST:PORT or [IPV6]:PORT, not "${bind}"`);
   // The runs log any warnings; scrapes need not repeat them.
   const quiet = { ...context, runtime: { ...context.runtime, report: (): void => {} } };
-  const metrics = async (): Promise<string> => formatMetrics(await survey(quiet, { patient: true }));
+  const metrics = async (): Promise<string> => formatMetrics(await survey(quiet, { respectBackoff: true }));
   const { serveMetrics } = await import("../../daemon/monitor.ts");
   return serveMetrics(address, { metrics, fault });
 }

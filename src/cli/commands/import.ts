@@ -38,7 +38,7 @@ export const importKeyCommand = defineCommand({
   flags: {},
   examples: ["acmake import-key /etc/ssl/private/mail.key"],
   async run({ args: [file = ""] }, context) {
-    const { importKey } = await import("../../import/import.ts");
+    const { importKey } = await import("../../store/keys.ts");
     const key = parseKey(await readInput(file), file);
     context.stdout.line(await withStore(context, context.runtime, (store) => importKey(store, key, context.runtime)));
   },

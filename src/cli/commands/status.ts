@@ -22,7 +22,7 @@ export const statusCommand = defineCommand({
   async run({ flags, args }, context) {
     if (flags.json && flags.prometheus) throw usageError("--json and --prometheus cannot be combined");
     const { stdout, batch } = context;
-    const status = gatherStatus(await survey(context, { targets: args, patient: true }));
+    const status = gatherStatus(await survey(context, { targets: args, respectBackoff: true }));
     const { attention } = status;
     const quiet = flags.check && batch;
 

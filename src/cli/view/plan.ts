@@ -20,7 +20,7 @@ const VERBS: Record<Action, string> = {
 };
 
 export function showPlan(out: Output, forecast: Forecast): void {
-  const { plans, steps, uncollected, revocations, notificationsOwed: owed, inquiries } = forecast;
+  const { plans, steps, uncollected, revocations, notificationsOwed: owed, ariChecks } = forecast;
   const entry = (verb: string, style: Style, subject: string | undefined, text: string): void =>
     out.paragraph([{ text: verb.padEnd(MARGIN.length), style }], text, { subject });
   const stepsOf = ({ file }: TargetPlan): Step[] => steps.get(file) ?? [];
@@ -38,8 +38,8 @@ export function showPlan(out: Output, forecast: Forecast): void {
     entry("collect", "yellow", `certs/${id}`, "acmetool ordered it, which may spare an order");
   for (const id of revocations) entry("revoke", "yellow", `certs/${id}`, "it is marked to be revoked");
   if (owed.length > 0) entry("notify", "yellow", undefined, `hooks are still owed the change of ${abridge(owed)}`);
-  if (inquiries > 0) {
-    entry("ask", "dim", undefined, `the CA about ${count(inquiries, "certificate")}; it may bring a renewal forward`);
+  if (ariChecks > 0) {
+    entry("ask", "dim", undefined, `the CA about ${count(ariChecks, "certificate")}; it may bring a renewal forward`);
   }
 
   const idle = changing.length + uncollected.length + revocations.length + owed.length === 0;

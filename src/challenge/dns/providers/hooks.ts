@@ -12,7 +12,7 @@ export function hooks({ hooks: runner, route, report }: ProviderContext): Provid
   return {
     capacity: "unknown",
     // A hook has to wait for its record itself, so one that is nowhere soon afterwards was never published.
-    patience: 30 * SECOND,
+    firstSeenWithin: 30 * SECOND,
     async add(record, signal) {
       const answers = await startHooks(runner, route, forHooks(record), signal);
       starts.set(record, answers);

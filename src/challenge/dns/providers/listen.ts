@@ -9,7 +9,7 @@ export function listen({ bind = ":53" }: SettingsOf<"listen">, { nameServer }: P
   return {
     capacity: Number.POSITIVE_INFINITY,
     // There is nothing to propagate: a server that lacks the value is not acmake.
-    patience: 0,
+    firstSeenWithin: 0,
     async add({ name, value }) {
       unbound = await nameServer.add(address, name, value);
     },

@@ -7,23 +7,23 @@ import { resolveProvider } from "../target/providers.ts";
 import { providerOf } from "./choice.ts";
 import type { TargetPlan, ValidPlan } from "./plan.ts";
 
-/** The longest that a CA's advice is relied on. */
-export const LONGEST_ADVICE = DAY;
+/** The longest that a CA's renewal information is relied on. */
+export const LONGEST_ARI_AGE = DAY;
 
-/** The certificates in use whose advice has run out. One that is being replaced needs none (RFC 9773 section 4.3). */
-export function inquiries(plans: TargetPlan[], snapshot: Snapshot, now: number): StoredCertificate[] {
+/** The certificates in use whose renewal information has run out. One that is being replaced needs none (RFC 9773 section 4.3). */
+export function dueForAriCheck(plans: TargetPlan[], snapshot: Snapshot, now: number): StoredCertificate[] {
   const inUse = plans.flatMap((plan) => (plan.state === "ok" && plan.certificate) || []);
-  return unique(inUse.filter((certificate) => nextInquiry(certificate, snapshot, now) <= now));
+  return unique(inUse.filter((certificate) => nextAriCheck(certificate, snapshot, now) <= now));
 }
 
-export function nextInquiry({ id }: StoredCertificate, { ledgers }: Snapshot, now: number): number {
+export function nextAriCheck({ id }: StoredCertificate, { ledgers }: Snapshot, now: number): number {
   const { nextCheck = now, revoked } = ledgers.advice.get(id) ?? {};
   if (revoked) return Number.POSITIVE_INFINITY;
   // A time this far off was set before the clock was put back.
-  return nextCheck > now + LONGEST_ADVICE + HOUR ? now : nextCheck;
+  return nextCheck > now + LONGEST_ARI_AGE + HOUR ? now : nextCheck;
 }
 
-/** Whether a renewal is news: the CA has revoked the certificate, or has something to explain. */
+/** Whether a renewal deserves a notice: the CA has revoked the certificate, or has something to explain. */
 export function isUrgedByCa({ due, certificate }: ValidPlan, { ledgers }: Snapshot, now: number): boolean {
   if (!due || due.at > now) return false;
   const explained = ledgers.advice.get(certificate?.id ?? "")?.window?.explanation !== undefined;

@@ -8,10 +8,10 @@ import { formatDuration, MINUTE, sleep } from "../../base/time.ts";
 import type { Challenge, Route, Verdict } from "../solver.ts";
 import {
   brokenServers,
-  describeSightings,
+  describeAnswers,
   isSeen,
   lacking,
-  type Sightings,
+  type ServerAnswers,
   type Watch,
   watchRecord,
 } from "./propagation.ts";
@@ -24,19 +24,19 @@ const DEFAULT_TIMEOUT = 5 * MINUTE;
 const SETTINGS = "request.challenge.dns";
 const SPLIT_DNS = `if this host sees another DNS than the CA does, set ${SETTINGS}.resolvers, or propagation: none`;
 
-export interface Checked {
+export interface TestResults {
   verdicts: Map<Challenge, Verdict>;
   /** In milliseconds, for each name whose values were seen. */
   ttls: Map<string, number | undefined>;
 }
 
 /** `added` is in the order in which the values were published. */
-export async function checkRecords(
+export async function selfTest(
   { now, signal, report }: Runtime,
   { file, challenge: { dns: settings } }: Route,
   provider: Provider,
   added: TxtRecord[],
-): Promise<Checked> {
+): Promise<TestResults> {
   const { propagation = "authoritative", "propagation-timeout": timeout, delay = 0 } = settings;
   const progress = (step: string): void => report({ type: "progress", target: file, step });
   if (delay > 0) {
@@ -48,13 +48,13 @@ export async function checkRecords(
     now,
     signal,
     dns: createDnsClient(settings.resolvers, signal),
-    firstBy: started + (timeout ?? provider.patience ?? DEFAULT_TIMEOUT),
+    firstBy: started + (timeout ?? provider.firstSeenWithin ?? DEFAULT_TIMEOUT),
     allBy: started + (timeout ?? DEFAULT_TIMEOUT),
     mayOverwrite: provider.capacity === "unknown",
     onWait: (laggards) => progress(`waiting for DNS: ${nameServers(laggards)}`),
   };
 
-  const checked: Checked = { verdicts: new Map(), ttls: new Map() };
+  const checked: TestResults = { verdicts: new Map(), ttls: new Map() };
 
   /** The values at one name. */
   async function checkName(name: string, group: TxtRecord[]): Promise<(record: TxtRecord) => Verdict> {
@@ -91,9 +91,9 @@ export async function checkRecords(
   return checked;
 }
 
-function missing(record: TxtRecord, seen: Sightings, provider: Provider, waited: number): AcmakeError {
+function missing(record: TxtRecord, seen: ServerAnswers, provider: Provider, waited: number): AcmakeError {
   const subject = record.challenge.name;
-  const evidence = describeSightings(seen, record.value);
+  const evidence = describeAnswers(seen, record.value);
   const longer = `raise ${SETTINGS}.propagation-timeout`;
   if (isSeen(seen, record.value)) {
     const laggards = nameServers(lacking(seen, record.value));
@@ -107,15 +107,15 @@ function missing(record: TxtRecord, seen: Sightings, provider: Provider, waited:
   return new AcmakeError("challenge", message, { subject, details: [...details, ...evidence, SPLIT_DNS], hint });
 }
 
-function unreachable({ name, challenge, value }: TxtRecord, seen: Sightings): AcmakeError {
+function unreachable({ name, challenge, value }: TxtRecord, seen: ServerAnswers): AcmakeError {
   return new AcmakeError("challenge", `cannot check the TXT record at ${name}: no name server answers`, {
     subject: challenge.name,
-    details: describeSightings(seen, value),
+    details: describeAnswers(seen, value),
     hint: `let this host reach port 53, or set ${SETTINGS}.propagation to resolvers or none`,
   });
 }
 
-function warnOfBroken(seen: Sightings, report: Runtime["report"]): void {
+function warnOfBroken(seen: ServerAnswers, report: Runtime["report"]): void {
   for (const [server, { code }] of brokenServers(seen)) {
     const fault = code === "unreachable" ? "does not answer" : "does not serve the zone";
     const message = `the name server ${describeServer(server)} ${fault}, so it was not checked`;

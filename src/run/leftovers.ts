@@ -1,24 +1,55 @@
-// acmetool records an order as a directory in certs/ with only `url`, and downloads the certificate later.
+// What earlier runs left that takes the network to clear up: challenge answers, and acmetool's uncollected orders.
+// The only writer of challenges.json.
+import { randomUUID } from "node:crypto";
+import { isRefusal } from "../acme/client.ts";
 import { unlessAborted } from "../base/concurrency.ts";
 import { asError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
 import { SECOND } from "../base/time.ts";
-import { isRefusal } from "../order/abandon.ts";
-import { Patience } from "../order/patience.ts";
+import type { Journal } from "../challenge/solver.ts";
+import type { OrderContext } from "../order/attempt.ts";
+import { OrderDeadline } from "../order/deadline.ts";
 import { certificateFacts } from "../pki/certificate.ts";
 import { listAccounts } from "../store/accounts.ts";
 import type { Provenance } from "../store/certificate-reader.ts";
 import { saveCertificate } from "../store/certificates.ts";
 import { admit } from "../store/snapshot.ts";
-import type { OnlineRun } from "./online.ts";
+import type { Store } from "../store/store.ts";
+
+/** The record of published answers, by which the run after a crash takes them down. */
+export function journalIn(store: Store): Journal {
+  return {
+    async add(entry) {
+      const id = randomUUID();
+      await store.change("challenges", [[id, entry]]);
+      return id;
+    },
+    remove: (id) => store.change("challenges", [[id, undefined]]),
+  };
+}
+
+/** Each gets one more try. A stale answer does little harm, and does not deserve a warning on every run. */
+export async function removeLeftAnswers({ store, snapshot, solvers, signal, report }: OrderContext): Promise<void> {
+  const defaults = "challenge" in snapshot.defaults ? snapshot.defaults : undefined;
+  for (const [id, { route, challenges }] of [...store.ledgers.challenges]) {
+    signal.throwIfAborted();
+    const env = (snapshot.targets.find(({ file }) => file === route.file) ?? defaults)?.challenge.env ?? {};
+    const restored = { file: route.file, challenge: { ...route.challenge, env } };
+    await solvers.removeLeftovers({ route: restored, challenges }).catch((error) => warn(report, error, route.file));
+    await journalIn(store).remove(id);
+  }
+}
 
 /** This comes before planning, so every target waits for it. */
 const LONGEST_DELAY = 15 * SECOND;
 
-export async function collectOrders(run: OnlineRun): Promise<void> {
+/** acmetool records an order as a directory in certs/ with only `url`, and downloads the certificate later. */
+export async function collectAcmetoolOrders(run: OrderContext): Promise<void> {
   const collecting = [...run.snapshot.uncollected].map(async ([id, order]) => {
     try {
-      await new Patience(run, LONGEST_DELAY).spend("answer", (signal) => collect(run, id, order, signal));
+      await new OrderDeadline(run, Math.min(run.orderTimeout, LONGEST_DELAY)).within("answer", (signal) =>
+        collect(run, id, order, signal),
+      );
     } catch (thrown) {
       const error = asError(thrown);
       if (isRefusal(error)) return discard(run, id);
@@ -29,7 +60,7 @@ export async function collectOrders(run: OnlineRun): Promise<void> {
 }
 
 async function collect(
-  run: OnlineRun,
+  run: OrderContext,
   id: string,
   { url, accountId, provider }: Provenance & { url: string },
   signal: AbortSignal,
@@ -55,7 +86,7 @@ async function collect(
   run.report({ type: "info", subject: `certs/${id}`, message: "collected a certificate that was already ordered" });
 }
 
-async function discard({ store, snapshot, report }: OnlineRun, id: string): Promise<void> {
+async function discard({ store, snapshot, report }: OrderContext, id: string): Promise<void> {
   await store.remove(`certs/${id}`);
   snapshot.uncollected.delete(id);
   report({ type: "info", subject: `certs/${id}`, message: "removed the record of an order that the CA no longer has" });

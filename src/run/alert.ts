@@ -1,9 +1,8 @@
-// Telling of targets that go without a certificate, and remembering it for their back-off.
-import { AcmakeError, asError } from "../base/error.ts";
+// Telling of targets that go without a certificate.
+import { AcmakeError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
 import { printable } from "../base/text.ts";
-import { DAY, formatTime } from "../base/time.ts";
-import { retryAfterEnd } from "../plan/backoff.ts";
+import { formatTime } from "../base/time.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import type { Run } from "./run.ts";
 
@@ -43,37 +42,6 @@ function stillWaiting(
     hint: `${last.hint ? `${last.hint}; ` : ""}to try now: ${command}`,
     retryAt,
   });
-}
-
-export async function recordFailure(run: Run, { file, claim, order }: ValidPlan, thrown: unknown): Promise<void> {
-  const { store, report, signal } = run;
-  if (signal.aborted) return;
-  const cause = asError(thrown);
-  const about = cause.subject && cause.subject !== file ? `${cause.subject}: ` : "";
-  const waits = cause.retryAt ? [`the CA asks not to be tried again before ${formatTime(cause.retryAt)}`] : [];
-  const error = cause.with({ subject: file, message: about + cause.message, details: [...cause.details, ...waits] });
-  run.failed.set(file, error);
-  report({ type: "error", error });
-  report({ type: "failed", target: file });
-
-  // A failing disk or unanswered terms cost the CA nothing, so once that is mended there is no reason to wait.
-  if (error.code === "system" || (error.code === "terms" && !error.problem)) return;
-  const { edit, issuers } = claim.target;
-  const last = store.ledgers.failures.get(file);
-  // A target may have been mended without an order, and what went wrong months ago is no reason to wait a day now.
-  const inARow = last?.edit === edit && run.now() - last.at < 7 * DAY;
-  // Only the CAs that were passed over keep their waits: one that has ended must not start again with this failure.
-  const resting = issuers
-    .filter((issuer) => !order?.issuers.includes(issuer))
-    .map(({ provider }): [string, number] => [provider, retryAfterEnd(last, provider, run.now())]);
-  store.ledgers.failures.set(file, {
-    count: inARow ? last.count + 1 : 1,
-    at: run.now(),
-    edit,
-    error: { code: error.code, message: error.message, hint: error.hint },
-    retryAfter: { ...Object.fromEntries(resting), ...run.retryAfter.get(file) },
-  });
-  await run.attempt(file, () => store.save("failures"));
 }
 
 /** The `renewal-failed` event. How a hook ends on it never fails a run, as older hooks do not know it. */

@@ -1,0 +1,140 @@
+// Publishes and self-tests an order's challenges, type after type, and removes them again.
+import { AcmakeError } from "../base/error.ts";
+import { type Report, warn } from "../base/events.ts";
+import type { ChallengeType } from "../target/target.ts";
+import { choose, decisive, type History, type Identifier, type SelfTest, spell, suits } from "./choice.ts";
+import { explain, foremost, isFailure } from "./explain.ts";
+import type { Answers, Challenge, FinalVerdict, Journal, Route, Solver } from "./solver.ts";
+
+/** A name that the CA wants proved, with the token of each type of challenge that it offers. */
+export interface PendingName extends Identifier {
+  tokens: Partial<Record<ChallengeType, string>>;
+}
+
+export interface ProofOptions extends History {
+  /** Of the account key. */
+  thumbprint: string;
+  signal: AbortSignal;
+}
+
+/** The names whose answers stand together. */
+export interface Round {
+  results: NameResult[];
+  answers: Answers[];
+}
+
+export interface NameResult {
+  /** With "*." for a wildcard. */
+  name: string;
+  /** What to put before the CA. Undefined if nothing is worth its while. */
+  challenge: Challenge | undefined;
+  /** Its error says what happened with each type. */
+  verdict: FinalVerdict;
+  selfTests: SelfTest[];
+}
+
+interface Publisher extends ProofOptions {
+  route: Route;
+  /** Best first. */
+  types: ChallengeType[];
+  solverFor(type: ChallengeType): Promise<Solver>;
+  journal: Journal;
+  report: Report;
+}
+
+/** How one name has fared in this round so far. */
+interface Progress {
+  pending: PendingName;
+  challenges: Challenge[];
+  selfTests: SelfTest[];
+  deferred: boolean;
+}
+
+/**
+ * A round's answers stand until the caller asks for the next round or leaves its loop. There is one round, unless a DNS
+ * back end cannot hold all the answers at once. Each round settles at least one name.
+ */
+export async function* publishInRounds(publisher: Publisher, names: PendingName[]): AsyncGenerator<Round> {
+  const { route, types, report, signal } = publisher;
+  for (let waiting = names; waiting.length > 0; ) {
+    const all = waiting.map((pending): Progress => ({ pending, challenges: [], selfTests: [], deferred: false }));
+    const published: Answers[] = [];
+    try {
+      for (const type of types) {
+        const open = all.flatMap((progress) => {
+          const challenge = challengeToTry(publisher, progress, type);
+          return challenge ? [{ progress, challenge }] : [];
+        });
+        if (open.length === 0) continue;
+        const challenges = open.map(({ challenge }) => challenge);
+        const answers = await journaledAnswers(publisher, type, challenges);
+        published.push(answers);
+
+        report({ type: "progress", target: route.file, step: `publishing ${type}` });
+        await answers.publish(signal);
+        report({ type: "progress", target: route.file, step: `testing ${type}` });
+        const verdicts = await answers.test(signal);
+        signal.throwIfAborted();
+        for (const [at, { progress, challenge }] of open.entries()) {
+          const verdict = verdicts[at];
+          if (!verdict) throw new Error(`the ${type} solver gave no verdict for ${challenge.name}`);
+          if (verdict.status === "deferred") progress.deferred = true;
+          else progress.selfTests.push({ ...verdict, type });
+          progress.challenges.push(challenge);
+        }
+      }
+      const settled = all.filter(({ deferred }) => !deferred);
+      if (settled.length === 0) throw new Error("a solver deferred every challenge");
+      yield { results: settled.map((progress) => conclude(publisher, progress)), answers: published };
+    } finally {
+      await Promise.all(published.map((answers) => answers.remove().catch((error) => warn(report, error, route.file))));
+    }
+    waiting = all.filter(({ deferred }) => deferred).map(({ pending }) => pending);
+  }
+}
+
+/** Undefined if the type cannot prove the name, or an earlier type has settled it. */
+function challengeToTry(publisher: Publisher, progress: Progress, type: ChallengeType): Challenge | undefined {
+  const { pending, deferred, selfTests } = progress;
+  const { name, wildcard, tokens } = pending;
+  const token = tokens[type];
+  if (!token || !suits(type, pending) || deferred || decisive(selfTests, publisher)) return undefined;
+  return { type, name, wildcard, token, keyAuthorization: `${token}.${publisher.thumbprint}` };
+}
+
+/** They are in the journal from before they are published until they are removed. */
+async function journaledAnswers(publisher: Publisher, type: ChallengeType, challenges: Challenge[]): Promise<Answers> {
+  const { route, journal, signal } = publisher;
+  const answers = (await publisher.solverFor(type)).answers(route, challenges);
+  signal.throwIfAborted();
+  // A tls-alpn-01 answer is only a socket, which ends with the process.
+  if (type === "tls-alpn-01") return answers;
+  const id = await journal.add({ route: { file: route.file, challenge: { ...route.challenge, env: {} } }, challenges });
+  return { ...answers, remove: () => answers.remove().then(() => journal.remove(id)) };
+}
+
+function conclude(publisher: Publisher, { pending, selfTests, challenges }: Progress): NameResult {
+  const name = spell(pending);
+  const chosen = choose(selfTests, publisher);
+  const challenge = challenges.find(({ type }) => type === chosen?.type);
+  if (chosen?.status === "passed") return { name, challenge, selfTests, verdict: chosen };
+  const failures = selfTests.filter(isFailure);
+  const main = chosen ?? foremost(failures);
+  const verdict: FinalVerdict = main
+    ? { status: main.status, error: explain(name, main, failures) }
+    : { status: "unavailable", error: nothingOffered(publisher, pending) };
+  return { name, challenge, selfTests, verdict };
+}
+
+function nothingOffered({ route, types, avoid = [] }: Publisher, pending: PendingName): AcmakeError {
+  const offered = Object.keys(pending.tokens).join(", ") || "none that acmake knows";
+  const usable = types.filter((type) => suits(type, pending)).join(", ") || "no other";
+  return new AcmakeError("challenge", "there is no type of challenge left that both the CA and this target can use", {
+    subject: spell(pending),
+    details: [
+      `the CA offers ${offered}; the target can use ${usable}`,
+      ...avoid.map((type) => `the CA has just failed ${type}`),
+    ],
+    hint: `set up another type under request.challenge in ${route.file}`,
+  });
+}

@@ -1,0 +1,62 @@
+// The only writer of failures.json: each target's back-off, and the waits that its CAs have asked for.
+// plan/backoff.ts reads them. A wait outlasts the failure that brought it, in an entry with a count of 0.
+import type { AcmakeError } from "../base/error.ts";
+import { DAY } from "../base/time.ts";
+import { isEditedSince, isInFuture, standingWaits } from "../plan/backoff.ts";
+import type { Entry } from "../store/ledgers.ts";
+import { type Snapshot, targetFiles } from "../store/snapshot.ts";
+import type { Store } from "../store/store.ts";
+import type { StoredTarget } from "../store/target-reader.ts";
+
+type Failure = Entry<"failures">;
+
+interface Subject {
+  store: Store;
+  target: StoredTarget;
+  now(): number;
+}
+
+/** A target may have been mended without an order, and what went wrong months ago is no reason to wait a day now. */
+const LONGEST_GAP = 7 * DAY;
+
+export function recordWait(subject: Subject, provider: string, until: number, error: AcmakeError): Promise<void> {
+  const last = lastFailure(subject);
+  const entry = last?.count ? last : newEntry(subject, 0, error);
+  return write(subject, { ...entry, retryAfter: { ...standingWaits(last, subject.now()), [provider]: until } });
+}
+
+export function recordFailure(subject: Subject, error: AcmakeError): Promise<void> {
+  const last = lastFailure(subject);
+  const inARow = last && !isEditedSince(subject.target, last) && subject.now() - last.at < LONGEST_GAP;
+  return write(subject, newEntry(subject, inARow ? last.count + 1 : 1, error));
+}
+
+/** Ends the back-off, and the wait of the CA that has issued. Other CAs' waits stand. */
+export function recordSuccess(subject: Subject, provider: string | undefined): Promise<void> {
+  const last = lastFailure(subject);
+  const waits = Object.entries(standingWaits(last, subject.now())).filter(([other]) => other !== provider);
+  const stays = last && waits.length > 0;
+  return write(subject, stays ? { ...last, count: 0, retryAfter: Object.fromEntries(waits) } : undefined);
+}
+
+/** Forgets the targets that are gone, and the entries that only held a wait which has ended. */
+export function pruneFailures(store: Store, snapshot: Snapshot, now: number): Promise<void> {
+  const files = targetFiles(snapshot);
+  const matters = (entry: Failure): boolean => entry.count > 0 || Object.keys(standingWaits(entry, now)).length > 0;
+  return store.keepOnly("failures", (file, entry) => files.has(file) && matters(entry));
+}
+
+function lastFailure({ store, target, now }: Subject): Failure | undefined {
+  const last = store.ledgers.failures.get(target.file);
+  return last && !isInFuture(last, now()) ? last : undefined;
+}
+
+function newEntry(subject: Subject, count: number, { code, message, hint }: AcmakeError): Failure {
+  const at = subject.now();
+  const retryAfter = standingWaits(lastFailure(subject), at);
+  return { count, at, edit: subject.target.settingsHash, error: { code, message, hint }, retryAfter };
+}
+
+function write({ store, target }: Subject, entry: Failure | undefined): Promise<void> {
+  return store.change("failures", [[target.file, entry]]);
+}
