@@ -1,12 +1,14 @@
 import type { ChildProcess } from "node:child_process";
 import { once } from "node:events";
-import { existsSync } from "node:fs";
-import { resolve } from "node:path";
+import { closeSync, existsSync, fstatSync, ftruncateSync, openSync, readSync, unlinkSync, writeSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join, resolve } from "node:path";
 import { unique } from "./collections.ts";
-import { AcmakeError, errno } from "./error.ts";
-import { Spool } from "./spool.ts";
+import { AcmakeError, asError, errno } from "./error.ts";
+import { MIB } from "./read.ts";
 import { redact } from "./text.ts";
 import { formatDuration, SECOND, sleep, withTimeout } from "./time.ts";
+import { temporaryName } from "./write.ts";
 
 interface ChildOptions {
   stdin?: string | undefined;
@@ -146,4 +148,62 @@ export function lastOutput({ stdout, stderr }: ChildResult, secrets: string[] = 
       .map((line) => redact(line.trimEnd(), hidden))
       .map((line) => (line.length > 400 ? `…${line.slice(-400)}` : line)),
   );
+}
+
+/**
+ * A nameless file that stands in for a child's pipe. Node's pipes are really sockets, on which a script's
+ * `>/dev/stderr` and `</dev/stdin` fail, and closing one would kill a daemon that the child left running.
+ */
+class Spool {
+  readonly fd: number;
+  readonly #keep: number;
+  #earlier: Buffer = Buffer.alloc(0);
+
+  /** With `contents` it is for the child to read; without, to write. */
+  constructor(keep: number, contents?: string) {
+    this.#keep = keep;
+    try {
+      this.fd = openNameless(tmpdir(), contents);
+    } catch (error) {
+      try {
+        this.fd = openNameless("/dev/shm", contents);
+      } catch {
+        throw asError(error, tmpdir()).with({ hint: "set TMPDIR to a directory that is writable and has room" });
+      }
+    }
+  }
+
+  tail(): Buffer {
+    const { size } = fstatSync(this.fd);
+    const end = Buffer.alloc(Math.min(size, this.#keep));
+    const length = readSync(this.fd, end, 0, end.length, size - end.length);
+    return Buffer.concat([this.#earlier, end.subarray(0, length)]).subarray(-this.#keep);
+  }
+
+  /** Keeps a flood from filling the disk. */
+  trim(): void {
+    if (fstatSync(this.fd).size < this.#keep + 8 * MIB) return;
+    this.#earlier = this.tail();
+    ftruncateSync(this.fd);
+  }
+
+  close(): void {
+    closeSync(this.fd);
+  }
+}
+
+function openNameless(directory: string, contents: string | undefined): number {
+  const path = join(directory, temporaryName());
+  const fd = openSync(path, contents === undefined ? "ax+" : "wx+", 0o600);
+  try {
+    unlinkSync(path);
+    // Even an empty spool writes a byte, so that a full disk shows here and not in the child.
+    const bytes = Buffer.from(contents || "\n");
+    for (let at = 0; at < bytes.length; ) at += writeSync(fd, bytes, at, bytes.length - at, at);
+    if (!contents) ftruncateSync(fd);
+    return fd;
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
 }

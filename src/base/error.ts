@@ -39,7 +39,7 @@ export interface Problem {
  *
  * An error without this is the answer to the request itself, or has nothing to do with a server.
  */
-export type Retry = "soon" | "later";
+type Retry = "soon" | "later";
 
 export interface ErrorFacts {
   /** The file, name or hook that the error is about. */

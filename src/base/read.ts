@@ -11,6 +11,7 @@ import {
 } from "node:fs";
 import { dirname } from "node:path";
 import { AcmakeError, asError, errno } from "./error.ts";
+import type { Report } from "./events.ts";
 import { decodeText } from "./text.ts";
 
 export const MIB = 1024 * 1024;
@@ -62,4 +63,17 @@ export function nearestExisting(path: string): string {
 
 export function isExecutable(path: string): boolean {
   return ((statSync(path, { throwIfNoEntry: false })?.mode ?? 0) & 0o111) !== 0;
+}
+
+/** Reads the file that a `…-file` setting names, without surrounding white space. Warns if everyone can read it. */
+export function readSecret(path: string, setting: string, report: Report): string {
+  const secret = readText(path)?.trim();
+  if (!secret) {
+    const message = secret === undefined ? "no such file" : "the file is empty";
+    throw new AcmakeError("bad-input", message, { subject: path, hint: `put the secret there, or correct ${setting}` });
+  }
+  if (statSync(path).mode & 0o004) {
+    report({ type: "warning", subject: path, message: "other users can read this secret", hint: "chmod o-rwx it" });
+  }
+  return secret;
 }

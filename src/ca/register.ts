@@ -3,7 +3,7 @@ import { type AcmeAccount, type AcmeClient, isProblem, type Registration } from 
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
-import { readSecret } from "../base/secret.ts";
+import { readSecret } from "../base/read.ts";
 import { generateKey, keyId } from "../pki/keys.ts";
 import { allOrders } from "../plan/orders.ts";
 import { certificatesOf, listAccounts, saveAccount } from "../store/accounts.ts";

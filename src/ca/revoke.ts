@@ -6,8 +6,8 @@ import { AcmakeError, asError } from "../base/error.ts";
 import { abridge } from "../base/text.ts";
 import { issuingCa } from "../plan/ari.ts";
 import { readChain, type StoredCertificate } from "../store/certificate-reader.ts";
+import { markRevoked, revocationReason } from "../store/certificates.ts";
 import { readKey } from "../store/keys.ts";
-import { markRevoked, revocationReason } from "../store/revocation.ts";
 import type { CaContext } from "./authorities.ts";
 
 /** Has each certificate's own CA revoke it. A failure is reported, and its marker stays for the next run. */

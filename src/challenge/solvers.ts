@@ -39,7 +39,7 @@ export interface Solvers {
 
 const LOADERS: Record<ChallengeType, (context: SolverContext) => Promise<Solver>> = {
   "http-01": async (context) => (await import("./http/solver.ts")).createHttpSolver(context),
-  "tls-alpn-01": async (context) => (await import("./tls-alpn/solver.ts")).createTlsAlpnSolver(context),
+  "tls-alpn-01": async (context) => (await import("./tls-alpn.ts")).createTlsAlpnSolver(context),
   "dns-01": async (context) => (await import("./dns/solver.ts")).createDnsSolver(context),
 };
 

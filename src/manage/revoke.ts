@@ -13,7 +13,7 @@ import { toName } from "../pki/names.ts";
 import type { RevocationReason } from "../pki/revocation.ts";
 import { claimLinks } from "../plan/claims.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import { markForRevocation } from "../store/revocation.ts";
+import { markForRevocation } from "../store/certificates.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 

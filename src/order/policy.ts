@@ -87,7 +87,7 @@ function isUnusableReply({ code }: AcmakeError): boolean {
 }
 
 /** What is known of a recorded order once the CA has been asked about it. */
-export interface Reading extends Pick<Situation, "keySent" | "overdue" | "force" | "collectOnly"> {
+interface Reading extends Pick<Situation, "keySent" | "overdue" | "force" | "collectOnly"> {
   /** `no-account` if the account that placed it is gone, and so the order cannot be read. */
   status: Order["status"] | "no-account";
   /** It is for the names and the profile that the target has now. */

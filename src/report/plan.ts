@@ -1,7 +1,7 @@
 import type { AcmakeError } from "../base/error.ts";
 import { findObstacles } from "../check/obstacles.ts";
 import { dueForAriCheck } from "../plan/ari.ts";
-import { awaitingRevocation } from "../store/revocation.ts";
+import { awaitingRevocation } from "../store/certificates.ts";
 import { errorJson, targetJson } from "./json.ts";
 import type { PlanJson } from "./json-schemas.ts";
 import { predictSteps, type Step } from "./steps.ts";

@@ -7,7 +7,7 @@ import { findHooks } from "../hooks/find.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import { staleCopies } from "../run/install.ts";
 import { listAccounts } from "../store/accounts.ts";
-import { awaitingRevocation } from "../store/revocation.ts";
+import { awaitingRevocation } from "../store/certificates.ts";
 import { targetJson, timeJson } from "./json.ts";
 import type { StatusJson } from "./json-schemas.ts";
 import type { Survey } from "./survey.ts";

@@ -1,10 +1,14 @@
-// Writing the directories in certs/. certificate-reader.ts reads them. The only writer of origins.json.
+// Writing the directories in certs/, and their markers of revocation. certificate-reader.ts reads them.
+// The only writer of origins.json.
 import { lstatSync } from "node:fs";
+import { join } from "node:path";
+import { readText } from "../base/read.ts";
 import { type Chain, encodeChain } from "../pki/certificate.ts";
 import { hashId } from "../pki/id.ts";
+import { REVOCATION_REASONS, type RevocationReason } from "../pki/revocation.ts";
 import { readCertificateDirectory, readChain, type StoredCertificate } from "./certificate-reader.ts";
 import type { Entry } from "./ledgers.ts";
-import { isStored, type Snapshot } from "./snapshot.ts";
+import { admit, isStored, type Snapshot } from "./snapshot.ts";
 import type { Contents, Store } from "./store.ts";
 
 interface NewCertificate {
@@ -63,4 +67,40 @@ function deployedFiles([leaf, ...issuers]: Chain, keyId: string | undefined): Re
     chain: encodeChain(issuers),
     cert: encodeChain([leaf]),
   };
+}
+
+/** No CA revokes what has expired, or what it did not issue. */
+export function awaitingRevocation({ certificates }: Snapshot, now: number): StoredCertificate[] {
+  return [...certificates.values()].filter(
+    ({ revocation, notAfter, placeholder }) => revocation === "wanted" && notAfter > now && !placeholder,
+  );
+}
+
+/** acmetool's `revoke` marker is empty; ours holds the reason. */
+export async function markForRevocation(
+  store: Store,
+  snapshot: Snapshot,
+  { id }: StoredCertificate,
+  reason: RevocationReason | undefined,
+): Promise<StoredCertificate> {
+  const path = `certs/${id}/revoke`;
+  if (reason || !store.exists(path)) await store.write(path, reason ? `${reason}\n` : "");
+  return admit(snapshot, store.root, id);
+}
+
+export async function markRevoked(store: Store, snapshot: Snapshot, { id }: StoredCertificate): Promise<void> {
+  await store.write(`certs/${id}/revoked`, "");
+  admit(snapshot, store.root, id);
+}
+
+export function revocationReason(root: string, id: string): RevocationReason | undefined {
+  const text = readText(join(root, `certs/${id}/revoke`), `certs/${id}/revoke`)?.trim();
+  return REVOCATION_REASONS.find((reason) => reason === text);
+}
+
+/** Whether a certificate was revoked because this key had leaked. */
+export function isCompromised(root: string, { certificates }: Snapshot, keyId: string): boolean {
+  return [...certificates.values()].some(
+    (each) => each.revocation && each.keyId === keyId && revocationReason(root, each.id) === "key-compromise",
+  );
 }

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { toAddress } from "../../src/base/listen.ts";
 import { choose, decisive, typeOrder } from "../../src/challenge/choice.ts";
-import { serverName } from "../../src/challenge/tls-alpn/certificate.ts";
+import { serverName } from "../../src/challenge/tls-alpn.ts";
 
 const [HTTP, ALPN, DNS] = ["http-01", "tls-alpn-01", "dns-01"];
 const route = (challenge = {}) => ({ file: "desired/a", challenge: { dns: {}, ...challenge } });

@@ -1,7 +1,7 @@
 import { decode, encode } from "dns-packet";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { answer } from "../../src/challenge/dns/answer.ts";
+import { answer } from "../../src/challenge/dns/name-server.ts";
 
 const NAME = "_acme-challenge.example.com";
 const VALUE = "v".repeat(43);

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { parseTsigKey } from "../../src/challenge/dns/tsig-key.ts";
+import { parseTsigKey } from "../../src/challenge/dns/tsig.ts";
 
 const SECRET = "ab//c+d0ZXN0LXNlY3JldC1mb3ItdHNpZw==";
 const bind = `key "acme" {\n\talgorithm hmac-sha256;\n\tsecret "${SECRET}";\n};`;

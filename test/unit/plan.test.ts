@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
+import { selectTargets } from "../../src/plan/claims.ts";
 import { planTargets } from "../../src/plan/plan.ts";
-import { selectTargets } from "../../src/plan/select.ts";
 import { CA, carryOut, certificate, DAY, HOUR, NOW, target, world } from "./world.ts";
 
 const MINUTE = 60_000;

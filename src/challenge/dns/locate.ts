@@ -19,7 +19,7 @@ export interface RecordName {
   zone: Zone | undefined;
 }
 
-/** Gives the place of a hostname's TXT record. It throws only if there is no name that could hold it. */
+/** Gives the name of a hostname's TXT record. It throws only if there is no name that could hold it. */
 type Locator = (hostname: string) => Promise<RecordName>;
 
 /** Resolvers give up at about this length. */
@@ -102,8 +102,8 @@ export function createLocator(dns: DnsClient, followCname: boolean): Locator {
     return remember(hosts, host, async () => (await Promise.all([find("A"), find("AAAA")])).flat());
   }
 
-  const places = new Map<string, Promise<RecordName>>();
-  return (hostname) => remember(places, hostname, () => locate([], challengeName(hostname), undefined));
+  const located = new Map<string, Promise<RecordName>>();
+  return (hostname) => remember(located, hostname, () => locate([], challengeName(hostname), undefined));
 }
 
 /**

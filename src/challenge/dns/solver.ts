@@ -3,7 +3,7 @@ import { createHash } from "node:crypto";
 import { setMaxListeners } from "node:events";
 import { keyedLock } from "../../base/concurrency.ts";
 import { type AcmakeError, asError } from "../../base/error.ts";
-import { readSecret } from "../../base/secret.ts";
+import { readSecret } from "../../base/read.ts";
 import { formatDuration, MINUTE, sleep } from "../../base/time.ts";
 import type { Transport } from "../../net/transport.ts";
 import { withoutRepeats } from "../explain.ts";

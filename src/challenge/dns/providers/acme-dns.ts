@@ -1,11 +1,30 @@
 // joohoi's acme-dns, and services that imitate its /update.
+
+import { mkdirSync, realpathSync, statSync } from "node:fs";
+import { dirname } from "node:path";
 import * as v from "valibot";
 import { AcmakeError, asError } from "../../../base/error.ts";
-import { toName } from "../../../pki/names.ts";
-import { type Account, accountSchema, findAccount, readAccounts, writeAccounts } from "../acme-dns-accounts.ts";
-import { type Api, createApi } from "../api.ts";
+import { readText } from "../../../base/read.ts";
+import { replaceFile } from "../../../base/write.ts";
+import { toName, withoutWildcard } from "../../../pki/names.ts";
+import { type Api, createApi, parseJson } from "../api.ts";
 import { challengeName } from "../locate.ts";
-import type { Provider, ProviderContext, SettingsOf, TxtRecord } from "../provider.ts";
+import type { Provider, ProviderContext, SettingsOf, Shared, TxtRecord } from "../provider.ts";
+
+const header = v.pipe(v.string(), v.trim(), v.regex(/^[!-~]*$/));
+
+/** dns01cf has no user names and needs no CNAME. */
+const accountSchema = v.looseObject({
+  username: v.optional(header, ""),
+  password: header,
+  subdomain: v.pipe(v.string(), v.trim()),
+  fulldomain: v.optional(v.string()),
+});
+
+type Account = v.InferOutput<typeof accountSchema>;
+
+/** By domain, spelt as in the file. */
+type Accounts = Record<string, Account>;
 
 const registered = v.looseObject({ ...accountSchema.entries, fulldomain: v.string() });
 const updated = v.object({});
@@ -58,4 +77,34 @@ function needsCname(domain: string, fulldomain: string, why: string): AcmakeErro
   const record = `${challengeName(domain)}. CNAME ${fulldomain.replace(/\.?$/, ".")}`;
   const hint = "create that DNS record once, then run again";
   return new AcmakeError("challenge", `acme-dns needs the record ${record}`, { details: [why], hint });
+}
+
+/** The credentials file that lego and certbot's acme-dns hook share: a JSON object with an account for each domain. */
+function readAccounts({ secret }: Shared, path: string): Accounts {
+  if (!readText(path)?.trim()) return {};
+  const hint = 'write {"example.com": {"username": "…", "password": "…", "subdomain": "…", "fulldomain": "…"}}';
+  const json = parseJson(secret(path, "credentials-file"));
+  if (json === undefined) throw new AcmakeError("bad-input", "not valid JSON", { subject: path, hint });
+  const parsed = v.safeParse(v.record(v.string(), accountSchema), json);
+  if (parsed.success && !Array.isArray(json)) return parsed.output;
+  const where = parsed.issues && v.getDotPath(parsed.issues[0]);
+  const message = `not a set of acme-dns accounts${where ? `: ${where} is missing or wrong` : ""}`;
+  throw new AcmakeError("bad-input", message, { subject: path, hint });
+}
+
+/** The domain's own account, or else the one that its CNAME already leads to. */
+function findAccount(accounts: Accounts, domain: string, recordName: string): Account | undefined {
+  const entries = Object.entries(accounts);
+  const delegated = entries.find(([, { fulldomain = "" }]) => toName(fulldomain) === recordName);
+  const own = entries.find(([key]) => toName(withoutWildcard(key)) === domain);
+  return (delegated ?? own)?.[1];
+}
+
+/** A file that is already there keeps its place, its owner and its group's access. */
+async function writeAccounts(path: string, accounts: Accounts): Promise<void> {
+  const text = `${JSON.stringify(accounts, undefined, 2)}\n`;
+  const old = statSync(path, { throwIfNoEntry: false });
+  if (old) return replaceFile(realpathSync(path), text, { mode: old.mode & 0o660, uid: old.uid, gid: old.gid });
+  mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
+  return replaceFile(path, text, { mode: 0o600 });
 }

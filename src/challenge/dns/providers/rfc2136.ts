@@ -5,8 +5,7 @@ import { AcmakeError } from "../../../base/error.ts";
 import { apexIn } from "../locate.ts";
 import { type Provider, type ProviderContext, type SettingsOf, TTL, type TxtRecord } from "../provider.ts";
 import { findServers, suffixes } from "../query.ts";
-import { type Signature, sign, verify } from "../tsig.ts";
-import { parseTsigKey } from "../tsig-key.ts";
+import { parseTsigKey, type Signature, sign, verify } from "../tsig.ts";
 import { describeServer, exchange, OPCODE_UPDATE, type Reply, type Server } from "../wire.ts";
 
 const CLASS_NONE = 254;

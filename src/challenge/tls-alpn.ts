@@ -1,0 +1,160 @@
+// tls-alpn-01 (RFC 8737), on port 443 and on ports that a proxy passes such connections to.
+
+import { createHash, type KeyObject, X509Certificate } from "node:crypto";
+import { once } from "node:events";
+import { connect, createSecureContext, createServer, type SecureContext, type Server } from "node:tls";
+import { limiter, settleAll } from "../base/concurrency.ts";
+import { AcmakeError, errno } from "../base/error.ts";
+import { warn } from "../base/events.ts";
+import { formatAddress } from "../base/listen.ts";
+import { DAY } from "../base/time.ts";
+import { encodeKey, generateKey } from "../pki/keys.ts";
+import { isIp } from "../pki/names.ts";
+import { Extension, selfSigned } from "../pki/x509.ts";
+import { Listeners } from "./listeners.ts";
+import { describeFault, inTime, PARALLEL_TESTS, testAddresses } from "./reach.ts";
+import type { Answers, Challenge, FinalVerdict, Route, Solver, SolverContext } from "./solver.ts";
+
+export function createTlsAlpnSolver({ now, report }: SolverContext): Solver {
+  /** By SNI name. */
+  const served = new Map<string, Answer>();
+  const listeners = new Listeners(() => answerServer(served));
+  const inTurn = limiter(PARALLEL_TESTS);
+
+  /** Gives an error if no port can be had. */
+  async function holdPorts(
+    { file, challenge: { tlsAlpnPorts } }: Route,
+    tokens: string[],
+  ): Promise<AcmakeError | undefined> {
+    const port443 = await listeners.hold(":443", tokens);
+    const failures: AcmakeError[] = [];
+    for (const port of tlsAlpnPorts) {
+      const error = await listeners.hold(port, tokens);
+      if (error)
+        failures.push(error.with({ subject: file, message: `request.challenge.tls-alpn-ports: ${error.message}` }));
+    }
+    if (port443 && failures.length === tlsAlpnPorts.length) {
+      const hint = `free port 443, or have its server pass ${PROTOCOL} connections to request.challenge.tls-alpn-ports`;
+      return failures[0] ?? port443.with({ hint });
+    }
+    for (const error of failures) warn(report, error);
+    return undefined;
+  }
+
+  function answers(route: Route, challenges: Challenge[]): Answers {
+    const tokens = challenges.map(({ token }) => token);
+    let noPort: AcmakeError | undefined;
+    let published: { challenge: Challenge; answer: Answer }[] = [];
+    return {
+      async publish() {
+        noPort = await holdPorts(route, tokens);
+        if (noPort) return;
+        const key = await generateKey({ type: "ecdsa", curve: "nistp256" });
+        published = await settleAll(
+          challenges.map(async (challenge) => ({ challenge, answer: await makeAnswer(challenge, key, now()) })),
+        );
+        for (const { challenge, answer } of published) served.set(serverName(challenge.name), answer);
+      },
+
+      async test(signal) {
+        const error = noPort;
+        if (error) return challenges.map(() => ({ status: "unavailable", error }));
+        return settleAll(
+          published.map(({ challenge, answer }) => inTurn(() => selfTest(challenge, answer.der, signal))),
+        );
+      },
+
+      async remove() {
+        for (const { name } of challenges) served.delete(serverName(name));
+        await listeners.release(tokens);
+      },
+    };
+  }
+
+  return { answers, close: () => listeners.close() };
+}
+
+/** It has no certificate of its own, so a handshake for any other name fails. */
+function answerServer(answers: Map<string, Answer>): Server {
+  return createServer(
+    {
+      ALPNProtocols: [PROTOCOL],
+      SNICallback: (name, done) => done(null, answers.get(name.toLowerCase().replace(/\.$/, ""))?.context),
+    },
+    (socket) =>
+      socket
+        .on("error", () => {})
+        .resume()
+        .end(),
+  );
+}
+
+const PROTOCOL = "acme-tls/1";
+const ACME_IDENTIFIER = "1.3.6.1.5.5.7.1.31";
+
+interface Answer {
+  context: SecureContext;
+  der: Buffer;
+}
+
+/** The certificate that RFC 8737 section 3 asks for. */
+async function makeAnswer({ name, keyAuthorization }: Challenge, key: KeyObject, now: number): Promise<Answer> {
+  const digest = createHash("sha256").update(keyAuthorization).digest();
+  const octetString = new Uint8Array([0x04, digest.length, ...digest]);
+  const extensions = [new Extension(ACME_IDENTIFIER, true, octetString)];
+  const cert = await selfSigned(key, [name], { notBefore: now - DAY, notAfter: now + DAY, extensions });
+  return { context: createSecureContext({ key: encodeKey(key), cert }), der: new X509Certificate(cert).raw };
+}
+
+/** SNI cannot carry an address, so the CA sends its reverse-DNS name (RFC 8738 section 6). */
+function serverName(name: string): string {
+  if (!isIp(name)) return name;
+  if (!name.includes(":")) return `${name.split(".").reverse().join(".")}.in-addr.arpa`;
+  const digits = (groups: string): string => groups.replace(/([^:]+):?/g, (_, group) => group.padStart(4, "0"));
+  const [head = "", tail = ""] = name.split("::").map(digits);
+  return `${[...head.padEnd(32 - tail.length, "0"), ...tail].reverse().join(".")}.ip6.arpa`;
+}
+
+const PORT = 443;
+
+/** Shakes hands as the CA will, and expects the certificate `der`. */
+function selfTest(challenge: Challenge, der: Buffer, signal: AbortSignal): Promise<FinalVerdict> {
+  const { name } = challenge;
+  return testAddresses(challenge, signal, async (host) => {
+    const where = formatAddress({ host, port: PORT });
+    const fail = (status: "wrong" | "unproven", message: string, hint: string): FinalVerdict => ({
+      status,
+      error: new AcmakeError("challenge", `tls-alpn-01 self-test ${message}`, { subject: name, hint }),
+    });
+    const passOn = `have the server there pass ${PROTOCOL} connections to one of request.challenge.tls-alpn-ports`;
+    try {
+      const served = await inTime(signal, (limit) => handshake(host, name, limit));
+      return served?.equals(der)
+        ? { status: "passed" }
+        : fail("wrong", `got another certificate from ${where}`, passOn);
+    } catch (error) {
+      signal.throwIfAborted();
+      const reason = describeFault(error);
+      const refused = errno(error)?.startsWith("ERR_SSL");
+      if (refused) return fail("wrong", `was refused the handshake by ${where}: ${reason}`, passOn);
+      const hint = `check that the name leads to this host, and that no firewall closes port ${PORT}`;
+      return fail("unproven", `could not connect to ${where}: ${reason}`, hint);
+    }
+  });
+}
+
+async function handshake(host: string, name: string, signal: AbortSignal): Promise<Buffer | undefined> {
+  const socket = connect({
+    host,
+    port: PORT,
+    servername: serverName(name),
+    ALPNProtocols: [PROTOCOL],
+    rejectUnauthorized: false,
+  });
+  try {
+    await once(socket, "secureConnect", { signal });
+    return socket.alpnProtocol === PROTOCOL ? socket.getPeerX509Certificate()?.raw : undefined;
+  } finally {
+    socket.on("error", () => {}).destroy();
+  }
+}
