@@ -4,7 +4,7 @@ import { remember } from "../base/collections.ts";
 import type { KeyedLock } from "../base/concurrency.ts";
 import { asError } from "../base/error.ts";
 import { type Runtime, warn } from "../base/events.ts";
-import { listAccounts, readAccountKey, recordAccount, type StoredAccount } from "../store/accounts.ts";
+import { accountsAt, readAccountKey, recordAccount, type StoredAccount } from "../store/accounts.ts";
 import { type Login, type RegistrationOptions, register } from "./register.ts";
 import { finishRollover } from "./rollover.ts";
 
@@ -87,10 +87,7 @@ export class Accounts {
 
   #list(preferred?: string): StoredAccount[] {
     const { store, provider } = this.#options;
-    const rank = ({ id }: StoredAccount): number => (id === preferred ? 0 : store.ledgers.accounts.has(id) ? 1 : 2);
-    return listAccounts(store.root)
-      .filter((stored) => stored.provider === provider)
-      .sort((a, b) => rank(a) - rank(b));
+    return accountsAt(store.root, store.ledgers, provider, preferred);
   }
 
   #key(stored: StoredAccount): KeyObject | undefined {

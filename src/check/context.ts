@@ -3,7 +3,7 @@ import type { Directory } from "../acme/client.ts";
 import type { Prompter } from "../base/prompt.ts";
 import type { Solvers } from "../challenge/solvers.ts";
 import type { ValidPlan } from "../plan/plan.ts";
-import { listAccounts, type StoredAccount } from "../store/accounts.ts";
+import { accountsAt, type StoredAccount } from "../store/accounts.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Issuer } from "../target/target.ts";
 import type { Finding } from "./finding.ts";
@@ -30,9 +30,8 @@ export function accountFor(
   plan: ValidPlan,
   provider: string,
 ): StoredAccount | undefined {
-  const all = (unlessUnreadable(() => listAccounts(stateDir)) ?? []).filter((each) => each.provider === provider);
   const preferred = (plan.certificate ?? plan.served)?.accountId;
-  return all.find(({ id }) => id === preferred) ?? all.find(({ id }) => snapshot.ledgers.accounts.has(id)) ?? all[0];
+  return unlessUnreadable(() => accountsAt(stateDir, snapshot.ledgers, provider, preferred)[0]);
 }
 
 /** `check` also works for a user who may not read the keys. */

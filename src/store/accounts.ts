@@ -7,7 +7,7 @@ import { errno } from "../base/error.ts";
 import { isAbsent, readDirectory } from "../base/read.ts";
 import { resolveProvider } from "../target/providers.ts";
 import { isId, readKey, saveKey } from "./keys.ts";
-import type { Entry } from "./ledgers.ts";
+import type { Entry, Ledgers } from "./ledgers.ts";
 import type { Store } from "./store.ts";
 
 export interface StoredAccount {
@@ -23,6 +23,14 @@ export function listAccounts(root: string): StoredAccount[] {
   return names("accounts")
     .flatMap((directory) => names(`accounts/${directory}`).flatMap((key) => toAccount(`${directory}/${key}`) ?? []))
     .sort((a, b) => compareText(a.id, b.id));
+}
+
+/** A CA's accounts, in the order in which an order tries them: the `preferred` one, then those whose URL is known. */
+export function accountsAt(root: string, { accounts }: Ledgers, provider: string, preferred?: string): StoredAccount[] {
+  const rank = ({ id }: StoredAccount): number => (id === preferred ? 0 : accounts.has(id) ? 1 : 2);
+  return listAccounts(root)
+    .filter((stored) => stored.provider === provider)
+    .sort((a, b) => rank(a) - rank(b));
 }
 
 /** Undefined if `id` is not the path of an account. */
