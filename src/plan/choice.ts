@@ -78,13 +78,18 @@ function ownerOf(
   certificate: StoredCertificate,
   { target, siblings }: Claim,
   served: Set<string | undefined>,
-  { ledgers, live }: Snapshot,
+  snapshot: Snapshot,
 ): Owner {
+  const { ledgers, live } = snapshot;
   const { id } = certificate;
   const orderedFor = ledgers.origins.get(id)?.target;
   const sibling = siblings.find(({ file }) => file === orderedFor);
-  if (sibling) return sibling === target || ordersAlike(sibling, target) ? "own" : "other";
-  if (served.has(id)) return "own";
+  if (sibling === target || (sibling && ordersAlike(sibling, target))) return "own";
+  // What is served stays, as its key may be published, unless it is another target's and not what this one asks for.
+  const provider = providerOf(certificate, snapshot);
+  const isAsAsked = keyFits(certificate, target.key) && target.issuers.some((issuer) => issuer.provider === provider);
+  if (served.has(id) && (!sibling || isAsAsked)) return "own";
+  if (sibling) return "other";
   // Its target is gone, or another client obtained it. Then the key and the links are all there is to go by.
   if (keyFits(certificate, target.key)) return orderedFor ? "nobody" : "own";
   const isLinked = siblings.some(({ names, label }) => names.some((name) => live.get(linkName(name, label)) === id));

@@ -233,6 +233,16 @@ describe.each(RELEASES)("after release %s", (commit) => {
     await expectOrdering({ faketime: "181m" });
   });
 
+  test("a link that was given the other certificate of a pair gets its own, with no order", async () => {
+    const { site, old, atCa } = await install();
+    site.target(NAME, [NAME], { key: { type: "ecdsa" } });
+    site.write("desired/rsa", { satisfy: { names: [NAME] }, request: { key: { type: "rsa" } }, label: "rsa" });
+    expect(await old("--batch")).toMatchObject(SILENT);
+    expect(await site.acmake("--batch")).toMatchObject(SILENT);
+    const types = [NAME, `${NAME}:rsa`].map((link) => site.live(link).x509.publicKey.asymmetricKeyType);
+    expect([types, atCa()]).toEqual([["ec", "rsa"], { orders: 2, issued: 2 }]);
+  });
+
   test("a directory with nothing due is left as it is", async () => {
     const { site, old, atCa, notified } = await install();
     const copy = `${site.root}/copy.pem`;
