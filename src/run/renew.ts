@@ -29,7 +29,7 @@ export async function renewOnCaRequest(run: Run, plans: TargetPlan[], scope: Omi
   await renewDue(run, planTargets(run.snapshot, { ...scope, only, now: run.now() }));
 }
 
-async function renew(run: Run, plan: DuePlan): Promise<void> {
+async function renew(run: Run, plan: DuePlan, mayRepeat = true): Promise<void> {
   const { store, snapshot, now, report } = run;
   const { file, claim, covering } = plan;
   const { target } = claim;
@@ -49,8 +49,8 @@ async function renew(run: Run, plan: DuePlan): Promise<void> {
   run.notifier.deliverSoon();
   await run.tryStep(file, async () => (await run.online()).fetchFirstRenewalInfo(certificate));
 
-  // An order from before the target was edited may not be what is wanted now. This repeats once: that order is gone.
-  if (hadOlderOrder && isDue(next) && !next.order.collectOnly) await renew(run, next);
+  // An order from before the target was edited may not be what is wanted now.
+  if (mayRepeat && hadOlderOrder && isDue(next)) await renew(run, next, false);
 }
 
 async function obtain(run: Run, plan: DuePlan): Promise<Outcome> {
