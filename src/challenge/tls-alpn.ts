@@ -107,7 +107,7 @@ async function makeAnswer({ name, keyAuthorization }: Challenge, key: KeyObject,
 }
 
 /** SNI cannot carry an address, so the CA sends its reverse-DNS name (RFC 8738 section 6). */
-function serverName(name: string): string {
+export function serverName(name: string): string {
   if (!isIp(name)) return name;
   if (!name.includes(":")) return `${name.split(".").reverse().join(".")}.in-addr.arpa`;
   const digits = (groups: string): string => groups.replace(/([^:]+):?/g, (_, group) => group.padStart(4, "0"));
