@@ -10,7 +10,7 @@ import type { TargetPlan, ValidPlan } from "./plan.ts";
 /** The longest that a CA's renewal information is relied on. */
 export const LONGEST_ARI_AGE = DAY;
 
-/** The certificates in use whose renewal information has run out. One that is being replaced needs none (RFC 9773 section 4.3). */
+/** The certificates in use whose ARI has run out. One that is being replaced needs none (RFC 9773 section 4.3). */
 export function dueForAriCheck(plans: TargetPlan[], snapshot: Snapshot, now: number): StoredCertificate[] {
   const inUse = plans.flatMap((plan) => (plan.state === "ok" && plan.certificate) || []);
   return unique(inUse.filter((certificate) => nextAriCheck(certificate, snapshot, now) <= now));

@@ -30,7 +30,7 @@ export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Sn
   const suitable = covering.filter((certificate) => !mismatch(certificate, claim.target, snapshot));
   const owner = (certificate: StoredCertificate): Owner => ownerOf(certificate, claim, served, snapshot);
   const own = (certificate: StoredCertificate): boolean => owner(certificate) === "own";
-  // Another target's certificate stays where it is served already, but only until this one has its own.
+  // Another target's certificate counts only where it is served already, and then comes after this one's own.
   const fitting = suitable
     .filter((certificate) => served.has(certificate.id) || owner(certificate) !== "other")
     .filter(keepsPinnedKey(claim.target, suitable, served, snapshot));

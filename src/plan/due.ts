@@ -13,13 +13,13 @@ interface Circumstances {
   now: number;
   margin: number | undefined;
   superseded: boolean;
-  advice: Entry<"advice"> | undefined;
+  renewalInfo: Entry<"advice"> | undefined;
   origin: Entry<"origins"> | undefined;
 }
 
 type Dates = Pick<CertificateFacts, "notBefore" | "notAfter">;
 
-export function dueTime(certificate: Dates, { now, margin, superseded, advice, origin }: Circumstances): Due {
+export function dueTime(certificate: Dates, { now, margin, superseded, renewalInfo, origin }: Circumstances): Due {
   if (superseded) return { at: Math.min(now, certificate.notAfter), by: "replacement" };
   const span = renewalSpan(certificate, margin);
   const ours: Due = { at: certificate.notAfter - span, by: span === margin ? "margin" : "lifetime" };
@@ -27,13 +27,14 @@ export function dueTime(certificate: Dates, { now, margin, superseded, advice, o
   const history = origin && origin.obtainedAt < now + HOUR ? origin : undefined;
 
   let due = ours;
-  const theirs = advisedTime(certificate, advice);
+  const theirs = timeFromCa(certificate, renewalInfo);
   if (theirs && theirs.at >= ours.at) {
     // A window can put renewal off, but not past an explicit margin, and always leaves time to try again.
     if (margin === undefined) due = { ...theirs, at: Math.min(theirs.at, certificate.notAfter - span / 3) };
   } else if (theirs) {
     // A CA that wants every new certificate replaced at once is obeyed after 1, 4, 16... days.
-    const pause = history?.hasty ? history.obtainedAt + DAY * 4 ** (history.hasty - 1) : theirs.at;
+    const earlier = history?.hasty ?? 0;
+    const pause = history && earlier > 0 ? history.obtainedAt + DAY * 4 ** (earlier - 1) : theirs.at;
     if (pause < ours.at) due = pause > theirs.at ? { at: pause, by: "hold" } : theirs;
   }
   if (!history || (due.at < ours.at && ours.at > history.obtainedAt)) return due;
@@ -51,9 +52,9 @@ export function renewalSpan({ notBefore, notAfter }: Dates, margin = 30 * DAY): 
   return Math.min(Math.round(lifetime / (lifetime < 10 * DAY ? 2 : 3)), margin);
 }
 
-function advisedTime({ notAfter }: Dates, advice: Entry<"advice"> | undefined): Due | undefined {
-  if (advice?.revoked) return { at: Math.min(advice.checkedAt, notAfter), by: "revocation" };
-  return advice?.window && { at: advice.window.renewAt, by: "window" };
+function timeFromCa({ notAfter }: Dates, renewalInfo: Entry<"advice"> | undefined): Due | undefined {
+  if (renewalInfo?.revoked) return { at: Math.min(renewalInfo.checkedAt, notAfter), by: "revocation" };
+  return renewalInfo?.window && { at: renewalInfo.window.renewAt, by: "window" };
 }
 
 /** How many certificates in a row the CA has wanted replaced while they were young, if this one is replaced now. */

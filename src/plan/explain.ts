@@ -19,7 +19,7 @@ const RULES = {
 export function describeDue(
   { notAfter }: StoredCertificate,
   due: Due,
-  advice: Entry<"advice"> | undefined,
+  renewalInfo: Entry<"advice"> | undefined,
   now: number,
 ): string {
   if (notAfter <= now) {
@@ -27,7 +27,8 @@ export function describeDue(
     return `expired on ${formatTime(notAfter)}${doubt}`;
   }
   if (due.by === "replacement") return "the certificate that replaced this one has expired or was revoked";
-  const explanation = due.by === "window" && advice?.window?.explanation ? `; see ${advice.window.explanation}` : "";
+  const explanation =
+    due.by === "window" && renewalInfo?.window?.explanation ? `; see ${renewalInfo.window.explanation}` : "";
   return `due ${due.at <= now ? "since" : "on"} ${formatTime(due.at)}, ${RULES[due.by]}${explanation}`;
 }
 

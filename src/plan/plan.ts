@@ -109,14 +109,17 @@ export function planTarget(
   const { preferred, newest, superseded, rivals } = choose(claim, covering, snapshot, now);
   const served = links.map((link) => certificates.get(live.get(link) ?? "")).find(Boolean);
   const origin = newest && ledgers.origins.get(newest.id);
-  const advice = newest && ledgers.advice.get(newest.id);
-  const due = newest && dueTime(newest, { now, margin: target.margin, superseded, advice, origin });
+  const renewalInfo = newest && ledgers.advice.get(newest.id);
+  const due = newest && dueTime(newest, { now, margin: target.margin, superseded, renewalInfo, origin });
   const needed = !due || due.at <= now;
   const expired = preferred !== undefined && preferred.notAfter <= now;
 
   const { state, reason }: Pick<ValidPlan, "state" | "reason"> =
     newest && due
-      ? { state: expired ? "expired" : needed ? "needs-renewing" : "ok", reason: describeDue(newest, due, advice, now) }
+      ? {
+          state: expired ? "expired" : needed ? "needs-renewing" : "ok",
+          reason: describeDue(newest, due, renewalInfo, now),
+        }
       : describeLack(claim, served, snapshot, now);
   const plan: ValidPlan = {
     file,

@@ -59,7 +59,7 @@ function checkEntry(install: Install, { clashes }: Claim, root: string): void {
 
 function describeCopy(root: string, id: string, { path, contents, owner, group, mode }: Install): Copy {
   const parts = contents.map((name) => readFileSync(join(root, "certs", id, name), "utf8").replace(/[^\n]$/, "$&\n"));
-  // Not whoever is running: `status` must see the same for every user, and root must not take another user's copies.
+  // The owner of the state directory, so that root does not take over another user's copies.
   const usualOwner = isRoot() ? statSync(root).uid : undefined;
   return {
     path: resolve(path),

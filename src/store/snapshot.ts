@@ -49,7 +49,7 @@ export async function takeSnapshot(store: Store): Promise<Snapshot> {
   const cache = openCache(store.root);
   const snapshot = await read(store.root, store.ledgers, cache, "new");
   store.problems.push(...conformAll(store, snapshot.changed));
-  // What is in the cache is not conformed again. Without a cache the next run is slower, and no more than that.
+  // Modes are not checked again for what is cached, so a fault in them must keep the cache from being written.
   if (store.problems.length === 0) await Promise.allSettled([writeCache(store, cache)]);
   return snapshot;
 }
@@ -104,7 +104,7 @@ function isUsable(found: CertificateDirectory): boolean {
   return found.status === "certificate" && found.certificate.hasKey;
 }
 
-/** A certificate without a key link is not, as its key could turn up in keys/ unseen. */
+/** A certificate that has no key is not cached, because its key could be put in keys/ without changing its stamp. */
 function isCacheable(found: CertificateDirectory): boolean {
   if (found.status === "certificate") return found.certificate.hasKey || found.damage.length > 0;
   return found.status === "uncollected" || !found.passing;

@@ -19,7 +19,7 @@ export interface DnsClient {
 }
 
 interface Peer {
-  turn: Limiter;
+  inTurn: Limiter;
   heard?: true;
   failure?: unknown;
 }
@@ -39,8 +39,8 @@ export function createDnsClient(resolvers: string[] | undefined, signal: AbortSi
       return servers;
     },
     ask(server, name, type, recurse) {
-      const peer = remember(peers, describeServer(server), (): Peer => ({ turn: limiter(QUESTIONS_AT_ONCE) }));
-      return peer.turn(async () => {
+      const peer = remember(peers, describeServer(server), (): Peer => ({ inTurn: limiter(QUESTIONS_AT_ONCE) }));
+      return peer.inTurn(async () => {
         if (peer.failure && !peer.heard) throw peer.failure;
         const flags = recurse ? RECURSION_DESIRED : 0;
         const request = encode({ type: "query", id: randomInt(0x10000), flags, questions: [{ name, type }] });
