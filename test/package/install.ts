@@ -3,7 +3,7 @@ import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { promisify } from "node:util";
 import { CHECKOUT } from "../lab/paths.ts";
 
-/** Installing from git needs the npm registry, which the lab cannot reach. So it runs out here, beside the tests. */
+/** Installing needs the npm registry, which the lab cannot reach. So it runs out here, beside the tests. */
 export function setup(project) {
   const directory = mkdtempSync("/var/tmp/acmake-package-");
   project.provide("installed", directory);

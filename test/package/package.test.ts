@@ -94,3 +94,11 @@ test("the library's types accept its example, and catch a mistake", async () => 
   });
   expect(stdout.trim().split("\n")).toEqual([expect.stringMatching(/^bad\.mts\(2,14\): error TS2322/)]);
 });
+
+test("npm sees the bundled libraries, at their versions, in an installed package", () => {
+  const { dependencies } = JSON.parse(readFileSync(`${CHECKOUT}/package.json`, "utf8"));
+  const lock = JSON.parse(readFileSync(`${installed}/program/package-lock.json`, "utf8"));
+  for (const name of ["jose", "@peculiar/x509", "undici", "yaml", "yargs"]) {
+    expect(lock.packages[`node_modules/${name}`].version, name).toBe(dependencies[name]);
+  }
+});
