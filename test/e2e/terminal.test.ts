@@ -1,3 +1,4 @@
+import { readdirSync, readlinkSync } from "node:fs";
 import { expect, test } from "vitest";
 import { before, createSite, type Site, startDns, startPebble, startShim, write } from "../lab/index.ts";
 import { openShell } from "../lab/shell.ts";
@@ -82,6 +83,19 @@ test("status fits 80 columns, with colour only on a terminal without NO_COLOR", 
   await shell.type('acmake status; echo "second exit $?"\n');
   await shell.shows(/^second exit 0/m);
   expect(await shell.read(true)).toContain("\x1b[33mneeds-renewing");
+});
+
+test("a redirector that has gone into the background keeps nothing of the terminal open", async () => {
+  const site = createSite();
+  const shell = await shellAt(site);
+  const flags = "--bind 127.0.0.1:8080 --path tokens --service.pidfile pid --service.fork";
+  await shell.type(`acmake redirector ${flags}; echo "exit $?"\n`);
+  await shell.shows(/^exit 0/m);
+  const pid = Number(site.read("../pid"));
+  const open = readdirSync(`/proc/${pid}/fd`).map((fd) => readlinkSync(`/proc/${pid}/fd/${fd}`));
+  process.kill(pid);
+  expect(open).toContain("/dev/null");
+  expect(open.filter((path) => path.startsWith("/dev/pts/"))).toEqual([]);
 });
 
 test.each([

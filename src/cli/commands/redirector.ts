@@ -47,7 +47,7 @@ export const redirectorCommand = defineCommand({
       identity: findIdentity(flags["service.uid"], flags["service.gid"]),
       challengeGid: flags["challenge-gid"] ? findGroup(flags["challenge-gid"]) : undefined,
     }));
-    if (flags["service.fork"]) return forkService();
+    if (flags["service.fork"]) return forkService(flags["service.stderr"]);
     if (flags["service.chroot"] && flags["service.chroot"] !== "/") {
       const hint = "remove it, and confine the service with systemd's RootDirectory= or ProtectSystem=";
       runtime.report({ type: "warning", message: "--service.chroot has no effect: Node cannot chroot", hint });
@@ -69,21 +69,24 @@ export const redirectorCommand = defineCommand({
 });
 
 /** Node cannot fork, so this runs the same command line again in a session of its own, and waits until it serves. */
-async function forkService(): Promise<void> {
+async function forkService(keepStderr: boolean): Promise<void> {
   const [program = "", ...script] = ownCommand();
   const args = [...script, ...process.argv.slice(2), "--no-service.fork", "--service.daemon"];
-  const child = spawn(program, args, { detached: true, stdio: ["ignore", "ignore", "inherit", "ipc"] });
+  // Node opens a terminal a second time, where `detach` cannot close it. So the child gets a pipe, which is copied here.
+  const stderr = keepStderr ? "inherit" : "pipe";
+  const child = spawn(program, args, { detached: true, stdio: ["ignore", "ignore", stderr, "ipc"] });
+  child.stderr?.pipe(process.stderr);
   let ready = false;
   child.on("message", () => {
     ready = true;
   });
-  await once(child, "disconnect");
+  await Promise.all([once(child, "disconnect"), child.stderr && once(child.stderr, "close")]);
   child.unref();
   if (!ready)
     throw new AcmakeError("system", "the background process did not start", { hint: "see its message above" });
 }
 
-/** Lets go of the working directory, the standard streams and a parent that waits in `forkService`. */
+/** Changes to /, closes the standard streams, and tells a parent that waits in `forkService` that it may exit. */
 function detach(keepStderr: boolean): void {
   process.chdir("/");
   for (const fd of keepStderr ? [0, 1] : [0, 1, 2]) {
