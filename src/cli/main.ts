@@ -35,7 +35,7 @@ async function main(argv: string[]): Promise<void> {
     process.exitCode = usage ? 2 : 1;
   };
   const interrupt = (): void => {
-    // The second signal is for a clean-up that hangs.
+    // A second signal exits at once, in case the clean-up hangs.
     if (stop.signal.aborted) process.exit(1);
     stop.abort(new AcmakeError("interrupted", "interrupted"));
   };

@@ -28,7 +28,7 @@ export async function readResponseFile(
   for (const key of Object.keys(values).filter((id) => !QUESTIONS.includes(id) && !OTHERS.test(id))) {
     const guess = QUESTIONS.find((id) => id.endsWith(`-${key}`)) ?? nearest(key, QUESTIONS);
     const hint = guess ? `did you mean ${guess}?` : "remove it; docs/getting-started.md lists the keys";
-    // It is not quoted: where the space after a colon is missing, the key has the answer in it.
+    // The key is not shown: if the space after the colon is missing, it includes the answer, which may be a secret.
     report({ type: "warning", subject: locate([key]), message: "an unknown key is ignored", hint });
   }
   const refuse = (id: string, problem: string): never => {

@@ -101,7 +101,7 @@ export const accountUrlCommand = defineCommand({
   async run(_, { stateDir, stdout, runtime }) {
     const { accountUrl } = await import("../../manage/account.ts");
     const url = await accountUrl(stateDir, await readSnapshot(stateDir), runtime);
-    // Scripts get what acmetool gives them, which has no newline.
+    // A pipe gets no newline, as with acmetool.
     if (stdout.columns()) stdout.line(url);
     else process.stdout.write(printable(url));
   },

@@ -24,7 +24,7 @@ export const cullCommand = defineCommand({
   examples: ["acmake cull", "acmake cull --retired -n  # see first what would go"],
   async run({ flags: { simulate, retired, json } }, context) {
     const { stateDir, runtime, stdout } = context;
-    async function sweep(snapshot: Snapshot, store?: Store): Promise<void> {
+    async function cullSnapshot(snapshot: Snapshot, store?: Store): Promise<void> {
       for (const warning of snapshot.warnings) runtime.report({ type: "warning", ...warning });
       const spent = findSpent(stateDir, snapshot, retired, runtime);
       if (store) await cull(store, spent, runtime);
@@ -41,7 +41,7 @@ export const cullCommand = defineCommand({
         if (removed.length === 0) context.stderr.line("Nothing to remove.");
       }
     }
-    if (simulate) await sweep(await readSnapshot(stateDir));
-    else await withStore(context, runtime, async (store) => sweep(await takeSnapshot(store), store));
+    if (simulate) await cullSnapshot(await readSnapshot(stateDir));
+    else await withStore(context, runtime, async (store) => cullSnapshot(await takeSnapshot(store), store));
   },
 });

@@ -41,7 +41,7 @@ export const testNotifyCommand = defineCommand({
   },
 });
 
-/** Hooks put these in paths, so only a name, with or without a label, will do. */
+/** Hooks build paths from these, so anything but NAME or NAME:LABEL is refused. */
 function toLink(word: string): string {
   const [, name = word, label = ""] = /^([^:]+):([\w.+@=-]+)$/.exec(word) ?? [];
   return toName(word) ?? linkName(parseName(name), label);

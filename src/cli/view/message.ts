@@ -7,7 +7,7 @@ export function showMessage(out: Output, lead: Span[], about: Message, margin: n
   const space = " ".repeat(margin);
   out.paragraph(lead, message, { subject, indent });
   for (const line of details.flatMap((detail) => detail.split("\n"))) {
-    // What is not a sentence may be laid out, or be a record to copy.
+    // Only sentences are wrapped. Any other line may be a hook's output, or a DNS record to copy.
     if (/^[a-z]+ [a-z/]/i.test(line)) out.paragraph([space], line, { indent: margin + 2 });
     else out.line(space, line);
   }

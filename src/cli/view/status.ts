@@ -36,7 +36,7 @@ export function showStatus(out: Output, status: Status): void {
   out.line({ text: "Last run:", style: "bold" }, ` ${formatTime(lastRun.at)}${lastRun.ok ? "" : ", with errors"}`);
 }
 
-/** Says once what holds for many targets. */
+/** Merges a message that more than three targets share into one that names them. */
 export function condense(messages: Message[]): Message[] {
   const groups = groupBy(messages, ({ message, hint }) => `${message}\n${hint}`);
   return [...groups.values()].flatMap((group) => {
@@ -80,7 +80,7 @@ function showTable(out: Output, plans: TargetPlan[], now: number): void {
     header.map((text) => ({ text, style: "bold" })),
     ...rows.map(({ facts, issuer }, at) => [names[at] ?? "", ...facts, shorten(issuer, issuerRoom)]),
   ]);
-  // The top of a long table, where the trouble is, has scrolled away.
+  // The most urgent rows come first and scroll off a long table, so it ends with a count of each state.
   const tally = [...groupBy(plans, ({ state }) => state)].map(([state, { length }]) => `${length} ${state}`);
   if (plans.length > 10) out.text(`\n${plans.length} targets: ${tally.join(", ")}`);
 }
