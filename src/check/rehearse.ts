@@ -40,8 +40,8 @@ export async function rehearse(
         .filter(isDue)
         .map(async (plan) => {
           try {
-            const outcome = await online.issue(plan);
-            if (outcome.status === "failed") throw outcome.error;
+            const result = await online.issue(plan);
+            if (result.status === "failed") throw result.error;
             findings.set(plan.file, finding("rehearsal", "ok", { subject: provider, message: "issued a certificate" }));
           } catch (error) {
             runtime.signal.throwIfAborted();

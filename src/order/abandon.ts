@@ -7,28 +7,27 @@ import { spell } from "../challenge/choice.ts";
 import { recordedOrders } from "../plan/orders.ts";
 import { type Attempt, type OpenOrder, REQUESTS_AT_ONCE } from "./attempt.ts";
 import { OrderDeadline } from "./deadline.ts";
-import { recordWait } from "./failures.ts";
 import { dropOrders } from "./record.ts";
 
 const LONGEST_RELEASE = 10 * SECOND;
 
-/** An order that could not be read has only its record. */
-export async function abandon(attempt: Attempt, order: OpenOrder | Pick<OpenOrder, "record">): Promise<void> {
+/** An order that could not be read has only its record. Gives an error if the CA has asked for a wait meanwhile. */
+export async function abandon(
+  attempt: Attempt,
+  order: OpenOrder | Pick<OpenOrder, "record">,
+): Promise<AcmakeError | undefined> {
   const { store, plan, target, report } = attempt;
   const { url, keyId } = order.record;
   const isShared = plan.claim.siblings.some(
     ({ file }) => file !== target.file && recordedOrders(store.ledgers, file).some((other) => other.url === url),
   );
-  try {
-    if ("login" in order && !keyId && !isShared) await releaseAuthorizations(attempt, order);
-    await dropOrders(attempt, target.file, (record) => record.url === url);
-  } catch (error) {
-    if (!attempt.signal.aborted) warn(report, error);
-  }
+  const errors = "login" in order && !keyId && !isShared ? await releaseAuthorizations(attempt, order) : [];
+  await dropOrders(attempt, target.file, (record) => record.url === url).catch((error) => warn(report, error));
+  return errors.find(({ retryAt }) => retryAt);
 }
 
-/** Pending authorizations count against a limit at the CA (RFC 8555 section 7.5.2). */
-async function releaseAuthorizations(attempt: Attempt, { login, order, record }: OpenOrder): Promise<void> {
+/** Pending authorizations count against a limit at the CA (RFC 8555 section 7.5.2). Gives the errors. */
+async function releaseAuthorizations(attempt: Attempt, { login, order, record }: OpenOrder): Promise<AcmakeError[]> {
   const { snapshot, target, orderTimeout } = attempt;
   // A name that has moved to another target may have taken its authorization into that target's order.
   const moved = (name: string): boolean =>
@@ -46,12 +45,11 @@ async function releaseAuthorizations(attempt: Attempt, { login, order, record }:
     );
     if (isPending) await login.account.deactivateAuthorization(url, signal);
   };
-  const keepWait = async (error: AcmakeError): Promise<void> => {
-    if (error.retryAt) await recordWait(attempt, record.provider, error.retryAt, error);
-  };
+  const errors: AcmakeError[] = [];
   await new OrderDeadline(attempt, Math.min(orderTimeout, LONGEST_RELEASE)).within("answer", (signal) =>
     settleEach(order.authorizations, REQUESTS_AT_ONCE, (url) =>
-      release(url, signal).catch((error) => keepWait(asError(error))),
+      release(url, signal).catch((error) => errors.push(asError(error))),
     ),
   );
+  return errors;
 }

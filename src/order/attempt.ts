@@ -27,6 +27,8 @@ export interface Attempt extends OrderContext {
   issuer: Issuer;
   authority: Authority;
   deadline: OrderDeadline;
+  /** The types of challenge that a CA has failed in this run's earlier orders. */
+  avoid: ChallengeType[];
   /** Starts making the key and the CSR on its first call. */
   request(): Promise<CertificateRequest>;
 }
@@ -51,8 +53,8 @@ export interface OrderFailure {
 export type OrderState =
   /** An earlier run left it, and the CA has not been asked about it yet. */
   | { phase: "recorded"; record: OrderRecord }
-  /** It was recorded, and is of no use now. */
-  | { phase: "outdated" }
+  /** It was recorded, and is not taken up. */
+  | { phase: "skipped" }
   /** Not placed yet. */
   | { phase: "new" }
   | ({ phase: "pending" } & OpenOrder)

@@ -35,13 +35,8 @@ interface Validation {
   failed: Proof[];
 }
 
-/** `avoid` are the types of challenge that the CA has failed in this run's earlier orders. */
-export async function authorize(
-  attempt: Attempt,
-  open: InPhase<"pending">,
-  avoid: ChallengeType[],
-): Promise<InPhase<"ready"> | PastReady> {
-  const { snapshot, solvers, plan, target, deadline, signal, report } = attempt;
+export async function authorize(attempt: Attempt, open: InPhase<"pending">): Promise<InPhase<"ready"> | PastReady> {
+  const { snapshot, solvers, plan, target, deadline, avoid, signal, report } = attempt;
   const unproved = await readUnproved(attempt, open);
   const conclude = (
     { order, failed: [first, ...others] }: Validation,

@@ -70,6 +70,7 @@ async function save(attempt: Attempt, { login, record }: OpenOrder, chain: Chain
   const challenge = record.challenge ?? store.ledgers.origins.get(plan.certificate?.id ?? "")?.challenge;
   await recordOrigin(store, id, {
     target: target.file,
+    label: target.label,
     obtainedAt: now(),
     provider,
     profile,

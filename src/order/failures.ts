@@ -4,7 +4,7 @@ import type { AcmakeError } from "../base/error.ts";
 import { DAY } from "../base/time.ts";
 import { isEditedSince, isInFuture, standingWaits } from "../plan/backoff.ts";
 import type { Entry } from "../store/ledgers.ts";
-import { type Snapshot, targetFiles } from "../store/snapshot.ts";
+import { followRenames, type Snapshot, targetFiles } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
 
@@ -20,40 +20,48 @@ interface Subject {
 const LONGEST_GAP = 7 * DAY;
 
 export function recordWait(subject: Subject, provider: string, until: number, error: AcmakeError): Promise<void> {
-  const last = lastFailure(subject);
-  const entry = last?.count ? last : newEntry(subject, 0, error);
-  return write(subject, { ...entry, retryAfter: { ...standingWaits(last, subject.now()), [provider]: until } });
+  const entry = failureInARow(subject) ?? newEntry(subject, 0, error);
+  const retryAfter = { ...standingWaits(lastEntry(subject), subject.now()), [provider]: until };
+  return write(subject, { ...entry, retryAfter });
 }
 
 export function recordFailure(subject: Subject, error: AcmakeError): Promise<void> {
-  const last = lastFailure(subject);
-  const inARow = last && !isEditedSince(subject.target, last) && subject.now() - last.at < LONGEST_GAP;
-  return write(subject, newEntry(subject, inARow ? last.count + 1 : 1, error));
+  return write(subject, newEntry(subject, (failureInARow(subject)?.count ?? 0) + 1, error));
 }
 
 /** Ends the back-off, and the wait of the CA that has issued. Other CAs' waits stand. */
 export function recordSuccess(subject: Subject, provider: string | undefined): Promise<void> {
-  const last = lastFailure(subject);
+  const last = lastEntry(subject);
   const waits = Object.entries(standingWaits(last, subject.now())).filter(([other]) => other !== provider);
   const stays = last && waits.length > 0;
-  return write(subject, stays ? { ...last, count: 0, retryAfter: Object.fromEntries(waits) } : undefined);
+  return write(
+    subject,
+    stays ? { ...last, count: 0, at: subject.now(), retryAfter: Object.fromEntries(waits) } : undefined,
+  );
 }
 
 /** Forgets the targets that are gone, and the entries that only held a wait which has ended. */
-export function pruneFailures(store: Store, snapshot: Snapshot, now: number): Promise<void> {
+export async function pruneFailures(store: Store, snapshot: Snapshot, now: number): Promise<void> {
+  await store.change("failures", followRenames(snapshot, store.ledgers.failures));
   const files = targetFiles(snapshot);
   const matters = (entry: Failure): boolean => entry.count > 0 || Object.keys(standingWaits(entry, now)).length > 0;
-  return store.keepOnly("failures", (file, entry) => files.has(file) && matters(entry));
+  await store.keepOnly("failures", (file, entry) => files.has(file) && matters(entry));
 }
 
-function lastFailure({ store, target, now }: Subject): Failure | undefined {
-  const last = store.ledgers.failures.get(target.file);
-  return last && !isInFuture(last, now()) ? last : undefined;
+function lastEntry({ store, target }: Subject): Failure | undefined {
+  return store.ledgers.failures.get(target.file);
+}
+
+/** The last failure, if the next would count as one more in a row. */
+function failureInARow(subject: Subject): Failure | undefined {
+  const [last, now] = [lastEntry(subject), subject.now()];
+  if (!last?.count || isEditedSince(subject.target, last) || isInFuture(last, now)) return undefined;
+  return now - last.at < LONGEST_GAP ? last : undefined;
 }
 
 function newEntry(subject: Subject, count: number, { code, message, hint }: AcmakeError): Failure {
   const at = subject.now();
-  const retryAfter = standingWaits(lastFailure(subject), at);
+  const retryAfter = standingWaits(lastEntry(subject), at);
   return { count, at, edit: subject.target.settingsHash, error: { code, message, hint }, retryAfter };
 }
 

@@ -29,7 +29,7 @@ export function finalize(attempt: Attempt, state: InPhase<"finalizing">): Promis
     } catch (thrown) {
       const error = asError(thrown);
       if (!["refused", "bad-reply", "limit"].includes(error.code)) throw error;
-      // An attempt whose reply was lost or garbled may have worked, and some CAs are slow to see that an order is ready.
+      // A request whose reply was lost or garbled may have worked, and some CAs are slow to see it is ready.
       const order = await account.order(state.order.url, signal);
       if (order.status === "processing" || order.status === "valid") return now(order);
       if (isProblem(error, "orderNotReady"))

@@ -18,119 +18,91 @@ import { place, resume } from "./place.ts";
 import { afterError, type Decision, isOverdue, isRationed, overdueAt, type Situation } from "./policy.ts";
 import { prepareRequest } from "./request.ts";
 
-export type Outcome =
+export type IssueResult =
   | { status: "issued"; certificate: StoredCertificate }
   /** There was only a certificate to collect, and it is not to be had. */
   | { status: "nothing" }
   | { status: "failed"; error: AcmakeError; backOff: boolean };
 
-/** How the work at one CA ended without a certificate. */
-interface Setback extends Decision {
-  provider: string;
-  error: AcmakeError;
+/** An order that may be tried: one that is on record, or a new one. */
+interface Candidate {
+  issuer: Issuer;
+  start: InPhase<"recorded" | "new">;
+  /** One of the orders on record at this CA is overdue. */
+  caWasSlow: boolean;
 }
 
-/** In one run, at one CA. Only a failed validation leads to another new order, and that takes another type of challenge. */
+/** An error, and what the policy made of it. */
+type Setback = Decision & { error: AcmakeError };
+
+/** At one CA, in one run. Only a failed validation leads to a second, and each takes another type of challenge. */
 const MOST_NEW_ORDERS = CHALLENGE_TYPES.length;
 
 /**
- * Tries each of the target's CAs at most once. At each, it takes up the orders on record once, and then places at most
- * MOST_NEW_ORDERS. Every wait for the CA in one order, polls included, ends at that order's deadline.
+ * The loop is bounded by the list of candidates, which only shrinks. Within an order, every wait for the CA ends at the
+ * order's deadline, polls included, and each round of challenges settles at least one name.
  *
- * It throws if the settings give no key to order for, or the run is interrupted. What a CA does ends in an Outcome.
+ * It throws if the settings give no key to order for, or the run is interrupted. What a CA does ends in a result.
  */
-export async function issue(context: OrderContext, plan: DuePlan): Promise<Outcome> {
-  const { signal, report } = context;
+export async function issue(context: OrderContext, plan: DuePlan): Promise<IssueResult> {
+  const { authorities, signal, report } = context;
   const { target } = plan.claim;
   const request = prepareRequest(context, plan);
   const setbacks: Setback[] = [];
+  let avoid: ChallengeType[] = [];
+  let candidates = candidatesInTurn(context, plan);
 
-  for (const issuer of issuersInTurn(context, plan)) {
-    const { provider } = issuer;
-    if (setbacks.some((setback) => setback.provider === provider && setback.waitUntil)) continue;
-    const last = setbacks.at(-1);
-    if (last) report({ type: "warning", subject: target.file, message: `${last.error.message}; trying ${provider}` });
-
-    const authority = context.authorities.get(issuer);
-    const starts = ordersToTry(context, plan, issuer);
-    const failedTypes: ChallengeType[] = [];
-    for (const start of starts) {
-      const { release } = await authority.takeSlot();
-      const deadline = new OrderDeadline(context, context.orderTimeout);
-      const attempt: Attempt = { ...context, plan, target, issuer, authority, deadline, request };
-      let state: OrderState = start;
-      try {
-        signal.throwIfAborted();
-        report({ type: "progress", target: target.file, step: "ordering" });
-        if (state.phase === "recorded") state = await resume(attempt, state);
-        if (state.phase === "outdated") continue;
-        if (state.phase === "new") state = await place(attempt);
-        if (state.phase === "pending") state = await authorize(attempt, state, failedTypes);
-        if (state.phase === "ready") state = await commitKey(attempt, state);
-        if (state.phase === "finalizing") state = await finalize(attempt, state);
-        if (state.phase === "processing") state = await awaitIssuance(attempt, state);
-        if (state.phase === "valid") state = await collect(attempt, state);
-        if (state.phase === "stored") return { status: "issued", certificate: state.certificate };
-        throw state.error;
-      } catch (thrown) {
-        signal.throwIfAborted();
-        if (state.phase === "failed") failedTypes.push(...(state.failedTypes ?? []));
-        const situation = describe(attempt, state, start, starts);
-        const setback = await followPolicy(attempt, state, asError(thrown), situation, failedTypes);
-        if (setback === "order-again") continue;
-        setbacks.push(setback);
-        if (setback.next === "next-ca") break;
-        return conclude(setbacks);
-      } finally {
-        release();
+  for (let candidate = candidates.shift(); candidate; candidate = candidates.shift()) {
+    const { issuer } = candidate;
+    const authority = authorities.get(issuer);
+    const { release } = await authority.takeSlot();
+    const deadline = new OrderDeadline(context, context.orderTimeout);
+    const attempt: Attempt = { ...context, plan, target, issuer, authority, deadline, avoid, request };
+    let state: OrderState = candidate.start;
+    try {
+      signal.throwIfAborted();
+      report({ type: "progress", target: target.file, step: "ordering" });
+      if (state.phase === "recorded") state = await resume(attempt, state);
+      if (state.phase === "skipped") continue;
+      if (state.phase === "new") state = await place(attempt);
+      if (state.phase === "pending") state = await authorize(attempt, state);
+      if (state.phase === "ready") state = await commitKey(attempt, state);
+      if (state.phase === "finalizing") state = await finalize(attempt, state);
+      if (state.phase === "processing") state = await awaitIssuance(attempt, state);
+      if (state.phase === "valid") state = await collect(attempt, state);
+      if (state.phase === "stored") return { status: "issued", certificate: state.certificate };
+      throw state.error;
+    } catch (thrown) {
+      signal.throwIfAborted();
+      const situation = situationOf(attempt, state, candidate, candidates);
+      const setback = await followPolicy(attempt, state, asError(thrown), situation);
+      if (setback.next === "order-again") continue;
+      if (setback.next === "other-challenge") {
+        avoid = [...avoid, ...(situation.failedTypes ?? [])];
+        continue;
       }
+      setbacks.push(setback);
+      candidates = setback.next === "next-ca" ? candidates.filter((each) => !isRuledOut(each, issuer, setback)) : [];
+      const next = candidates[0]?.issuer.provider;
+      if (next) report({ type: "warning", subject: target.file, message: `${setback.error.message}; trying ${next}` });
+    } finally {
+      release();
     }
   }
   return conclude(setbacks);
 }
 
-/** Does what the policy decides for the order, and says whether the work at this CA goes on. */
-async function followPolicy(
-  attempt: Attempt,
-  state: OrderState,
-  error: AcmakeError,
-  situation: Situation,
-  failedTypes: ChallengeType[],
-): Promise<Setback | "order-again"> {
-  const { target, issuer, report } = attempt;
-  const decision = afterError(state.phase, error, situation);
-  const { waitUntil, order, next } = decision;
-  // The wait is stored at once, so that it holds however the rest of the run ends.
-  if (waitUntil) await recordWait(attempt, issuer.provider, waitUntil, error).catch((fault) => warn(report, fault));
-  if (order === "abandon" && "record" in state) await abandon(attempt, state);
-
-  if (next === "order-again") {
-    report({ type: "info", subject: target.file, message: `${error.message}; going on without that order` });
-    return "order-again";
-  }
-  if (next === "other-challenge" && "login" in state && (await hasOtherChallenge(attempt, state, failedTypes))) {
-    report({ type: "warning", subject: error.subject, message: `${error.message}; trying another challenge type` });
-    return "order-again";
-  }
-  return { ...decision, provider: issuer.provider, error };
-}
-
-/** A CA that may already have issued the certificate comes first. */
-function issuersInTurn(context: OrderContext, plan: DuePlan): Issuer[] {
-  const mayHaveIssued = (issuer: Issuer): number => Number(ordersAt(context, plan, issuer).some(({ keyId }) => keyId));
-  return plan.order.issuers.toSorted((a, b) => mayHaveIssued(b) - mayHaveIssued(a));
-}
-
-type Start = InPhase<"recorded" | "new">;
-
-/** Those on record, oldest first, and then new ones. */
-function ordersToTry(context: OrderContext, plan: DuePlan, issuer: Issuer): Start[] {
-  const { collectOnly } = plan.order;
-  const recorded = ordersAt(context, plan, issuer).filter(({ keyId }) => keyId || !collectOnly);
-  return [
-    ...recorded.map((record): Start => ({ phase: "recorded", record })),
-    ...Array.from({ length: collectOnly ? 0 : MOST_NEW_ORDERS }, (): Start => ({ phase: "new" })),
-  ];
+/** Orders that a CA may already have issued come first. Then each CA in turn has its other orders, and new ones. */
+function candidatesInTurn(context: OrderContext, plan: DuePlan): Candidate[] {
+  const all = plan.order.issuers.flatMap((issuer) => {
+    const records = ordersAt(context, plan, issuer);
+    const caWasSlow = records.some((record) => isOverdue(record, plan.certificate?.notAfter, context.now()));
+    const starts: Candidate["start"][] = records.map((record) => ({ phase: "recorded", record }));
+    for (let placed = 0; placed < MOST_NEW_ORDERS; placed++) starts.push({ phase: "new" });
+    return starts.map((start) => ({ issuer, start, caWasSlow }));
+  });
+  const mayBeIssued = ({ start }: Candidate): boolean => start.phase === "recorded" && start.record.keyId !== undefined;
+  return [...all.filter(mayBeIssued), ...(plan.order.collectOnly ? [] : all.filter((each) => !mayBeIssued(each)))];
 }
 
 /** A fallback may be the same CA with another profile, and then each has its own orders. */
@@ -142,27 +114,60 @@ function ordersAt({ store }: OrderContext, { file, claim }: DuePlan, issuer: Iss
   );
 }
 
-function describe(attempt: Attempt, state: OrderState, start: Start, starts: Start[]): Situation {
-  const { plan, target, force, batch, now } = attempt;
+/** A wait binds the whole CA, even where it is also a fallback with another profile. */
+function isRuledOut({ issuer }: Candidate, failed: Issuer, { waitUntil }: Setback): boolean {
+  return issuer === failed || (waitUntil !== undefined && issuer.provider === failed.provider);
+}
+
+function situationOf(attempt: Attempt, state: OrderState, candidate: Candidate, later: Candidate[]): Situation {
+  const { plan, target, issuer, force, batch, now } = attempt;
   const { failure, certificate, order } = plan;
   const record = "record" in state ? state.record : undefined;
-  const hasHadItsTime = (each: OrderRecord): boolean => isOverdue(each, certificate?.notAfter, now());
   return {
     ...(state.phase === "failed" && { failedTypes: state.failedTypes, inherited: state.inherited }),
-    resumed: start.phase === "recorded",
-    keySent: record?.keyId !== undefined,
+    resumed: candidate.start.phase === "recorded",
+    keyCommitted: record?.keyId !== undefined,
     overdueAt: record && overdueAt(record, certificate?.notAfter),
-    overdue: record !== undefined && hasHadItsTime(record),
-    caWasSlow: starts.some((each) => each.phase === "recorded" && hasHadItsTime(each.record)),
-    lastOrder: start === starts.at(-1),
+    overdue: record !== undefined && isOverdue(record, certificate?.notAfter, now()),
+    caWasSlow: candidate.caWasSlow,
+    lastOrder: !later.some((each) => each.issuer === issuer),
     rationed: batch && failure !== undefined && !isEditedSince(target, failure) && isRationed(failure, now()),
     force,
     collectOnly: order.collectOnly,
   };
 }
 
+/** Does what the policy decides for the order. Where another order turns out to be of no use, `next` is `stop`. */
+async function followPolicy(
+  attempt: Attempt,
+  state: OrderState,
+  error: AcmakeError,
+  situation: Situation,
+): Promise<Setback> {
+  const { target, issuer, avoid, report } = attempt;
+  const decision = afterError(state.phase, error, situation);
+  const lateWait = decision.order === "abandon" && "record" in state ? await abandon(attempt, state) : undefined;
+  const waitUntil = decision.waitUntil ?? lateWait?.retryAt;
+  const setback = { ...decision, waitUntil, error };
+
+  if (waitUntil) {
+    // The wait is stored at once, so that it holds however the rest of the run ends.
+    await recordWait(attempt, issuer.provider, waitUntil, error).catch((fault) => warn(report, fault));
+    return decision.next === "next-ca" ? setback : { ...setback, next: "stop" };
+  }
+  if (decision.next === "order-again") {
+    report({ type: "info", subject: target.file, message: `${error.message}; going on without that order` });
+  }
+  if (decision.next === "other-challenge" && state.phase === "failed") {
+    const works = await hasOtherChallenge(attempt, state, [...avoid, ...(state.failedTypes ?? [])]);
+    if (!works) return { ...setback, next: "stop" };
+    report({ type: "warning", subject: error.subject, message: `${error.message}; trying another challenge type` });
+  }
+  return setback;
+}
+
 /** The last CA's error leads, and tells of those before it. */
-function conclude(setbacks: Setback[]): Outcome {
+function conclude(setbacks: Setback[]): IssueResult {
   const last = setbacks.at(-1);
   if (!last) return { status: "nothing" };
   const earlier = setbacks.slice(0, -1).map(({ error }) => `before that: ${error.message}`);

@@ -16,7 +16,7 @@ import { holdsKey } from "./request.ts";
 
 type Placed = InPhase<"pending" | "ready"> | PastReady;
 
-export async function resume(attempt: Attempt, { record }: InPhase<"recorded">): Promise<Placed | InPhase<"outdated">> {
+export async function resume(attempt: Attempt, { record }: InPhase<"recorded">): Promise<Placed | InPhase<"skipped">> {
   const { snapshot, plan, target, issuer, force, now, report } = attempt;
   const { url, names, profile, keyId } = record;
   const open = await readOrder(attempt, record);
@@ -24,13 +24,14 @@ export async function resume(attempt: Attempt, { record }: InPhase<"recorded">):
     status: open?.order.status ?? "no-account",
     sameRequest: `${names.toSorted()}` === `${target.requestNames.toSorted()}` && profile === issuer.profile,
     collectable: keyId !== undefined && holdsKey(attempt, target, keyId) && !snapshot.certificates.has(hashId(url)),
-    keySent: keyId !== undefined,
+    keyCommitted: keyId !== undefined,
     overdue: isOverdue(record, plan.certificate?.notAfter, now()),
     force,
     collectOnly: plan.order.collectOnly,
   });
-  if (verdict === "abandon") await abandon(attempt, open ?? { record });
-  if (verdict !== "resume" || !open) return { phase: "outdated" };
+  const wait = verdict === "abandon" && (await abandon(attempt, open ?? { record }));
+  if (wait) throw wait;
+  if (verdict !== "resume" || !open) return { phase: "skipped" };
   report({ type: "info", subject: target.file, message: `taking up the order ${open.order.url}` });
   return stateOf(open);
 }

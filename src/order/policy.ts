@@ -11,7 +11,7 @@ export interface Situation extends Omit<OrderFailure, "error"> {
   /** An earlier run placed the order. */
   resumed: boolean;
   /** A key is on record for it, so the CA may have issued its certificate. */
-  keySent: boolean;
+  keyCommitted: boolean;
   /** When it has had its time. Undefined before it is placed. */
   overdueAt: number | undefined;
   /** It has had that time. */
@@ -39,7 +39,7 @@ export interface Decision {
 }
 
 export function afterError(phase: Phase, error: AcmakeError, situation: Situation): Decision {
-  const { resumed, keySent, overdue, force, collectOnly } = situation;
+  const { resumed, keyCommitted, overdue, force, collectOnly } = situation;
   const waitUntil = waitAskedFor(error, situation);
   // A failing disk or unanswered terms cost the CA nothing, so once that is mended there is no reason to wait.
   const backOff = error.code !== "system" && (error.code !== "terms" || error.problem !== undefined);
@@ -51,14 +51,15 @@ export function afterError(phase: Phase, error: AcmakeError, situation: Situatio
   }
 
   // Nothing more can come of an order whose CA says no to it or makes no sense, unless it has been sent a key.
-  const hopeless = phase !== "new" && !keySent && !error.retry && (isRefusal(error) || isUnusableReply(error));
+  const hopeless = phase !== "new" && !keyCommitted && !error.retry && (isRefusal(error) || isUnusableReply(error));
 
   // An earlier run's order must not block the target for ever. But a certificate that was issued is asked for again and
   // again before another is ordered, and stays on record until another has been issued.
   if (resumed && !waitUntil && error.code !== "system") {
-    const unreadable = phase === "recorded" && (hopeless || isRefusal(error) || overdue);
-    const uncollectable = phase === "valid" && (force || overdue);
-    if (unreadable || uncollectable) return decide(keySent && !collectOnly ? "keep" : "abandon", "order-again");
+    const giveUpReading = phase === "recorded" && (hopeless || isRefusal(error) || overdue);
+    const giveUpCollecting = phase === "valid" && (force || overdue);
+    if (giveUpReading || giveUpCollecting)
+      return decide(keyCommitted && !collectOnly ? "keep" : "abandon", "order-again");
   }
 
   return decide(hopeless ? "abandon" : "keep", !collectOnly && isOutage(phase, error, situation) ? "next-ca" : "stop");
@@ -87,7 +88,7 @@ function isUnusableReply({ code }: AcmakeError): boolean {
 }
 
 /** What is known of a recorded order once the CA has been asked about it. */
-interface Reading extends Pick<Situation, "keySent" | "overdue" | "force" | "collectOnly"> {
+interface Reading extends Pick<Situation, "keyCommitted" | "overdue" | "force" | "collectOnly"> {
   /** `no-account` if the account that placed it is gone, and so the order cannot be read. */
   status: Order["status"] | "no-account";
   /** It is for the names and the profile that the target has now. */
@@ -96,17 +97,17 @@ interface Reading extends Pick<Situation, "keySent" | "overdue" | "force" | "col
   collectable: boolean;
 }
 
-/** With `keep`, the order stays on record but is not taken up now. */
-export function afterReading(reading: Reading): "resume" | "keep" | "abandon" {
-  const { status, sameRequest, collectable, keySent, overdue, force, collectOnly } = reading;
+/** With `skip`, the order stays on record but is not taken up now. */
+export function afterReading(reading: Reading): "resume" | "skip" | "abandon" {
+  const { status, sameRequest, collectable, keyCommitted, overdue, force, collectOnly } = reading;
   if (status === "invalid") return "abandon";
   if (status === "pending" || status === "ready") {
-    return sameRequest && !overdue && (keySent || !force) ? "resume" : "abandon";
+    return sameRequest && !overdue && (keyCommitted || !force) ? "resume" : "abandon";
   }
-  // A CA may give two targets with the same names one order. If it is finalized without this one's key, it is the other's.
-  if (!keySent || !collectable) return "abandon";
+  // A CA may give two targets one order. If that is finalized without this one's key, it is the other's.
+  if (!keyCommitted || !collectable) return "abandon";
   if (sameRequest && (status === "valid" || (status === "processing" && !overdue))) return "resume";
-  return collectOnly ? "abandon" : "keep";
+  return collectOnly ? "abandon" : "skip";
 }
 
 /** Let's Encrypt allows one more certificate for the same names every 34 hours. */

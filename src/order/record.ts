@@ -1,11 +1,15 @@
 // The only writer of orders.json: each target's open orders, and with them the keys that were made for those.
+// An order leaves the record when:
+// - the policy abandons it (policy.ts);
+// - its CA issues a later one for the target, or the target has its certificate (collect.ts);
+// - its target is gone, or it is too old to be taken up (`pruneOrders`).
 import type { KeyObject } from "node:crypto";
 import { DAY } from "../base/time.ts";
 import { hashId } from "../pki/id.ts";
 import { recordedOrders } from "../plan/orders.ts";
 import { isId, saveKey } from "../store/keys.ts";
 import type { OrderRecord } from "../store/ledgers.ts";
-import { type Snapshot, targetFiles } from "../store/snapshot.ts";
+import { followRenames, type Snapshot, targetFiles } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 
 interface State {
@@ -53,6 +57,7 @@ export async function dropOrders(state: State, file: string, done: (record: Orde
 /** Drops the orders that have been collected, and those that no target will take up again. */
 export async function pruneOrders(state: State, now: number): Promise<void> {
   const { store, snapshot } = state;
+  await store.change("orders", followRenames(snapshot, store.ledgers.orders));
   const files = targetFiles(snapshot);
   for (const [file, newest] of [...store.ledgers.orders]) {
     const isExpired = ({ url, keyId, placedAt }: OrderRecord): boolean =>

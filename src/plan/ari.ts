@@ -4,7 +4,7 @@ import { DAY, HOUR } from "../base/time.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { resolveProvider } from "../target/providers.ts";
-import { providerOf } from "./choice.ts";
+import { providerOf } from "./origin.ts";
 import type { TargetPlan, ValidPlan } from "./plan.ts";
 
 /** The longest that a CA's renewal information is relied on. */

@@ -5,9 +5,9 @@ import { MINUTE } from "../base/time.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { isStaging } from "../target/providers.ts";
-import { linkName, type Target } from "../target/target.ts";
+import type { Target } from "../target/target.ts";
 import { type Claim, missingNames } from "./claims.ts";
-import { keyFits } from "./key.ts";
+import { type Preference, preferenceFor, providerOf } from "./origin.ts";
 
 interface Choice {
   /** The certificate that the target's links should lead to. */
@@ -28,12 +28,12 @@ export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Sn
   const { ledgers, live } = snapshot;
   const served = new Set(claim.links.map((link) => live.get(link)));
   const suitable = covering.filter((certificate) => !mismatch(certificate, claim.target, snapshot));
-  const owner = (certificate: StoredCertificate): Owner => ownerOf(certificate, claim, served, snapshot);
-  const own = (certificate: StoredCertificate): boolean => owner(certificate) === "own";
-  // Another target's certificate counts only where it is served already, and then comes after this one's own.
+  const preference = (certificate: StoredCertificate): Preference => preferenceFor(certificate, claim, snapshot);
+  const own = (certificate: StoredCertificate): boolean => preference(certificate) === "first";
   const fitting = suitable
-    .filter((certificate) => served.has(certificate.id) || owner(certificate) !== "other")
+    .filter((certificate) => preference(certificate) !== "never")
     .filter(keepsPinnedKey(claim.target, suitable, served, snapshot));
+  // What another target's certificate took over from is nothing to this one.
   const successors = fitting.some(own) ? fitting.filter(own) : fitting;
   const replaced = new Set(successors.flatMap(({ id }) => ledgers.origins.get(id)?.replaces ?? []));
   const candidates = fitting.filter(({ revocation }) => !revocation);
@@ -50,9 +50,10 @@ export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Sn
 
   const preferred = best(candidates, [usable, (certificate) => usable(certificate) && own(certificate), current]);
   const newest = best(candidates, [recent, own, current]);
-  // What is served counts even if it no longer fits: it may fit again after the next edit, and must not come back.
+  // What is served, or is another target's for now, counts too: it may fit later, and must not take over then.
   const rivals = unique([
     ...candidates.filter((certificate) => recent(certificate) || certificate === newest),
+    ...suitable.filter((certificate) => preference(certificate) === "never" && recent(certificate)),
     ...[...served].flatMap((id) => snapshot.certificates.get(id ?? "") ?? []),
   ]);
   return { preferred, newest, superseded: newest !== undefined && !current(newest), rivals };
@@ -69,42 +70,6 @@ function best(
       b.notAfter - a.notAfter ||
       compareText(a.id, b.id),
   )[0];
-}
-
-/** With `nobody`, the target may use a certificate, but prefers its own. */
-type Owner = "own" | "other" | "nobody";
-
-function ownerOf(
-  certificate: StoredCertificate,
-  { target, siblings }: Claim,
-  served: Set<string | undefined>,
-  snapshot: Snapshot,
-): Owner {
-  const { ledgers, live } = snapshot;
-  const { id } = certificate;
-  const orderedFor = ledgers.origins.get(id)?.target;
-  const sibling = siblings.find(({ file }) => file === orderedFor);
-  if (sibling === target || (sibling && ordersAlike(sibling, target))) return "own";
-  // What is served stays, as its key may be published, unless it is another target's and not what this one asks for.
-  const provider = providerOf(certificate, snapshot);
-  const isAsAsked = keyFits(certificate, target.key) && target.issuers.some((issuer) => issuer.provider === provider);
-  if (served.has(id) && (!sibling || isAsAsked)) return "own";
-  if (sibling) return "other";
-  // Its target is gone, or another client obtained it. Then the key and the links are all there is to go by.
-  if (keyFits(certificate, target.key)) return orderedFor ? "nobody" : "own";
-  const isLinked = siblings.some(({ names, label }) => names.some((name) => live.get(linkName(name, label)) === id));
-  return isLinked ? "other" : "nobody";
-}
-
-/** Whether two targets differ only in their names, so that a certificate with all of them serves either. */
-function ordersAlike(a: Target, b: Target): boolean {
-  const request = ({ label, key, mustStaple, issuers }: Target): unknown => [
-    label,
-    key,
-    mustStaple,
-    issuers.map(({ provider, profile, preferredChain }) => [provider, profile, preferredChain]),
-  ];
-  return JSON.stringify(request(a)) === JSON.stringify(request(b));
 }
 
 /** A target that pins its key is not moved to some other target's certificate, however long that lasts. */
@@ -140,11 +105,6 @@ export function mismatch(certificate: StoredCertificate, target: Target, snapsho
     return `the certificate does not have the profile ${profiles[0]}`;
   }
   return undefined;
-}
-
-/** The directory URL of the CA that issued a certificate, if that was recorded. */
-export function providerOf(certificate: StoredCertificate, { ledgers }: Snapshot): string | undefined {
-  return certificate.provider ?? ledgers.origins.get(certificate.id)?.provider;
 }
 
 function isFromStaging({ provider, url, issuer }: StoredCertificate): boolean {

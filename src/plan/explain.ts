@@ -3,10 +3,11 @@ import { formatTime } from "../base/time.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Entry } from "../store/ledgers.ts";
 import type { Snapshot } from "../store/snapshot.ts";
-import { mismatch, providerOf } from "./choice.ts";
+import { mismatch } from "./choice.ts";
 import { type Claim, missingNames } from "./claims.ts";
 import type { Due } from "./due.ts";
 import { keyFits } from "./key.ts";
+import { providerOf } from "./origin.ts";
 
 const RULES = {
   lifetime: "by its lifetime",

@@ -11,7 +11,7 @@ import type { HookRunner } from "../hooks/run.ts";
 import type { OpenTransport } from "../net/transport.ts";
 import * as undici from "../net/undici.ts";
 import type { OrderContext } from "../order/attempt.ts";
-import { issue, type Outcome } from "../order/issue.ts";
+import { type IssueResult, issue } from "../order/issue.ts";
 import { withoutWildcard } from "../pki/names.ts";
 import type { DuePlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
@@ -36,7 +36,7 @@ export interface OnlineOptions {
 }
 
 export interface Online {
-  issue(plan: DuePlan): Promise<Outcome>;
+  issue(plan: DuePlan): Promise<IssueResult>;
   removeLeftAnswers(): Promise<void>;
   collectAcmetoolOrders(): Promise<void>;
   fetchRenewalInfo(certificates: StoredCertificate[]): Promise<void>;

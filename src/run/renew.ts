@@ -3,7 +3,7 @@ import { settleAll } from "../base/concurrency.ts";
 import { type AcmakeError, asError } from "../base/error.ts";
 import { formatTime } from "../base/time.ts";
 import { recordFailure, recordSuccess } from "../order/failures.ts";
-import type { Outcome } from "../order/issue.ts";
+import type { IssueResult } from "../order/issue.ts";
 import { dueForAriCheck, isUrgedByCa } from "../plan/ari.ts";
 import { isEditedSince } from "../plan/backoff.ts";
 import { recordedOrders } from "../plan/orders.ts";
@@ -36,11 +36,11 @@ async function renew(run: Run, plan: DuePlan, mayRepeat = true): Promise<void> {
   if (isUrgedByCa(plan, snapshot, now())) report({ type: "notice", subject: file, message: plan.reason });
   const hadOlderOrder = recordedOrders(store.ledgers, file).some((order) => isEditedSince(target, order));
 
-  const outcome = await obtain(run, plan);
-  if (outcome.status === "nothing") return report({ type: "done", target: file });
-  if (outcome.status === "failed") return fail(run, plan, outcome.error, outcome.backOff);
+  const result = await obtain(run, plan);
+  if (result.status === "nothing") return report({ type: "done", target: file });
+  if (result.status === "failed") return fail(run, plan, result.error, result.backOff);
 
-  const { certificate } = outcome;
+  const { certificate } = result;
   report({ type: "issued", target: file, names: certificate.names, notAfter: certificate.notAfter });
   const next = planTarget(claim, [...covering, certificate], snapshot, { now: now() });
   await deploy(run, [next]);
@@ -53,7 +53,7 @@ async function renew(run: Run, plan: DuePlan, mayRepeat = true): Promise<void> {
   if (mayRepeat && hadOlderOrder && isDue(next)) await renew(run, next, false);
 }
 
-async function obtain(run: Run, plan: DuePlan): Promise<Outcome> {
+async function obtain(run: Run, plan: DuePlan): Promise<IssueResult> {
   try {
     // A disk that could not keep the certificate shows here, before the CA is troubled.
     await run.store.checkWritable();

@@ -74,7 +74,7 @@ const LEDGERS = {
   /** By target file: its newest order, and any `earlier` ones that are still open, such as at another CA. */
   orders: v.object({ ...order.entries, earlier: v.optional(v.array(order)) }),
   /** By certificate ID. */
-  origins: v.object({ ...intent, target: v.string(), obtainedAt: time }),
+  origins: v.object({ ...intent, target: v.string(), label: v.optional(v.string()), obtainedAt: time }),
   /** Has the one entry "last". `clockOffset` is a CA's clock less ours, as last seen. */
   runs: v.object({ at: time, ok: v.boolean(), clockOffset: v.number() }),
 };

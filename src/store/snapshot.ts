@@ -124,6 +124,27 @@ export function targetFiles({ targets, invalid }: Snapshot): Set<string> {
   return new Set([...targets, ...invalid].map(({ file }) => file));
 }
 
+/**
+ * For a ledger that is keyed by target: the changes that give the entries of files that are gone to the targets with
+ * the very same settings, so that renaming a file loses nothing.
+ */
+export function followRenames<E extends { edit: string }>(
+  snapshot: Snapshot,
+  entries: ReadonlyMap<string, E>,
+): [file: string, entry: E | undefined][] {
+  const files = targetFiles(snapshot);
+  const orphans = new Map([...entries].filter(([file]) => !files.has(file)).map((each) => [each[1].edit, each]));
+  return snapshot.targets.flatMap(({ file, settingsHash }) => {
+    const [old, entry] = orphans.get(settingsHash) ?? [];
+    if (old === undefined || entries.has(file)) return [];
+    orphans.delete(settingsHash);
+    return [
+      [old, undefined],
+      [file, entry],
+    ];
+  });
+}
+
 /** Whether certs/ has this certificate, even if it cannot be read. */
 export function isStored({ certificates, unreadable }: Snapshot, id: string): boolean {
   return certificates.has(id) || unreadable.has(id);

@@ -1,5 +1,5 @@
 // What belongs to one target at one CA stays its own, whatever happens to other CAs and other targets.
-import { rmSync } from "node:fs";
+import { renameSync, rmSync } from "node:fs";
 import { createServer } from "node:http";
 import { describe, expect, test } from "vitest";
 import * as lab from "../lab/index.ts";
@@ -14,6 +14,12 @@ const limited = lab.problem(429, "rateLimited", forAnHour);
 // A wait of more than half a minute is not sat out, which keeps the tests short.
 const away = lab.problem(503, "serverInternal", { headers: { "retry-after": "40" } });
 const orders = (shim) => shim.requests("newOrder").length;
+
+const wrongServer = () =>
+  lab.listen(
+    createServer((_, response) => response.writeHead(404).end()),
+    80,
+  );
 
 async function withFallback(fallback = {}) {
   const [first, second] = [await lab.startShim(pebble), await lab.startShim(pebble)];
@@ -58,6 +64,31 @@ describe("a CA's wait", () => {
     expect(orders(first)).toBe(1);
   });
 
+  test("ends when a fast clock is put right, even after an earlier failure", async () => {
+    const { first, second, site } = await withFallback();
+    first.on("newOrder", lab.problem(400, "rejectedIdentifier"), { times: 1 });
+    await site.acmake("--batch");
+    first.on("newOrder", limited, { times: 1 });
+    await site.acmake("--batch", { faketime: "200d" });
+    site.target("a.test", ["a.test", "www.a.test"]);
+    expect(await site.acmake("reconcile")).toMatchObject({ status: 0 });
+    expect([orders(first), orders(second)]).toEqual([3, 1]);
+  });
+
+  test("holds when it comes while an order is being given up", async () => {
+    const shim = await lab.startShim(pebble);
+    const site = lab.createSite(shim, { challenge: { types: ["http-01"] } });
+    site.target("released.test");
+    const server = await wrongServer();
+    await site.acmake("--batch");
+    await server.stop();
+    site.target("released.test", ["released.test", "www.released.test"]);
+    shim.on("authorization", limited, { times: 1 });
+    expect((await site.acmake("--batch")).stderr).toContain("the CA asks not to be tried again");
+    expect((await site.acmake("reconcile")).stderr).toContain("as the CA asked");
+    expect(orders(shim)).toBe(1);
+  });
+
   test("binds a fallback that is the same CA", async () => {
     const shim = await lab.startShim(pebble);
     shim.on("newOrder", limited);
@@ -99,6 +130,28 @@ describe("an issued certificate", () => {
     expect([pebble.issued() - issued, site.list("keys").length]).toEqual([1, 1]);
   });
 
+  test("follows a target that is renamed, as does the CA's wait", async () => {
+    const shim = await lab.startShim(pebble);
+    const site = lab.createSite(shim);
+    site.target("one", ["renamed.test"]);
+    shim.on("certificate", limited, { times: 1 });
+    await site.acmake("--batch");
+    renameSync(site.path("desired/one"), site.path("desired/two"));
+    expect((await site.acmake("reconcile")).stderr).toMatch(/desired\/two: waiting until .*as the CA asked/);
+    expect(await site.acmake("--batch", { faketime: "61m" })).toMatchObject({ status: 0 });
+    expect([orders(shim), site.list("keys").length]).toEqual([1, 1]);
+  });
+
+  test("that the fallback has lost does not keep the first CA from being asked", async () => {
+    const { first, second, site } = await withFallback();
+    first.on("newOrder", away, { times: 1 });
+    second.on("certificate", away);
+    await site.acmake("--batch");
+    second.on(["order", "newOrder"], lab.problem(403, "userActionRequired"));
+    expect(await site.acmake("--batch", { faketime: "3d" })).toMatchObject({ status: 0 });
+    expect([orders(first), orders(second), site.list("keys").length]).toEqual([2, 1, 1]);
+  });
+
   test("is let go, with its key, once the fallback has issued another", async () => {
     const { first, site } = await withFallback();
     first.on("certificate", away);
@@ -108,6 +161,28 @@ describe("an issued certificate", () => {
     expect(await site.acmake("--batch", { faketime: "1m" })).toMatchObject(QUIET);
     expect(first.log).toHaveLength(requests);
   });
+});
+
+test("a validation that failed while a run was dead does not rule its type of challenge out", async () => {
+  const shim = await lab.startShim(pebble);
+  const site = lab.createSite(shim, { challenge: { types: ["http-01"] } });
+  site.target("killed.test");
+  const kill = lab.killBefore(() => running);
+  shim.on("challenge", kill, { times: 1 });
+  const running = site.start("--batch");
+  await running.done;
+
+  // The CA is still validating when the next run comes, and then fails the first order.
+  const when = () => orders(shim) === 1;
+  const answered = () => shim.requests("challenge").length > 1;
+  const validating = (body) => ({
+    ...body,
+    status: answered() ? "invalid" : "pending",
+    challenges: body.challenges?.map((each) => ({ ...each, status: answered() ? "invalid" : "processing" })),
+  });
+  shim.on(["authorization", "order"], lab.rewrite(validating), { when });
+  expect(await site.acmake("--batch")).toMatchObject(QUIET);
+  expect(orders(shim)).toBe(2);
 });
 
 describe("back-off", () => {
@@ -184,12 +259,6 @@ describe("two targets for one name", () => {
     return { shim, site, expectEachItsOwn };
   }
 
-  const wrongServer = () =>
-    lab.listen(
-      createServer((_, response) => response.writeHead(404).end()),
-      80,
-    );
-
   test("each get their own order and key when the CA gives both the same order", async () => {
     const { site, expectEachItsOwn } = await pinnedPair("shared.test");
     const server = await wrongServer();
@@ -252,6 +321,23 @@ describe("two targets for one name", () => {
     rmSync(site.path("desired/second"));
     await site.acmake("--batch");
     expect(site.fingerprint("live")).toEqual(before);
+  });
+
+  test.for([
+    ["is renamed", (site) => renameSync(site.path("desired/second"), site.path("desired/renamed"))],
+    ["is broken", (site) => site.write("desired/second", "satisfy: [")],
+    ["is removed", (site) => rmSync(site.path("desired/second"))],
+    ["has no record of its origin", (site) => rmSync(site.path(".acmake/origins.json"))],
+  ])("a revoked certificate is replaced by a new one, not by that of a target which %s", async ([, change]) => {
+    const site = lab.createSite(pebble);
+    site.target("first", ["pair.test"]);
+    labelled(site, { key: { reuse: true } });
+    expect(await site.acmake("--batch")).toMatchObject(QUIET);
+    change(site);
+    const issued = pebble.issued();
+    await site.acmake("--batch revoke pair.test");
+    expect(pebble.issued() - issued).toBe(1);
+    expect(site.live("pair.test").id).not.toBe(site.live("pair.test:second").id);
   });
 
   test("a target that is added beside another client's certificate orders the key that it asks for", async () => {

@@ -49,15 +49,15 @@ test.each([
   ["pending", "huge", "", "abandon", "next-ca"],
   ["ready", "disk", "", "keep", "stop"],
   // Afterwards, only the CA's word that it has failed ends it.
-  ["finalizing", "refused", "keySent", "keep", "stop"],
-  ["finalizing", "garbled", "keySent", "keep", "next-ca"],
-  ["processing", "down", "keySent", "keep", "next-ca"],
-  ["valid", "down", "keySent", "keep", "next-ca"],
-  ["valid", "refused", "keySent resumed", "keep", "stop"],
-  ["failed", "refused", "keySent", "abandon", "stop"],
+  ["finalizing", "refused", "keyCommitted", "keep", "stop"],
+  ["finalizing", "garbled", "keyCommitted", "keep", "next-ca"],
+  ["processing", "down", "keyCommitted", "keep", "next-ca"],
+  ["valid", "down", "keyCommitted", "keep", "next-ca"],
+  ["valid", "refused", "keyCommitted resumed", "keep", "stop"],
+  ["failed", "refused", "keyCommitted", "abandon", "stop"],
   // A slow CA gets its time once.
-  ["processing", "slow", "keySent", "keep", "stop"],
-  ["processing", "slow", "keySent caWasSlow", "keep", "next-ca"],
+  ["processing", "slow", "keyCommitted", "keep", "stop"],
+  ["processing", "slow", "keyCommitted caWasSlow", "keep", "next-ca"],
   // A failed validation.
   ["failed", "invalid", "typeFailed", "abandon", "other-challenge"],
   ["failed", "invalid", "", "abandon", "stop"],
@@ -70,24 +70,24 @@ test.each([
   ["recorded", "refused", "resumed", "abandon", "order-again"],
   ["recorded", "garbled", "resumed", "abandon", "order-again"],
   ["recorded", "noDirectory", "resumed", "keep", "next-ca"],
-  ["recorded", "refused", "resumed keySent", "keep", "order-again"],
-  ["recorded", "garbled", "resumed keySent", "keep", "next-ca"],
-  ["recorded", "down", "resumed keySent overdue", "keep", "order-again"],
-  ["recorded", "limited", "resumed keySent overdue", "keep", "next-ca"],
-  ["valid", "garbled", "resumed keySent overdue", "keep", "order-again"],
-  ["valid", "refused", "resumed keySent force", "keep", "order-again"],
-  ["valid", "refused", "keySent force", "keep", "stop"],
-  ["valid", "disk", "resumed keySent force", "keep", "stop"],
+  ["recorded", "refused", "resumed keyCommitted", "keep", "order-again"],
+  ["recorded", "garbled", "resumed keyCommitted", "keep", "next-ca"],
+  ["recorded", "down", "resumed keyCommitted overdue", "keep", "order-again"],
+  ["recorded", "limited", "resumed keyCommitted overdue", "keep", "next-ca"],
+  ["valid", "garbled", "resumed keyCommitted overdue", "keep", "order-again"],
+  ["valid", "refused", "resumed keyCommitted force", "keep", "order-again"],
+  ["valid", "refused", "keyCommitted force", "keep", "stop"],
+  ["valid", "disk", "resumed keyCommitted force", "keep", "stop"],
   // With nothing due, no other CA is asked, and what cannot be had is let go.
-  ["valid", "down", "resumed keySent collectOnly", "keep", "stop"],
-  ["valid", "down", "resumed keySent collectOnly overdue", "abandon", "order-again"],
+  ["valid", "down", "resumed keyCommitted collectOnly", "keep", "stop"],
+  ["valid", "down", "resumed keyCommitted collectOnly overdue", "abandon", "order-again"],
 ])("%s, %s (%s): %s, then %s", (phase, name, flags, order, next) => {
   expect(decide(phase, name, flags)).toMatchObject({ order, next });
 });
 
 test("a CA's wait is kept, but one between polls ends when the order is overdue", () => {
   expect(decide("new", "limited").waitUntil).toBe(NOW + HOUR);
-  expect(decide("processing", "comeBackInAWeek", "keySent").waitUntil).toBe(NOW + 2 * DAY);
+  expect(decide("processing", "comeBackInAWeek", "keyCommitted").waitUntil).toBe(NOW + 2 * DAY);
   expect(decide("new", "down").waitUntil).toBeUndefined();
 });
 
@@ -100,17 +100,17 @@ test.each([
   ["pending", "", "abandon"],
   ["pending", "sameRequest overdue", "abandon"],
   ["ready", "sameRequest force", "abandon"],
-  ["ready", "sameRequest force keySent collectable", "resume"],
-  ["invalid", "sameRequest keySent collectable", "abandon"],
-  ["processing", "sameRequest keySent collectable", "resume"],
-  ["processing", "sameRequest keySent collectable overdue", "keep"],
-  ["valid", "sameRequest keySent collectable overdue", "resume"],
+  ["ready", "sameRequest force keyCommitted collectable", "resume"],
+  ["invalid", "sameRequest keyCommitted collectable", "abandon"],
+  ["processing", "sameRequest keyCommitted collectable", "resume"],
+  ["processing", "sameRequest keyCommitted collectable overdue", "skip"],
+  ["valid", "sameRequest keyCommitted collectable overdue", "resume"],
   ["valid", "sameRequest", "abandon"],
-  ["valid", "sameRequest keySent", "abandon"],
-  ["valid", "keySent collectable", "keep"],
-  ["valid", "keySent collectable collectOnly", "abandon"],
+  ["valid", "sameRequest keyCommitted", "abandon"],
+  ["valid", "keyCommitted collectable", "skip"],
+  ["valid", "keyCommitted collectable collectOnly", "abandon"],
   ["no-account", "sameRequest", "abandon"],
-  ["no-account", "sameRequest keySent collectable", "keep"],
+  ["no-account", "sameRequest keyCommitted collectable", "skip"],
 ])("a recorded order that is %s (%s): %s", (status, flags, verdict) => {
   expect(afterReading({ status, ...Object.fromEntries(flags.split(" ").map((flag) => [flag, true])) })).toBe(verdict);
 });

@@ -49,7 +49,7 @@ describe("when a certificate is due", () => {
 
 describe("which certificate is preferred", () => {
   const long = certificate("long", A, -10, 80);
-  const origins = { short: { obtainedAt: NOW - 6 * DAY, replaces: ["long"], hasty: 0 } };
+  const origins = { short: { target: "desired/a", obtainedAt: NOW - 6 * DAY, replaces: ["long"], hasty: 0 } };
 
   test("the one that lasts longest, unless it was replaced", () => {
     const certificates = [long, certificate("short", A, -1, 5)];

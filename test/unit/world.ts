@@ -52,7 +52,15 @@ export function carryOut(snapshot, now, dates) {
     const facts = { ...dates(), provider, key: { type: requiredKeyType }, keyId: key.id ?? `key-${id}` };
     snapshot.certificates.set(id, certificate(id, requestNames, 0, 0, facts));
     const { replaces, earlyRenewals: hasty } = order;
-    snapshot.ledgers.origins.set(id, { target: file, obtainedAt: now, provider, profile, replaces, hasty });
+    snapshot.ledgers.origins.set(id, {
+      target: file,
+      label: claim.target.label,
+      obtainedAt: now,
+      provider,
+      profile,
+      replaces,
+      hasty,
+    });
   }
   for (const plan of planTargets(snapshot, { now })) {
     for (const link of plan.relink) snapshot.live.set(link, plan.certificate.id);
