@@ -15,16 +15,6 @@ const hooksAsText = {
   },
 };
 
-/** src/pki/x509.ts imports them in this order, but esbuild does not keep to it when it splits chunks. */
-const reflectionFirst = {
-  name: "reflection-first",
-  setup(bundler) {
-    bundler.onLoad({ filter: /\/tsyringe\/dist\/cjs\/index\.js$/ }, ({ path }) => ({
-      contents: `require("@abraham/reflection");${readFileSync(path, "utf8")}`,
-    }));
-  },
-};
-
 function sourceHash() {
   const sources = readdirSync("src", { recursive: true }).filter((path) => path.endsWith(".ts"));
   const hash = createHash("sha256");
@@ -59,7 +49,7 @@ export function bundleCommand(options) {
 }
 
 export function bundle(options) {
-  return build({ ...COMMON, ...options, plugins: [hooksAsText, reflectionFirst] });
+  return build({ ...COMMON, ...options, plugins: [hooksAsText] });
 }
 
 /** The package.json of each package that went into a bundle, with its directory. */

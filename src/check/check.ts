@@ -10,7 +10,7 @@ import { findHooks } from "../hooks/find.ts";
 import { createHookRunner } from "../hooks/run.ts";
 import { openTransport } from "../net/undici.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
-import type { Survey } from "../report/survey.ts";
+import type { Survey } from "../run/survey.ts";
 import type { Issuer } from "../target/target.ts";
 import { checkIssuer, contactCa } from "./ca.ts";
 import { checkCaa } from "./caa.ts";

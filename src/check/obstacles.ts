@@ -3,8 +3,8 @@ import { AcmakeError, asError, errno } from "../base/error.ts";
 import { findHooks } from "../hooks/find.ts";
 import { prepareRequest } from "../order/request.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
-import type { Survey } from "../report/survey.ts";
 import { staleCopies } from "../run/install.ts";
+import type { Survey } from "../run/survey.ts";
 import { checkReplaceable } from "../store/live.ts";
 import { readPermissions } from "../store/permissions.ts";
 

@@ -9,8 +9,8 @@ import { openTransport } from "../net/undici.ts";
 import { reconcileJson } from "../report/json.ts";
 import type { PlanJson, ReconcileJson } from "../report/json-schemas.ts";
 import { forecast, planJson } from "../report/plan.ts";
-import { type SurveyContext, survey } from "../report/survey.ts";
 import { reconcile as run } from "../run/reconcile.ts";
+import { type SurveyContext, survey } from "../run/survey.ts";
 import type * as Public from "./public.d.ts";
 
 export const reconcile: typeof Public.reconcile = (options = {}) =>

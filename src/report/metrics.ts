@@ -1,8 +1,8 @@
 import { printable } from "../base/text.ts";
 import { SECOND } from "../base/time.ts";
 import { STATES, type TargetPlan } from "../plan/plan.ts";
+import type { Survey } from "../run/survey.ts";
 import { currentCertificate } from "./json.ts";
-import type { Survey } from "./survey.ts";
 
 type Sample = [labels: Record<string, string>, value: number | undefined];
 

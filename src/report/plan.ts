@@ -1,11 +1,11 @@
 import type { AcmakeError } from "../base/error.ts";
 import { findObstacles } from "../check/obstacles.ts";
 import { dueForAriCheck } from "../plan/ari.ts";
+import type { Survey } from "../run/survey.ts";
 import { awaitingRevocation } from "../store/certificates.ts";
 import { errorJson, targetJson } from "./json.ts";
 import type { PlanJson } from "./json-schemas.ts";
 import { predictSteps, type Step } from "./steps.ts";
-import type { Survey } from "./survey.ts";
 
 /** All that a run would do. */
 export interface Forecast extends Survey, Pick<PlanJson, "uncollected" | "revocations" | "notificationsOwed"> {

@@ -6,11 +6,11 @@ import { findObstacles } from "../check/obstacles.ts";
 import { findHooks } from "../hooks/find.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import { staleCopies } from "../run/install.ts";
+import type { Survey } from "../run/survey.ts";
 import { listAccounts } from "../store/accounts.ts";
 import { awaitingRevocation } from "../store/certificates.ts";
 import { targetJson, timeJson } from "./json.ts";
 import type { StatusJson } from "./json-schemas.ts";
-import type { Survey } from "./survey.ts";
 
 export interface Status extends Survey, Pick<StatusJson, "accounts" | "hooks" | "notificationsOwed"> {
   attention: AttentionItem[];

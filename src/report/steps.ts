@@ -6,9 +6,9 @@ import { keyObstacle, linkObstacle } from "../check/obstacles.ts";
 import { keySpecFor } from "../plan/key.ts";
 import { planTarget, planTargets, type TargetPlan, type ValidPlan } from "../plan/plan.ts";
 import { followers, sourceLink, staleCopies } from "../run/install.ts";
+import type { Survey } from "../run/survey.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Action } from "./json-schemas.ts";
-import type { Survey } from "./survey.ts";
 
 export interface Step {
   action: Action;

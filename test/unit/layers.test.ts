@@ -71,7 +71,7 @@ test("no files import each other in a circle, not even for types or by import()"
     { file: "y/c.ts", text: 'await import("../x/a.ts");' },
   ];
   expect(findCircles(circle)).toEqual(["x/a.ts → x/b.ts → y/c.ts → x/a.ts"]);
-  expect(findCircles(files)).toEqual([]);
+  expect(findCircles(sources)).toEqual([]);
 });
 
 test("each ledger has one module that changes it", () => {

@@ -2,7 +2,7 @@ import { unique } from "../../base/collections.ts";
 import { AcmakeError } from "../../base/error.ts";
 import { abridge, count } from "../../base/text.ts";
 import { checkJson, withStatus } from "../../report/check.ts";
-import { survey } from "../../report/survey.ts";
+import { survey } from "../../run/survey.ts";
 import { isStaging, PROVIDERS } from "../../target/providers.ts";
 import { providerArgument, usageError } from "../arguments.ts";
 import { defineCommand } from "../command.ts";

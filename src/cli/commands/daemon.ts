@@ -3,7 +3,7 @@ import { toAddress } from "../../base/listen.ts";
 import { createAlarm } from "../../daemon/alarm.ts";
 import { runDaemon } from "../../daemon/daemon.ts";
 import { formatMetrics } from "../../report/metrics.ts";
-import { survey } from "../../report/survey.ts";
+import { survey } from "../../run/survey.ts";
 import { usageError } from "../arguments.ts";
 import { type Context, defineCommand } from "../command.ts";
 import { reconcileOptions } from "./reconcile.ts";

@@ -1,5 +1,5 @@
 import { forecast, planJson } from "../../report/plan.ts";
-import { survey } from "../../report/survey.ts";
+import { survey } from "../../run/survey.ts";
 import { defineCommand } from "../command.ts";
 import { JSON_FLAG } from "../flags.ts";
 import { showPlan } from "../view/plan.ts";

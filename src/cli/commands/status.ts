@@ -2,7 +2,7 @@ import { AcmakeError } from "../../base/error.ts";
 import { count } from "../../base/text.ts";
 import { formatMetrics } from "../../report/metrics.ts";
 import { gatherStatus, statusJson } from "../../report/status.ts";
-import { survey } from "../../report/survey.ts";
+import { survey } from "../../run/survey.ts";
 import { usageError } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
 import { JSON_FLAG } from "../flags.ts";

@@ -1,9 +1,9 @@
 import { DEFAULT_HOOK_DIRS } from "../base/defaults.ts";
 import type { Runtime } from "../base/events.ts";
 import { type PlanOptions, planTargets, type TargetPlan } from "../plan/plan.ts";
-import { planOptions } from "../run/reconcile.ts";
-import type { RunOptions } from "../run/run.ts";
 import { readSnapshot, type Snapshot } from "../store/snapshot.ts";
+import { planOptions } from "./reconcile.ts";
+import type { RunOptions } from "./run.ts";
 
 export interface SurveyContext {
   stateDir: string;
@@ -18,7 +18,7 @@ export interface Survey extends PlanOptions {
   plans: TargetPlan[];
 }
 
-/** Plans as a run with these options would, or with `respectBackoff` as the timer's. Takes no lock and writes nothing. */
+/** Plans as a run with these options would, or with `respectBackoff` as a timer's. Takes no lock, writes nothing. */
 export async function survey(
   { stateDir, hookDirs = DEFAULT_HOOK_DIRS, runtime }: SurveyContext,
   { respectBackoff, ...run }: Pick<RunOptions, "targets" | "force" | "batch"> & { respectBackoff?: true },
