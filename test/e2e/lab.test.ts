@@ -2,10 +2,14 @@
 import { readdirSync } from "node:fs";
 import { networkInterfaces } from "node:os";
 import { expect, test } from "vitest";
+import { AcmeClient } from "../../src/acme/client.ts";
+import { openTransport } from "../../src/net/undici.ts";
 import {
+  cleanUp,
   createKey,
   createSite,
   keyPem,
+  labTls,
   NOBODY,
   NODE,
   RELEASES,
@@ -13,6 +17,7 @@ import {
   run,
   servedCertificate,
   startNginx,
+  startPebble,
   waitFor,
 } from "../lab/index.ts";
 
@@ -75,4 +80,21 @@ test("nginx serves a new certificate after a reload", async () => {
   await run("nginx -s reload");
 
   await waitFor(async () => (await servedCertificate(443, "a.test")).serial === site.live("a.test").serial);
+});
+
+test("with PEBBLE_AUTHZREUSE=0 no authorization is reused, not even one in a hundred", async () => {
+  const pebble = await startPebble({ env: { PEBBLE_AUTHZREUSE: "0", PEBBLE_VA_ALWAYS_VALID: "1" } });
+  const transport = openTransport(labTls.rootFile);
+  cleanUp(() => transport.close());
+  const { signal } = new AbortController();
+  const client = new AcmeClient({ directoryUrl: pebble.directory, transport });
+  const account = await client.register(createKey(), { termsOfServiceAgreed: true }, signal);
+  const order = () => account.newOrder({ names: ["a.test"] }, signal);
+  const first = await order();
+  const { challenges } = await account.authorization(first.authorizations[0], signal);
+  await account.answerChallenge(challenges.find(({ type }) => type === "http-01").url, signal);
+  await waitFor(async () => (await account.authorization(first.authorizations[0], signal)).status === "valid");
+
+  for (let n = 0; n < 400; n++) expect(await order()).toMatchObject({ status: "pending" });
+  await waitFor(() => pebble.orders() === 401);
 });

@@ -289,7 +289,7 @@ describe("two targets for one name", () => {
   ])("both send a key for the shared order, %s in vain, and %s gets the certificate", async ([one, other]) => {
     const { shim, site, expectEachItsOwn } = await pinnedPair(`${one}-in-vain.test`);
     const outage = shim.on("finalize", lab.answer(502, "Bad Gateway"));
-    expect(await site.acmake(`reconcile ${one}`, hurried(10))).toMatchObject({ status: 1 });
+    expect(await site.acmake(`reconcile ${one}`, hurried(4))).toMatchObject({ status: 1 });
     outage.remove();
     shim.on("certificate", lab.problem(403, "unauthorized"), { times: 1 });
     expect(await site.acmake(`reconcile ${other}`)).toMatchObject({ status: 1 });

@@ -4,6 +4,7 @@ import { isListening, nextPort, request } from "./net.ts";
 import { openGate } from "./pebble-gate.ts";
 import { type Running, start } from "./process.ts";
 import { startShim } from "./shim.ts";
+import { problem } from "./shim-actions.ts";
 import type { Ask } from "./shim-types.ts";
 import { type Duration, moment, seconds } from "./time.ts";
 import { labTls } from "./tls.ts";
@@ -82,7 +83,9 @@ export async function startPebble(options: PebbleOptions = {}): Promise<Pebble> 
     return body;
   };
   const gate = openGate(ownPort, log, () => reportDeadlock(server));
-  const ask = options.ari ? gate : withoutAri(gate);
+  let discarded = 0;
+  const exact = options.env?.PEBBLE_AUTHZREUSE === "0" ? withoutReuse(gate, () => discarded++) : gate;
+  const ask = options.ari ? exact : withoutAri(exact);
   const { directory, port } = await startShim({ ask });
   return {
     directory,
@@ -90,7 +93,7 @@ export async function startPebble(options: PebbleOptions = {}): Promise<Pebble> 
     ownPort,
     ask,
     issued: () => log().split("Issued certificate serial").length - 1,
-    orders: () => log().split("Added order").length - 1,
+    orders: () => log().split("Added order").length - 1 - discarded,
     log,
     root: (index = 0) => manage(`roots/${index}`),
     async statusOf(serial) {
@@ -115,6 +118,25 @@ function withoutAri(ask: Ask): Ask {
   return async (question) => {
     const reply = await ask(question);
     if (question.kind === "directory" && reply.status === 200) delete reply.body.renewalInfo;
+    return reply;
+  };
+}
+
+/**
+ * Told to reuse no authorization, Pebble still reuses one in a hundred. Such an order is discarded: the client hears
+ * that its nonce was bad, and so orders again.
+ */
+function withoutReuse(ask: Ask, onDiscard: () => void): Ask {
+  const seen = new Set<string>();
+  return async (question) => {
+    const reply = await ask(question);
+    if (question.kind !== "newOrder" || reply.status !== 201) return reply;
+    const paths: string[] = reply.body.authorizations.map((url: string) => new URL(url).pathname);
+    if (paths.some((path) => seen.has(path))) {
+      onDiscard();
+      return problem(400, "badNonce", { headers: { "replay-nonce": reply.headers["replay-nonce"] } })();
+    }
+    for (const path of paths) seen.add(path);
     return reply;
   };
 }
