@@ -71,6 +71,7 @@ async function save(attempt: Attempt, { login, record }: OpenOrder, chain: Chain
   await recordOrigin(store, id, {
     target: target.file,
     label: target.label,
+    edit: target.settingsHash,
     obtainedAt: now(),
     provider,
     profile,

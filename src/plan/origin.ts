@@ -1,6 +1,8 @@
 // Where a certificate came from, and so which targets may use it.
 import type { StoredCertificate } from "../store/certificate-reader.ts";
+import type { Entry } from "../store/ledgers.ts";
 import type { Snapshot } from "../store/snapshot.ts";
+import type { StoredTarget } from "../store/target-reader.ts";
 import { linkName, type Target } from "../target/target.ts";
 import type { Claim } from "./claims.ts";
 import { keyFits } from "./key.ts";
@@ -21,7 +23,7 @@ export function preferenceFor(certificate: StoredCertificate, claim: Claim, snap
   const { target, links, siblings } = claim;
   const { id } = certificate;
   const origin = snapshot.ledgers.origins.get(id);
-  const owner = siblings.find(({ file }) => file === origin?.target);
+  const owner = origin && orderedFor(origin, siblings);
   if (owner === target || (owner && ordersAlike(owner, target))) return "first";
 
   const provider = providerOf(certificate, snapshot);
@@ -38,6 +40,13 @@ export function preferenceFor(certificate: StoredCertificate, claim: Claim, snap
   if (origin) return isAsAsked && (origin.label ?? target.label) === target.label ? "second" : "never";
   // Another client obtained it.
   return hasWantedKey ? "first" : "second";
+}
+
+/** Files can be renamed, so settings say more than a file's name, and so does a label that another target now has. */
+function orderedFor({ target, label, edit }: Entry<"origins">, siblings: StoredTarget[]): StoredTarget | undefined {
+  const unedited = siblings.find(({ settingsHash }) => settingsHash === edit);
+  const withLabel = siblings.filter((sibling) => sibling.label === label);
+  return unedited ?? (withLabel.length > 0 ? withLabel : siblings).find(({ file }) => file === target);
 }
 
 /** Whether two targets differ only in their names, so that a certificate with all of them serves either. */

@@ -74,7 +74,13 @@ const LEDGERS = {
   /** By target file: its newest order, and any `earlier` ones that are still open, such as at another CA. */
   orders: v.object({ ...order.entries, earlier: v.optional(v.array(order)) }),
   /** By certificate ID. */
-  origins: v.object({ ...intent, target: v.string(), label: v.optional(v.string()), obtainedAt: time }),
+  origins: v.object({
+    ...intent,
+    target: v.string(),
+    label: v.optional(v.string()),
+    edit: v.optional(v.string()),
+    obtainedAt: time,
+  }),
   /** Has the one entry "last". `clockOffset` is a CA's clock less ours, as last seen. */
   runs: v.object({ at: time, ok: v.boolean(), clockOffset: v.number() }),
 };
@@ -126,6 +132,17 @@ export function readLedgers(root: string): StoredLedgers {
     runs: read("runs"),
   };
   return { ledgers, damaged };
+}
+
+/** Each key gets its new entry, or with `undefined` loses it. Says whether that changed anything. */
+export function applyChanges<E>(entries: Map<string, E>, changes: Iterable<readonly [string, E | undefined]>): boolean {
+  let changed = false;
+  for (const [key, entry] of changes) {
+    changed ||= entry !== undefined || entries.has(key);
+    if (entry) entries.set(key, entry);
+    else entries.delete(key);
+  }
+  return changed;
 }
 
 /** An entry to a line, so that the file reads and greps well. */

@@ -12,7 +12,7 @@ import {
 } from "./certificate-reader.ts";
 import { conformAll } from "./conform.ts";
 import { isId } from "./keys.ts";
-import { type Ledgers, readFormat, readLedgers } from "./ledgers.ts";
+import { applyChanges, type Ledgers, readFormat, readLedgers } from "./ledgers.ts";
 import { readLive } from "./live.ts";
 import type { Store } from "./store.ts";
 import { readTargets, type TargetCache, type Targets } from "./target-reader.ts";
@@ -37,6 +37,9 @@ export async function readSnapshot(stateDir: string): Promise<Snapshot> {
     readFormat(root);
     const { ledgers, damaged } = readLedgers(root);
     const snapshot = await read(root, ledgers, openCache(root), "all");
+    // A run would do this first, and so what is shown agrees with it.
+    applyChanges(ledgers.orders, followRenames(snapshot, ledgers.orders));
+    applyChanges(ledgers.failures, followRenames(snapshot, ledgers.failures));
     for (const { subject, message, hint } of damaged.values()) snapshot.warnings.push({ subject, message, hint });
     return snapshot;
   } catch (error) {
@@ -125,24 +128,26 @@ export function targetFiles({ targets, invalid }: Snapshot): Set<string> {
 }
 
 /**
- * For a ledger that is keyed by target: the changes that give the entries of files that are gone to the targets with
- * the very same settings, so that renaming a file loses nothing.
+ * For a ledger that is keyed by target: the changes that move each entry to the file which now has the very settings
+ * that it was written under, so that renaming or swapping files loses nothing.
  */
 export function followRenames<E extends { edit: string }>(
-  snapshot: Snapshot,
+  { targets, invalid }: Targets,
   entries: ReadonlyMap<string, E>,
 ): [file: string, entry: E | undefined][] {
-  const files = targetFiles(snapshot);
-  const orphans = new Map([...entries].filter(([file]) => !files.has(file)).map((each) => [each[1].edit, each]));
-  return snapshot.targets.flatMap(({ file, settingsHash }) => {
-    const [old, entry] = orphans.get(settingsHash) ?? [];
-    if (old === undefined || entries.has(file)) return [];
-    orphans.delete(settingsHash);
-    return [
-      [old, undefined],
-      [file, entry],
-    ];
+  if (entries.size === 0) return [];
+  const fileWith = new Map(targets.map(({ file, settingsHash }) => [settingsHash, file]));
+  const unchanged = targets.filter(({ file, settingsHash }) => entries.get(file)?.edit === settingsHash);
+  const staying = new Set([...unchanged, ...invalid].map(({ file }) => file));
+  const moving = new Map([...entries].filter(([file, { edit }]) => !staying.has(file) && fileWith.has(edit)));
+  const moves = [...moving].flatMap(([from, entry]) => {
+    const to = fileWith.get(entry.edit);
+    return to && (!entries.has(to) || moving.has(to)) ? [{ from, to, entry }] : [];
   });
+  return [
+    ...moves.map(({ from }): [string, undefined] => [from, undefined]),
+    ...moves.map(({ to, entry }): [string, E] => [to, entry]),
+  ];
 }
 
 /** Whether certs/ has this certificate, even if it cannot be read. */

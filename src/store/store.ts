@@ -19,6 +19,7 @@ import {
   temporaryName,
 } from "../base/write.ts";
 import {
+  applyChanges,
   type Entry,
   encodeLedger,
   FORMAT_VERSION,
@@ -162,14 +163,7 @@ export class Store {
    * once, and it is on disk when this returns. Parallel orders share their writes.
    */
   async change<L extends Ledger>(ledger: L, changes: Iterable<readonly [string, Entry<L> | undefined]>): Promise<void> {
-    const entries = this.#ledgers[ledger];
-    let changed = false;
-    for (const [key, entry] of changes) {
-      changed ||= entry !== undefined || entries.has(key);
-      if (entry) entries.set(key, entry);
-      else entries.delete(key);
-    }
-    if (changed) await this.#save(ledger);
+    if (applyChanges(this.#ledgers[ledger], changes)) await this.#save(ledger);
   }
 
   /** Removes a ledger's other entries. */

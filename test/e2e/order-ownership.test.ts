@@ -137,6 +137,7 @@ describe("an issued certificate", () => {
     shim.on("certificate", limited, { times: 1 });
     await site.acmake("--batch");
     renameSync(site.path("desired/one"), site.path("desired/two"));
+    expect((await site.acmake("status")).stdout).toContain("waiting until");
     expect((await site.acmake("reconcile")).stderr).toMatch(/desired\/two: waiting until .*as the CA asked/);
     expect(await site.acmake("--batch", { faketime: "61m" })).toMatchObject({ status: 0 });
     expect([orders(shim), site.list("keys").length]).toEqual([1, 1]);
@@ -338,6 +339,26 @@ describe("two targets for one name", () => {
     await site.acmake("--batch revoke pair.test");
     expect(pebble.issued() - issued).toBe(1);
     expect(site.live("pair.test").id).not.toBe(site.live("pair.test:second").id);
+  });
+
+  test("keep their certificates and orders when their files swap names", async () => {
+    const shim = await lab.startShim(pebble);
+    const site = lab.createSite(shim);
+    site.target("first", ["pair.test"], { key: { type: "ecdsa" } });
+    labelled(site, { key: { type: "rsa" } });
+    const swap = () => {
+      const [first, second] = ["desired/first", "desired/second"].map(site.read);
+      site.write("desired/first", second);
+      site.write("desired/second", first);
+    };
+    const issued = pebble.issued();
+    shim.on("certificate", lab.problem(403, "unauthorized"), { times: 2 });
+    await site.acmake("--batch");
+    for (const stage of ["orders", "certificates"]) {
+      swap();
+      expect(await site.acmake("reconcile")).toMatchObject({ status: 0 });
+      expect([...keyTypes(site), pebble.issued() - issued], stage).toEqual(["ec", "rsa", 2]);
+    }
   });
 
   test("a target that is added beside another client's certificate orders the key that it asks for", async () => {
