@@ -6,13 +6,14 @@ import { SECOND } from "../base/time.ts";
 import type { HttpRequest, Transport } from "../net/transport.ts";
 import { type Directory, parseDirectory } from "./directory.ts";
 import { type Payload, type Signer, sign } from "./jws.ts";
-import { type Endpoint, type Pace, pacer } from "./pace.ts";
+import { type Endpoint, type Pace, pacer, type Rates } from "./pace.ts";
 import { isProblem, replyError } from "./problem.ts";
 import { acknowledged, CA_FAULT, httpDate, malformed, type Reply, retryTime } from "./reply.ts";
 
 export interface AcmeClientOptions {
   directoryUrl: string;
   transport: Transport;
+  rates?: Rates | undefined;
   now?: () => number;
   report?: Report;
   /** Told at each reply how many milliseconds the CA's clock is ahead of `now`, to within a second or so. */
@@ -36,7 +37,7 @@ const OUTAGE_MEMORY = 30 * SECOND;
 
 /** All traffic with one CA: its directory, nonces, pace and retries. */
 export class Connection {
-  readonly #options: Required<AcmeClientOptions>;
+  readonly #options: Required<Omit<AcmeClientOptions, "rates">>;
   readonly #pace: Pace;
   /** The newest is last, and is used first. */
   readonly #nonces: string[] = [];
@@ -45,7 +46,7 @@ export class Connection {
 
   constructor({ now = Date.now, report = () => {}, onClockOffset = () => {}, ...options }: AcmeClientOptions) {
     this.#options = { ...options, now, report, onClockOffset };
-    this.#pace = pacer(options.directoryUrl);
+    this.#pace = pacer(options.rates);
   }
 
   async directory(signal: AbortSignal, once = false): Promise<Directory> {

@@ -13,6 +13,7 @@ import { recordClockOffset } from "../store/runs.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { Targets } from "../store/target-reader.ts";
+import { knownProvider } from "../target/providers.ts";
 import type { Issuer } from "../target/target.ts";
 import { Accounts } from "./accounts.ts";
 import type { RegistrationOptions } from "./register.ts";
@@ -91,6 +92,7 @@ export class Authorities {
       const client = new AcmeClient({
         directoryUrl: provider,
         transport: this.transport(caBundle),
+        rates: knownProvider(provider)?.rates,
         now,
         report,
         onClockOffset,

@@ -11,6 +11,7 @@ import type { PlanJson, ReconcileJson } from "../report/json-schemas.ts";
 import { forecast, planJson } from "../report/plan.ts";
 import { reconcile as run } from "../run/reconcile.ts";
 import { type SurveyContext, survey } from "../run/survey.ts";
+import { knownProvider } from "../target/providers.ts";
 import type * as Public from "./public.d.ts";
 
 export const reconcile: typeof Public.reconcile = (options = {}) =>
@@ -62,7 +63,7 @@ export const AcmeClient: typeof Public.AcmeClient = class extends Client {
 
   constructor({ directoryUrl, caBundle }: ConstructorParameters<typeof Public.AcmeClient>[0]) {
     const transport = openTransport(caBundle);
-    super({ directoryUrl, transport });
+    super({ directoryUrl, rates: knownProvider(directoryUrl)?.rates, transport });
     this.#transport = transport;
   }
 

@@ -1,18 +1,58 @@
+// The CAs that can be given by name, and all that acmake knows of them in advance.
+import type { Rates } from "../acme/pace.ts";
 import { AcmakeError } from "../base/error.ts";
 import { nearest } from "../base/text.ts";
 
+export interface KnownProvider {
+  name: string;
+  directory: string;
+  /** No browser trusts its certificates. */
+  staging?: boolean;
+  rates?: Rates;
+  /** It limits a name's failed validations, so that a run may spend only one. */
+  limitsFailedValidations?: boolean;
+}
+
 export const DEFAULT_PROVIDER = "https://acme-v02.api.letsencrypt.org/directory";
 const LETSENCRYPT_STAGING = "https://acme-staging-v02.api.letsencrypt.org/directory";
-const GOOGLE_STAGING = "https://dv.acme-v02.test-api.pki.goog/directory";
 
-/** The CAs that can be given by name, and their directory URLs. */
-export const PROVIDERS: ReadonlyMap<string, string> = new Map([
-  ["letsencrypt", DEFAULT_PROVIDER],
-  ["letsencrypt-staging", LETSENCRYPT_STAGING],
-  ["zerossl", "https://acme.zerossl.com/v2/DV90"],
-  ["google", "https://dv.acme-v02.api.pki.goog/directory"],
-  ["google-staging", GOOGLE_STAGING],
-]);
+/** https://letsencrypt.org/docs/rate-limits/ */
+const LETSENCRYPT_RATES: Rates = {
+  directory: [40, 40],
+  newNonce: [20, 10],
+  newAccount: [5, 15],
+  newOrder: [300, 200],
+  revokeCert: [10, 100],
+  renewalInfo: [1000, 100],
+  other: [250, 125],
+};
+
+const LETSENCRYPT = { rates: LETSENCRYPT_RATES, limitsFailedValidations: true };
+
+const KNOWN: KnownProvider[] = [
+  { ...LETSENCRYPT, name: "letsencrypt", directory: DEFAULT_PROVIDER },
+  {
+    ...LETSENCRYPT,
+    name: "letsencrypt-staging",
+    directory: LETSENCRYPT_STAGING,
+    staging: true,
+    // https://letsencrypt.org/docs/staging-environment/
+    rates: { ...LETSENCRYPT_RATES, newOrder: [20, 40], other: [20, 20] },
+  },
+  { name: "zerossl", directory: "https://acme.zerossl.com/v2/DV90" },
+  { name: "google", directory: "https://dv.acme-v02.api.pki.goog/directory" },
+  { name: "google-staging", directory: "https://dv.acme-v02.test-api.pki.goog/directory", staging: true },
+];
+
+/** Each name's directory URL. */
+export const PROVIDERS: ReadonlyMap<string, string> = new Map(KNOWN.map(({ name, directory }) => [name, directory]));
+
+/** The CA that a URL is at: that of its directory, or of an order. */
+export function knownProvider(url: string): KnownProvider | undefined {
+  const { host = "" } = URL.parse(url) ?? {};
+  const current = URL.parse(SUCCESSORS.get(host) ?? url)?.host;
+  return KNOWN.find(({ directory }) => new URL(directory).host === current);
+}
 
 /** Hosts that served ACME v1, and the directories that took their place. */
 const SUCCESSORS: ReadonlyMap<string, string> = new Map([
@@ -46,10 +86,7 @@ export function resolveProvider(nameOrUrl: string): string {
 
 /** Whether a URL (a directory, or an order) is at a test CA whose certificates no browser trusts. */
 export function isStaging(url: string): boolean {
-  if (!URL.canParse(url)) return false;
-  const { host, origin } = new URL(url);
-  const current = SUCCESSORS.get(host) ?? `${origin}/`;
-  return [LETSENCRYPT_STAGING, GOOGLE_STAGING].some((staging) => staging.startsWith(current));
+  return knownProvider(url)?.staging ?? false;
 }
 
 function unknownProvider(text: string): AcmakeError {

@@ -3,6 +3,7 @@ import { afterEach, expect, test, vi } from "vitest";
 import { AcmeClient, isProblem, problemError, suggestsUnknownAccount } from "../../src/acme/client.ts";
 import { pacer } from "../../src/acme/pace.ts";
 import { retryTime } from "../../src/acme/reply.ts";
+import { knownProvider } from "../../src/target/providers.ts";
 import { createKey } from "../lab/pki.ts";
 
 const CA = "https://ca.test";
@@ -147,7 +148,7 @@ test.each([
   ["ca.test", "newNonce", 100, 100],
 ])("%s gets %s requests at its own pace", async (host, endpoint, atOnce, inASecond) => {
   vi.useFakeTimers();
-  const pace = pacer(`https://${host}/directory`);
+  const pace = pacer(knownProvider(`https://${host}/directory`)?.rates);
   let sent = 0;
   for (let n = 0; n < 100; n++) pace(endpoint, new AbortController().signal).then(() => sent++);
   await vi.advanceTimersByTimeAsync(0);

@@ -25,7 +25,7 @@ const MAY_USE = {
   check: ["pki", "net", "acme", "target", "store", "plan", "hooks", "challenge", "ca", "order", "run", "setup"],
   report: ["pki", "target", "store", "plan", "hooks", "run", "check"],
   daemon: ["target", "store", "plan", "run", "report"],
-  library: ["net", "acme", "store", "run", "report"],
+  library: ["net", "acme", "target", "store", "run", "report"],
 };
 
 const sources = readdirSync(SRC, { recursive: true })
