@@ -5,7 +5,15 @@ import { provider } from "./schema.ts";
 import { isMapping, type Mapping, type Yaml } from "./yaml.ts";
 
 /** What conf/target says about one CA, and must not be sent to, or taken as consent for, another. */
-const PRIVATE_TO_CA = ["ca-bundle", "account.agree-terms", "account.eab", "profile", "preferred-chain", "fallback"];
+const PRIVATE_TO_CA = [
+  "ca-bundle",
+  "rate-limit",
+  "account.agree-terms",
+  "account.eab",
+  "profile",
+  "preferred-chain",
+  "fallback",
+];
 
 /** A target's keys on top of the defaults. Mappings are merged; a list or a value replaces the default. */
 export function inherit(defaults: Mapping, own: Mapping): Mapping {

@@ -178,6 +178,7 @@ function toIssuer(keys: Request, inherited: Request["account"] = {}): Issuer {
   return {
     provider: keys.provider ?? DEFAULT_PROVIDER,
     caBundle: keys["ca-bundle"],
+    rateLimit: keys["rate-limit"],
     email: email || undefined,
     agreeTerms: agreeTerms ?? false,
     eab: eab && { kid: eab.kid, keyFile: eab["key-file"] },

@@ -2,11 +2,11 @@
 import * as v from "valibot";
 import { AcmakeError } from "../base/error.ts";
 import { toAddress } from "../base/listen.ts";
-import { DAY } from "../base/time.ts";
+import { DAY, MINUTE, parseDuration } from "../base/time.ts";
 import { parseName } from "../pki/names.ts";
 import { dnsSchema } from "./dns-schema.ts";
 import { resolveProvider } from "./providers.ts";
-import { CHALLENGE_TYPES } from "./target.ts";
+import { CHALLENGE_TYPES, type RateLimit } from "./target.ts";
 import {
   flag,
   integer,
@@ -87,6 +87,27 @@ const mode = parsed(textOrNumber, (input) => {
   throw new AcmakeError("bad-input", "must be an octal mode, such as 0640");
 });
 
+/** 7/s, and also 7r/s, 7 rps, 30 requests per minute or 20/10s. */
+const RATE =
+  /^(\d*\.?\d+) *(?:r|reqs?|requests?)? *(?:\/|per|p|an?) *(\d*) *(s(?:ec(?:ond)?s?)?|m(?:in(?:ute)?s?)?|h(?:(?:ou)?rs?)?)$/;
+
+const rateLimit = parsed(textOrNumber, (input): RateLimit | undefined => {
+  if (input === "") return undefined;
+  const [, count, units, unit = ""] = RATE.exec(input.toLowerCase()) ?? [];
+  const [requests, per] = [Number(count), parseDuration(`${units || 1}${unit.charAt(0)}`)];
+  if (!per || !Number.isFinite(requests + per)) {
+    const hint = /^[1-9]\d{0,5}$/.test(input) ? `did you mean ${input}/s?` : undefined;
+    throw new AcmakeError("bad-input", "must be a number of requests a second or a minute, such as 7/s or 30/m", {
+      hint,
+    });
+  }
+  // An order takes about ten requests, and the run holds the lock all the while.
+  if (requests * MINUTE < per) {
+    throw new AcmakeError("bad-input", "must be at least 1/m", { hint: 'raise it, or write "" for no limit' });
+  }
+  return { requests, per };
+});
+
 const variable = v.pipe(v.union([text, v.number(), v.boolean()], "must be a single value"), v.transform(String));
 
 const env = normalized(
@@ -98,6 +119,7 @@ const env = normalized(
 const issuer = {
   provider: setting(provider, "The CA: a directory URL, or a name such as letsencrypt or letsencrypt-staging."),
   "ca-bundle": setting(path, "A PEM file with extra roots for reaching this provider."),
+  "rate-limit": setting(rateLimit, "The most requests to send to this provider, such as 7/s or 30/m."),
   account: setting(
     section({
       email: setting(email, "The contact address of a new account."),

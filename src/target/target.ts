@@ -45,11 +45,18 @@ export interface Issuer {
   /** The directory URL. */
   provider: string;
   caBundle?: string;
+  rateLimit?: RateLimit;
   email?: string;
   agreeTerms: boolean;
   eab?: { kid: string; keyFile: string };
   profile?: string;
   preferredChain?: string;
+}
+
+export interface RateLimit {
+  requests: number;
+  /** In milliseconds. */
+  per: number;
 }
 
 export interface KeySettings {
