@@ -5,6 +5,7 @@ import { AcmakeError, asError } from "../base/error.ts";
 import type { Login } from "../ca/register.ts";
 import { ariId } from "../pki/certificate.ts";
 import { hashId } from "../pki/id.ts";
+import { withoutCovered } from "../pki/names.ts";
 import { issuingCa } from "../plan/ari.ts";
 import { readChain } from "../store/certificate-reader.ts";
 import type { OrderRecord } from "../store/ledgers.ts";
@@ -18,11 +19,11 @@ type Placed = InPhase<"pending" | "ready"> | PastReady;
 
 export async function resume(attempt: Attempt, { record }: InPhase<"recorded">): Promise<Placed | InPhase<"skipped">> {
   const { snapshot, plan, target, issuer, force, now, report } = attempt;
-  const { url, names, profile, keyId } = record;
+  const { url, profile, keyId } = record;
   const open = await readOrder(attempt, record);
   const verdict = afterReading({
     status: open?.order.status ?? "no-account",
-    sameRequest: `${names.toSorted()}` === `${target.requestNames.toSorted()}` && profile === issuer.profile,
+    sameRequest: hasSameNames(attempt, record, open?.order) && profile === issuer.profile,
     collectable: keyId !== undefined && holdsKey(attempt, target, keyId) && !snapshot.certificates.has(hashId(url)),
     keyCommitted: keyId !== undefined,
     overdue: isOverdue(record, plan.certificate?.notAfter, now()),
@@ -34,6 +35,13 @@ export async function resume(attempt: Attempt, { record }: InPhase<"recorded">):
   if (verdict !== "resume" || !open) return { phase: "skipped" };
   report({ type: "info", subject: target.file, message: `taking up the order ${open.order.url}` });
   return stateOf(open);
+}
+
+/** Earlier releases also ordered the names that a wildcard covers. Such an order will do once it needs no CSR. */
+function hasSameNames({ target }: Attempt, { names }: OrderRecord, order: Order | undefined): boolean {
+  const isWanted = (ordered: string[]): boolean => `${ordered.toSorted()}` === `${target.requestNames.toSorted()}`;
+  const finalized = order?.status === "processing" || order?.status === "valid";
+  return isWanted(names) || (finalized && isWanted(withoutCovered(names)));
 }
 
 /** Undefined if no account is left to read it with. */

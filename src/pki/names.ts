@@ -11,6 +11,17 @@ export const isIp = (name: string): boolean => name.includes(":") || IPV4.test(n
 export const isWildcard = (name: string): boolean => name.startsWith("*.");
 export const withoutWildcard = (name: string): string => name.replace(/^\*\./, "");
 
+/** The wildcard that would cover a name. It stands for exactly one label (RFC 9525 section 6.3). */
+export function wildcardFor(name: string): string | undefined {
+  return isWildcard(name) || isIp(name) || !name.includes(".") ? undefined : name.replace(/^[^.]+/, "*");
+}
+
+/** Those of `names` that no wildcard in `others` covers. */
+export function withoutCovered(names: string[], others = names): string[] {
+  const wildcards = new Set<string | undefined>(others.filter(isWildcard));
+  return names.filter((name) => !wildcards.has(wildcardFor(name)));
+}
+
 /** The one spelling of a name: lower-case ASCII without a final dot, or an IP address in its shortest form. */
 export function toName(input: string): string | undefined {
   const text = input.trim();

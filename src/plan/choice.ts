@@ -6,7 +6,7 @@ import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { isStaging } from "../target/providers.ts";
 import type { Target } from "../target/target.ts";
-import { type Claim, missingNames } from "./claims.ts";
+import { type Claim, unmetNames } from "./claims.ts";
 import { type Preference, preferenceFor, providerOf } from "./origin.ts";
 
 interface Choice {
@@ -87,7 +87,7 @@ function keepsPinnedKey(
 export function mismatch(certificate: StoredCertificate, target: Target, snapshot: Snapshot): string | undefined {
   const { csr, requiredKeyType, issuers } = target;
   if (certificate.placeholder) return "only a placeholder so far";
-  const missing = missingNames(certificate, target.names);
+  const missing = unmetNames(certificate, target);
   if (missing.length > 0) return `the certificate lacks ${abridge(missing)}`;
   if (csr && certificate.keyId !== csr.keyId) return `the certificate is not for the key in ${csr.path}`;
   if (!csr && !certificate.hasKey) return "the certificate's key is missing or damaged";

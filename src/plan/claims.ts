@@ -1,13 +1,13 @@
 // Which target a name belongs to.
 import { basename, normalize } from "node:path";
-import { compareText, remember } from "../base/collections.ts";
+import { compareText, remember, unique } from "../base/collections.ts";
 import { AcmakeError } from "../base/error.ts";
 import { nearest } from "../base/text.ts";
-import { toName } from "../pki/names.ts";
+import { toName, wildcardFor, withoutCovered } from "../pki/names.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
-import { type Install, linkName } from "../target/target.ts";
+import { type Install, linkName, type Target } from "../target/target.ts";
 
 /** A target, and its share of live/. */
 export interface Claim {
@@ -18,7 +18,7 @@ export interface Claim {
   ceded: Map<string, string>;
   /** Its copies whose path an earlier entry has taken, and the file of that one. Two would overwrite each other. */
   clashes: Map<Install, string>;
-  /** The targets that order its first name, itself included. Only these can have an order or a certificate for it. */
+  /** Those that list its first name, or its wildcard for it. Only these can have an order or a certificate for it. */
   siblings: StoredTarget[];
 }
 
@@ -27,37 +27,49 @@ export function claimLinks(targets: StoredTarget[]): Claim[] {
   const owners = new Map<string, string>();
   const installers = new Map<string, string>();
   const byName = new Map<string, StoredTarget[]>();
-  return targets
-    .toSorted((a, b) => b.priority - a.priority || b.names.length - a.names.length || compareText(a.file, b.file))
-    .map((target) => {
-      for (const name of target.requestNames) remember(byName, name, () => []).push(target);
-      const siblings = byName.get(target.names[0] ?? "") ?? [];
-      const claim: Claim = { target, links: [], ceded: new Map(), clashes: new Map(), siblings };
-      for (const name of target.names) {
-        const link = linkName(name, target.label);
-        const owner = remember(owners, link, () => target.file);
-        if (owner === target.file) claim.links.push(link);
-        else claim.ceded.set(link, owner);
-      }
-      for (const install of target.install) {
-        const first = installers.get(normalize(install.path));
-        if (first) claim.clashes.set(install, first);
-        else installers.set(normalize(install.path), target.file);
-      }
-      return claim;
-    });
+  const ranked = targets.toSorted(
+    (a, b) => b.priority - a.priority || b.names.length - a.names.length || compareText(a.file, b.file),
+  );
+  for (const target of ranked) {
+    for (const name of target.listedNames ?? target.requestNames) remember(byName, name, () => []).push(target);
+  }
+  return ranked.map((target) => {
+    const siblings = lookUp(byName, target.names[0] ?? "", target);
+    const claim: Claim = { target, links: [], ceded: new Map(), clashes: new Map(), siblings };
+    for (const name of target.names) {
+      const link = linkName(name, target.label);
+      const owner = remember(owners, link, () => target.file);
+      if (owner === target.file) claim.links.push(link);
+      else claim.ceded.set(link, owner);
+    }
+    for (const install of target.install) {
+      const first = installers.get(normalize(install.path));
+      if (first) claim.clashes.set(install, first);
+      else installers.set(normalize(install.path), target.file);
+    }
+    return claim;
+  });
 }
 
-/** Finds the certificates that have all of some names, without looking through the rest. */
-export function indexByName(certificates: Iterable<StoredCertificate>): (names: string[]) => StoredCertificate[] {
+type Names = Pick<Target, "names" | "requestNames">;
+
+/** What an index has under a name, and under the wildcard for it if the target orders that. */
+function lookUp<T>(index: Map<string, T[]>, name: string, { requestNames }: Names): T[] {
+  const [exact, wildcard] = [index.get(name) ?? [], wildcardFor(name)];
+  const wild = wildcard && index.get(wildcard);
+  return wild && requestNames.includes(wildcard) ? unique([...exact, ...wild]) : exact;
+}
+
+/** Finds the certificates that have all of a target's names, without looking through the rest. */
+export function indexByName(certificates: Iterable<StoredCertificate>): (target: Names) => StoredCertificate[] {
   const index = new Map<string, StoredCertificate[]>();
   for (const certificate of certificates) {
     for (const name of new Set(certificate.names)) remember(index, name, () => []).push(certificate);
   }
-  return (names) => {
-    const lists = names.map((name) => index.get(name) ?? []);
+  return (target) => {
+    const lists = target.names.map((name) => lookUp(index, name, target));
     const shortest = lists.reduce((best, list) => (list.length < best.length ? list : best), lists[0] ?? []);
-    return shortest.filter((certificate) => missingNames(certificate, names).length === 0);
+    return shortest.filter((certificate) => unmetNames(certificate, target).length === 0);
   };
 }
 
@@ -65,6 +77,17 @@ export function indexByName(certificates: Iterable<StoredCertificate>): (names: 
 export function missingNames(certificate: Pick<StoredCertificate, "names">, names: string[]): string[] {
   const present = new Set(certificate.names);
   return names.filter((name) => !present.has(name));
+}
+
+/** The names of a target that a certificate lacks. Only a wildcard that the target orders stands in for a name. */
+export function unmetNames(certificate: Pick<StoredCertificate, "names">, { names, requestNames }: Names): string[] {
+  const missing = missingNames(certificate, names);
+  if (missing.length === 0) return [];
+  const ordered = new Set(requestNames);
+  return withoutCovered(
+    missing,
+    certificate.names.filter((name) => ordered.has(name)),
+  );
 }
 
 /** The files of the targets that `words` name: each a target's file or path, a hostname, or a link in live/. */

@@ -1,5 +1,6 @@
 // The planner's reasons, in words.
 import { formatTime } from "../base/time.ts";
+import { withoutCovered } from "../pki/names.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Entry } from "../store/ledgers.ts";
 import type { Snapshot } from "../store/snapshot.ts";
@@ -46,7 +47,10 @@ export function describeLack(
   }
   const works = served.hasKey && !served.placeholder && served.notAfter > now;
   return {
-    state: works && missingNames(served, target.names).length === 0 ? "needs-renewing" : "missing",
+    state:
+      works && withoutCovered(missingNames(served, target.names), served.names).length === 0
+        ? "needs-renewing"
+        : "missing",
     reason: mismatch(served, target, snapshot) ?? "the certificate is revoked",
   };
 }

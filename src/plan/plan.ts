@@ -84,7 +84,7 @@ export function planTargets(snapshot: Snapshot, options: PlanOptions): TargetPla
   const covering = indexByName(snapshot.certificates.values());
   const valid = claimLinks(snapshot.targets)
     .filter(({ target }) => wanted(target.file))
-    .map((claim) => planTarget(claim, covering(claim.target.names), snapshot, options));
+    .map((claim) => planTarget(claim, covering(claim.target), snapshot, options));
   const invalid = snapshot.invalid
     .filter(({ file }) => wanted(file))
     .map((target): InvalidPlan => ({ ...target, state: "invalid", reason: target.error.message }));

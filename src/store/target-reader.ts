@@ -109,7 +109,8 @@ function ownSettings(target: StoredTarget, shared: Settings): OwnSettings | unde
 }
 
 /** The hash is stored where anyone can read it, so `env` gives it 12 bits: too few to confirm a guess at a secret. */
-function hashSettings({ file: _, ...target }: Target): string {
+function hashSettings({ file: _, listedNames, ...settings }: Target): string {
+  const target = { ...settings, requestNames: listedNames ?? settings.requestNames };
   const sorted = (_: string, value: unknown): unknown =>
     value && typeof value === "object" && !Array.isArray(value)
       ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => compareText(a, b)))

@@ -5,7 +5,7 @@ import { AcmakeError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { readBytes } from "../base/read.ts";
 import { abridge } from "../base/text.ts";
-import { isIp, toName } from "../pki/names.ts";
+import { isIp, toName, withoutCovered } from "../pki/names.ts";
 import { type DefaultsFiles, requireUtf8 } from "./files.ts";
 import { inherit, merge, valueAt, without } from "./inherit.ts";
 import { DEFAULT_PROVIDER } from "./providers.ts";
@@ -58,11 +58,14 @@ export async function parseTarget(
     target = await withCsr(target, keys.request.csr, source);
   } else {
     const names = listed.length > 0 ? listed : [impliedName(file, warnings)];
-    target = { ...target, names, requestNames: unique([...requested, ...names]) };
+    const all = unique([...requested, ...names]);
+    // Let's Encrypt refuses an order for a wildcard and a name that it covers.
+    const requestNames = withoutCovered(all);
+    target = { ...target, names, requestNames, listedNames: requestNames.length < all.length ? all : undefined };
     warnings.push(...checkRequested(source, names, requested));
   }
   checkLinkNames(target, source);
-  return { target, warnings: [...warnings, ...checkWildcards(target)] };
+  return { target, warnings };
 }
 
 /** The names that a file which does not validate may be about: its own name, and each name written in it. */
@@ -121,20 +124,15 @@ function checkRsaSize({ values, locate }: YamlFile): Message[] {
 
 /** Ordering only request.names would never satisfy the target, and so would order for ever. */
 function checkRequested({ locate }: YamlFile, names: string[], requested: string[]): Message[] {
-  const lacking = requested.length > 0 ? names.filter((name) => !requested.includes(name)) : [];
+  const lacking = requested.length > 0 ? notCovered(names, requested) : [];
   if (lacking.length === 0) return [];
   const message = `request.names lacks ${abridge(lacking)}, which the target needs, so that is ordered as well`;
   return [{ subject: locate(["request", "names"]), message, hint: "complete request.names, or remove it" }];
 }
 
-function checkWildcards({ file, requestNames }: Target): Message[] {
-  const all = new Set(requestNames);
-  const covered = requestNames.filter(
-    (name) => !name.startsWith("*") && all.has(name.replace(/^[^.]+\./, "*.")) && name.includes("."),
-  );
-  if (covered.length === 0) return [];
-  const message = `a wildcard in this target covers ${abridge(covered)}; Let's Encrypt refuses such an order`;
-  return [{ subject: file, message, hint: "remove the covered names, or give them a target of their own" }];
+/** Those of `names` that a certificate for `ordered` would not be valid for. */
+function notCovered(names: string[], ordered: string[]): string[] {
+  return withoutCovered(names, ordered).filter((name) => !ordered.includes(name));
 }
 
 function checkLinkNames({ names, label }: Target, { locate }: YamlFile): void {
@@ -211,7 +209,7 @@ async function withCsr(target: Target, path: string, { locate }: YamlFile): Prom
   const { names, keyId } = parseCsr(bytes, path);
 
   const remake = "make a new request, or correct the target";
-  const lacking = [...target.names, ...target.requestNames].filter((name) => !names.includes(name));
+  const lacking = notCovered([...target.names, ...target.requestNames], names);
   if (lacking.length > 0) refuse(`${path} lacks ${abridge(lacking)}`, remake);
   if (names.length > MAX_WORDS) refuse(`${path} has more than the limit of 1,000 names`, remake);
   if (target.install.some(({ contents }) => contents.includes("privkey"))) {

@@ -17,8 +17,10 @@ export interface Target extends Settings {
   file: string;
   /** The names that a certificate must have. Each gets a link in live/. */
   names: string[];
-  /** The names to order, which include all of `names`. */
+  /** The names to order. Each of `names` is among them, or is covered by a wildcard that is. */
   requestNames: string[];
+  /** `requestNames` before the names that a wildcard covers were left out. Undefined if there were none. */
+  listedNames?: string[];
 }
 
 /** All that conf/target can give defaults for. */

@@ -68,8 +68,8 @@ describe("names", () => {
   });
 
   test("only a name directly under a wildcard is covered by it", async () => {
-    const { warnings } = await parse({ names: ["*.a.test", "a.test", "www.a.test", "x.y.a.test", "*.b.a.test"] });
-    expect(warnings).toMatchObject([{ message: expect.stringContaining("covers www.a.test;") }]);
+    const { requestNames } = await parse({ names: ["*.a.test", "a.test", "www.a.test", "x.y.a.test", "*.b.a.test"] });
+    expect(requestNames).toEqual(["*.a.test", "a.test", "x.y.a.test", "*.b.a.test"]);
   });
 
   test("a broken file still shows which names it is about", () => {
