@@ -21,7 +21,7 @@ export function foremost(failures: Failure[]): Failure | undefined {
 }
 
 /** One error that leads with `main`, and says what happened with each of the other types. */
-export function explain(name: string, main: Failure, failures: Failure[]): AcmakeError {
+export function explain(name: string, main: Failure, failures: Failure[], notes: string[] = []): AcmakeError {
   const headline = ({ type, error }: Failure): string => {
     const text = summarize(error, withoutWildcard(name));
     return text.includes(type) ? text : `${type}: ${text}`;
@@ -30,7 +30,12 @@ export function explain(name: string, main: Failure, failures: Failure[]): Acmak
     .filter((failure) => failure !== main)
     .flatMap((failure) => [`also tried ${headline(failure)}`, ...failure.error.details.map((line) => `  ${line}`)]);
   const { details, hint, cause } = main.error;
-  return new AcmakeError("challenge", headline(main), { subject: name, details: [...details, ...others], hint, cause });
+  return new AcmakeError("challenge", headline(main), {
+    subject: name,
+    details: [...details, ...others, ...notes],
+    hint,
+    cause,
+  });
 }
 
 /** The first error in full, and a line for each of the next few: a hundred names mostly fail for one reason. */

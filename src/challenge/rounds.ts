@@ -2,6 +2,7 @@
 import { AcmakeError } from "../base/error.ts";
 import { type Report, warn } from "../base/events.ts";
 import type { ChallengeType } from "../target/target.ts";
+import type { Requester } from "./caa.ts";
 import { choose, decisive, type History, type Identifier, type SelfTest, spell, suits } from "./choice.ts";
 import { explain, foremost, isFailure } from "./explain.ts";
 import type { Answers, Challenge, FinalVerdict, Journal, Route, Solver } from "./solver.ts";
@@ -14,6 +15,8 @@ export interface PendingName extends Identifier {
 export interface ProofOptions extends History {
   /** Of the account key. */
   thumbprint: string;
+  /** Whom the names' CAA records must allow. */
+  requester: Requester;
   signal: AbortSignal;
 }
 
@@ -37,14 +40,22 @@ interface Publisher extends ProofOptions {
   route: Route;
   /** Best first. */
   types: ChallengeType[];
+  /** The types that CAA rules out for a name, where it allows another. */
+  ruledOut(pending: PendingName): ChallengeType[];
   solverFor(type: ChallengeType): Promise<Solver>;
   journal: Journal;
   report: Report;
 }
 
-/** How one name has fared in this round so far. */
-interface Progress {
+/** A name that no round has settled yet. */
+interface Waiting {
   pending: PendingName;
+  /** The self-tests of the types that CAA allows, once none of them has been worth the CA's while. */
+  allowedFailed?: SelfTest[] | undefined;
+}
+
+/** How one name has fared in this round so far. */
+interface Progress extends Waiting {
   challenges: Challenge[];
   selfTests: SelfTest[];
   deferred: boolean;
@@ -52,12 +63,13 @@ interface Progress {
 
 /**
  * A round's answers stand until the caller asks for the next round or leaves its loop. There is one round, unless a DNS
- * back end cannot hold all the answers at once. Each round settles at least one name.
+ * back end cannot hold all the answers at once, or a name needs a type that CAA rules out. Each round settles at least
+ * one name, or ends the turn of the types that CAA allows it.
  */
 export async function* publishInRounds(publisher: Publisher, names: PendingName[]): AsyncGenerator<Round> {
   const { route, types, report, signal } = publisher;
-  for (let waiting = names; waiting.length > 0; ) {
-    const all = waiting.map((pending): Progress => ({ pending, challenges: [], selfTests: [], deferred: false }));
+  for (let waiting = names.map((pending): Waiting => ({ pending })); waiting.length > 0; ) {
+    const all = waiting.map((name): Progress => ({ ...name, challenges: [], selfTests: [], deferred: false }));
     const published: Answers[] = [];
     try {
       for (const type of types) {
@@ -83,19 +95,32 @@ export async function* publishInRounds(publisher: Publisher, names: PendingName[
           progress.challenges.push(challenge);
         }
       }
-      const settled = all.filter(({ deferred }) => !deferred);
-      if (settled.length === 0) throw new Error("a solver deferred every challenge");
-      yield { results: settled.map((progress) => conclude(publisher, progress)), answers: published };
+      if (all.every(({ deferred }) => deferred)) throw new Error("a solver deferred every challenge");
+      waiting = all.flatMap((progress) => forNextRound(publisher, progress) ?? []);
+      const settled = all.filter((progress) => !forNextRound(publisher, progress));
+      if (settled.length > 0)
+        yield { results: settled.map((progress) => conclude(publisher, progress)), answers: published };
     } finally {
       await Promise.all(published.map((answers) => answers.remove().catch((error) => warn(report, error, route.file))));
     }
-    waiting = all.filter(({ deferred }) => deferred).map(({ pending }) => pending);
   }
 }
 
-/** Undefined if the type cannot prove the name, or an earlier type has settled it. */
+/**
+ * The CA may see other CAA records than this machine does, so they never stop an order: the types that they rule out
+ * are its last resort. They are not worth a second order, though.
+ */
+function forNextRound(publisher: Publisher, progress: Progress): Waiting | undefined {
+  const { pending, allowedFailed, selfTests, deferred } = progress;
+  if (deferred) return { pending, allowedFailed };
+  const hasLastResort = !allowedFailed && !publisher.avoid?.length && publisher.ruledOut(pending).length > 0;
+  return hasLastResort && !choose(selfTests, publisher) ? { pending, allowedFailed: selfTests } : undefined;
+}
+
+/** Undefined if the type cannot prove the name, belongs in another round, or an earlier type has settled it. */
 function challengeToTry(publisher: Publisher, progress: Progress, type: ChallengeType): Challenge | undefined {
-  const { pending, deferred, selfTests } = progress;
+  const { pending, allowedFailed, deferred, selfTests } = progress;
+  if (publisher.ruledOut(pending).includes(type) !== (allowedFailed !== undefined)) return undefined;
   const { name, wildcard, tokens } = pending;
   const token = tokens[type];
   if (!token || !suits(type, pending) || deferred || decisive(selfTests, publisher)) return undefined;
@@ -113,15 +138,21 @@ async function journaledAnswers(publisher: Publisher, type: ChallengeType, chall
   return { ...answers, remove: () => answers.remove().then(() => journal.remove(id)) };
 }
 
-function conclude(publisher: Publisher, { pending, selfTests, challenges }: Progress): NameResult {
+function conclude(publisher: Publisher, progress: Progress): NameResult {
+  const { pending, allowedFailed = [], challenges } = progress;
   const name = spell(pending);
+  // In the target's order, so that the last resort chooses as it would without CAA.
+  const all = [...allowedFailed, ...progress.selfTests];
+  const selfTests = publisher.types.flatMap((type) => all.filter((selfTest) => selfTest.type === type));
   const chosen = choose(selfTests, publisher);
   const challenge = challenges.find(({ type }) => type === chosen?.type);
   if (chosen?.status === "passed") return { name, challenge, selfTests, verdict: chosen };
   const failures = selfTests.filter(isFailure);
   const main = chosen ?? foremost(failures);
+  const untried = progress.allowedFailed ? [] : publisher.ruledOut(pending);
+  const notes = untried.length > 0 ? [`its CAA records rule out ${untried.join(" and ")}`] : [];
   const verdict: FinalVerdict = main
-    ? { status: main.status, error: explain(name, main, failures) }
+    ? { status: main.status, error: explain(name, main, failures, notes) }
     : { status: "unavailable", error: nothingOffered(publisher, pending) };
   return { name, challenge, selfTests, verdict };
 }

@@ -1,12 +1,15 @@
 // What the rest of acmake uses of this layer: it answers an order's challenges by whichever type works.
 import { randomBytes } from "node:crypto";
 import { groupBy, remember } from "../base/collections.ts";
-import { keyedQueue } from "../base/concurrency.ts";
-import type { AcmakeError } from "../base/error.ts";
+import { keyedQueue, unlessAborted } from "../base/concurrency.ts";
+import { AcmakeError, asError } from "../base/error.ts";
 import { type Report, warn } from "../base/events.ts";
-import { isWildcard, withoutWildcard } from "../pki/names.ts";
+import { formatDuration, SECOND, withTimeout } from "../base/time.ts";
+import { isIp, isWildcard, withoutWildcard } from "../pki/names.ts";
 import { CHALLENGE_TYPES, type ChallengeType } from "../target/target.ts";
+import { allows, type CaaPolicy, type CaaRecords, objection, readPolicy, showRecords } from "./caa.ts";
 import { type Failure, type History, type Identifier, noWay, spell, suits, typeOrder } from "./choice.ts";
+import { createCaaLookup } from "./dns/caa-lookup.ts";
 import { explain, gather, isFailure, throwAll } from "./explain.ts";
 import { challengeHooks, isShipped, requirePinnedHooks } from "./hooks.ts";
 import { type NameResult, type PendingName, type ProofOptions, publishInRounds, type Round } from "./rounds.ts";
@@ -32,10 +35,15 @@ export interface Solvers {
   rounds(route: Route, names: PendingName[], options: ProofOptions): AsyncGenerator<Challenge[]>;
   /** Publishes and self-tests made-up tokens, with no CA. */
   probe(route: Route, names: string[], options: ProofOptions): Promise<Probe[]>;
+  /** The CAA records that `rounds` and `probe` go by. Unlike them, it waits for a slow lookup and throws if one fails. */
+  findCaa(route: Route, name: string): Promise<CaaRecords | undefined>;
   /** Removes what a process that died had published. Throws if something may be left. */
   removeLeftovers(published: Published): Promise<void>;
   close(): Promise<void>;
 }
+
+/** By name, with any "*.". */
+type Policies = Map<string, CaaPolicy>;
 
 const LOADERS: Record<ChallengeType, (context: SolverContext) => Promise<Solver>> = {
   "http-01": async (context) => (await import("./http/solver.ts")).createHttpSolver(context),
@@ -43,22 +51,68 @@ const LOADERS: Record<ChallengeType, (context: SolverContext) => Promise<Solver>
   "dns-01": async (context) => (await import("./dns/solver.ts")).createDnsSolver(context),
 };
 
+/** How long an order waits for the CAA records of all its names. */
+const CAA_TIMEOUT = 2 * SECOND;
+
 export function createSolvers(context: SolverContext, journal: Journal): Solvers {
   const { hooks, report } = context;
   const loaded = new Map<ChallengeType, Promise<Solver>>();
   const solverFor = (type: ChallengeType): Promise<Solver> => remember(loaded, type, () => LOADERS[type](context));
   // Two orders for one name may share a token, and one SNI name can have only one certificate.
   const takeNames = keyedQueue();
+  const caa = createCaaLookup();
 
   function typesFor(route: Route, history?: History): ChallengeType[] {
     const dnsHook = challengeHooks(hooks, route).some((hook) => !isShipped(hook));
     return typeOrder(route, dnsHook, history);
   }
 
-  async function* publish(route: Route, names: PendingName[], options: ProofOptions): AsyncGenerator<Round> {
+  /** The types that both the target and the CA can use for a name. */
+  function possibleTypes(route: Route, pending: PendingName): ChallengeType[] {
+    return typesFor(route).filter((type) => pending.tokens[type] && suits(type, pending));
+  }
+
+  /** For each name where CAA could change the choice of type. A name whose lookup fails or is slow is left out. */
+  async function readPolicies(route: Route, names: PendingName[], options: ProofOptions): Promise<Policies> {
+    const { requester, signal } = options;
+    const policies: Policies = new Map();
+    if (requester.identities.length === 0) return policies;
+    const open = names.filter((pending) => !isIp(pending.name) && possibleTypes(route, pending).length > 1).map(spell);
+    const late = (): Error => new Error(`no answer within ${formatDuration(CAA_TIMEOUT)}`);
+    const results = await withTimeout(CAA_TIMEOUT, signal, late, (limit) =>
+      Promise.allSettled(
+        open.map(async (name) => {
+          const found = await unlessAborted(caa.find(route, name), limit);
+          if (found) policies.set(name, readPolicy(name, found, requester));
+        }),
+      ),
+    );
+    signal.throwIfAborted();
+    const failure = results.find((result) => result.status === "rejected");
+    if (failure) {
+      const message = `cannot look up CAA records: ${asError(failure.reason).message}; choosing a type without them`;
+      report({ type: "info", subject: route.file, message });
+    }
+    return policies;
+  }
+
+  async function* publish(
+    route: Route,
+    names: PendingName[],
+    options: ProofOptions,
+    policies: Policies,
+  ): AsyncGenerator<Round> {
+    const ruledOut = (pending: PendingName): ChallengeType[] => {
+      const policy = policies.get(spell(pending));
+      if (!policy) return [];
+      const possible = possibleTypes(route, pending);
+      const forbidden = possible.filter((type) => !allows(policy, type));
+      return forbidden.length < possible.length ? forbidden : [];
+    };
+    const types = typesFor(route, options);
     const { release } = await takeNames(names.map(spell));
     try {
-      yield* publishInRounds({ ...options, route, types: typesFor(route, options), solverFor, journal, report }, names);
+      yield* publishInRounds({ ...options, route, types, ruledOut, solverFor, journal, report }, names);
     } finally {
       release();
     }
@@ -73,11 +127,13 @@ export function createSolvers(context: SolverContext, journal: Journal): Solvers
     },
 
     async *rounds(route, names, options) {
-      for await (const { results, answers } of publish(route, names, options)) {
+      const policies = await readPolicies(route, names, options);
+      for await (const { results, answers } of publish(route, names, options, policies)) {
         throwAll(
           results.flatMap(({ challenge, verdict }) => (challenge || verdict.status === "passed" ? [] : verdict.error)),
         );
         reportDoubts(report, results);
+        reportObjections(report, results, policies);
         const challenges = results.flatMap(({ challenge }) => challenge ?? []);
         for (const each of answers) await each.waitUntilVisible?.(challenges, options.signal);
         yield challenges;
@@ -86,9 +142,13 @@ export function createSolvers(context: SolverContext, journal: Journal): Solvers
 
     async probe(route, names, options) {
       const probes: Probe[] = [];
-      for await (const { results } of publish(route, names.map(makeUp), options)) probes.push(...results.map(toProbe));
+      const pending = names.map(makeUp);
+      const policies = await readPolicies(route, pending, options);
+      for await (const { results } of publish(route, pending, options, policies)) probes.push(...results.map(toProbe));
       return probes.sort((a, b) => names.indexOf(a.name) - names.indexOf(b.name));
     },
+
+    findCaa: caa.find,
 
     async removeLeftovers({ route, challenges }) {
       for (const [type, ofType] of groupBy(challenges, ({ type }) => type)) {
@@ -97,6 +157,7 @@ export function createSolvers(context: SolverContext, journal: Journal): Solvers
     },
 
     async close() {
+      caa.close();
       await Promise.all([...loaded.values()].map(async (solver) => (await solver).close()));
     },
   };
@@ -128,6 +189,17 @@ function reportDoubts(report: Report, results: NameResult[]): void {
     // dns-01 comes before another type only where it was set up or has worked, so its failure deserves a warning.
     report({ type: type === "dns-01" ? "warning" : "info", subject, message, details, hint });
   }
+}
+
+/** A CA that refuses because of CAA seldom says which record is at fault, or why. */
+function reportObjections(report: Report, results: NameResult[], policies: Policies): void {
+  const [first, ...rest] = results.flatMap(({ name: subject, challenge }) => {
+    const policy = policies.get(subject);
+    if (!policy || allows(policy, challenge?.type)) return [];
+    const facts = { subject, details: showRecords(policy), hint: "acmake check says how to correct them" };
+    return new AcmakeError("challenge", objection(policy, challenge?.type), facts);
+  });
+  if (first) warn(report, gather(first.with({ message: `${first.message}; letting the CA try` }), rest));
 }
 
 function passedOver({ name, challenge, verdict, selfTests }: NameResult): Failure[] {

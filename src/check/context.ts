@@ -1,6 +1,7 @@
 // What the checks of all targets share.
 import type { Directory } from "../acme/client.ts";
 import type { Prompter } from "../base/prompt.ts";
+import type { Requester } from "../challenge/caa.ts";
 import type { Solvers } from "../challenge/solvers.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import { accountsAt, type StoredAccount } from "../store/accounts.ts";
@@ -32,6 +33,14 @@ export function accountFor(
 ): StoredAccount | undefined {
   const preferred = (plan.certificate ?? plan.served)?.accountId;
   return unlessUnreadable(() => accountsAt(stateDir, snapshot.ledgers, provider, preferred)[0]);
+}
+
+/** Whom CAA records would have to allow. */
+export async function requesterFor(context: CheckContext, plan: ValidPlan, issuer: Issuer): Promise<Requester> {
+  const { provider } = issuer;
+  const identities = (await context.contact(issuer)).directory?.meta.caaIdentities ?? [];
+  const accountUrl = context.snapshot.ledgers.accounts.get(accountFor(context, plan, provider)?.id ?? "")?.url;
+  return { provider, identities, accountUrl };
 }
 
 /** `check` also works for a user who may not read the keys. */

@@ -5,18 +5,25 @@ import { asError } from "../base/error.ts";
 import type { Probe } from "../challenge/solvers.ts";
 import { lastChallenge, type ValidPlan } from "../plan/plan.ts";
 import { readAccountKey } from "../store/accounts.ts";
-import type { Target } from "../target/target.ts";
-import { accountFor, type CheckContext, unlessUnreadable } from "./context.ts";
+import type { Issuer, Target } from "../target/target.ts";
+import { accountFor, type CheckContext, requesterFor, unlessUnreadable } from "./context.ts";
 import { type Finding, finding } from "./finding.ts";
 
-export async function probeNames(context: CheckContext, plan: ValidPlan): Promise<Probe[] | Finding> {
+/** Tries the names as an order at `issuer` would. */
+export async function probeNames(
+  context: CheckContext,
+  plan: ValidPlan,
+  issuer: Issuer = plan.claim.target.issuers[0],
+  names: string[] = plan.claim.target.requestNames,
+): Promise<Probe[] | Finding> {
   const { snapshot, solvers, signal } = context;
   const { target } = plan.claim;
   const lastType = lastChallenge(plan, snapshot);
   try {
-    solvers.preflight(target, target.requestNames);
-    const options = { thumbprint: await thumbprintFor(context, plan), signal, lastType };
-    return await solvers.probe(target, target.requestNames, options);
+    solvers.preflight(target, names);
+    const requester = await requesterFor(context, plan, issuer);
+    const options = { thumbprint: await thumbprintFor(context, plan, issuer), requester, signal, lastType };
+    return await solvers.probe(target, names, options);
   } catch (error) {
     signal.throwIfAborted();
     return finding("route", "failed", asError(error));
@@ -49,8 +56,8 @@ export function routeFindings({ challenge }: Target, probe: Probe, validated: bo
 }
 
 /** A stateless web server answers only for the real account's thumbprint. Other routes work with a made-up one. */
-async function thumbprintFor(context: CheckContext, plan: ValidPlan): Promise<string> {
-  const account = accountFor(context, plan, plan.claim.target.issuers[0].provider);
+async function thumbprintFor(context: CheckContext, plan: ValidPlan, { provider }: Issuer): Promise<string> {
+  const account = accountFor(context, plan, provider);
   const key = account && unlessUnreadable(() => readAccountKey(context.stateDir, account));
   return key ? thumbprint(key) : randomBytes(32).toString("base64url");
 }

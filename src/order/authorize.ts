@@ -12,7 +12,7 @@ import { settleEach } from "../base/concurrency.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import { SECOND } from "../base/time.ts";
 import { spell } from "../challenge/choice.ts";
-import type { PendingName } from "../challenge/rounds.ts";
+import type { PendingName, ProofOptions } from "../challenge/rounds.ts";
 import type { Challenge } from "../challenge/solver.ts";
 import { lastChallenge } from "../plan/plan.ts";
 import { CHALLENGE_TYPES, type ChallengeType } from "../target/target.ts";
@@ -56,7 +56,7 @@ export async function authorize(attempt: Attempt, open: InPhase<"pending">): Pro
 
   solvers.preflight(target, target.requestNames);
   const lastType = lastChallenge(plan, snapshot);
-  const options = { thumbprint: await thumbprint(open.login.account.key), signal, lastType, avoid };
+  const options = { ...(await proverOf(attempt, open)), signal, lastType, avoid };
   let unanswered = unproved.length;
   for await (const challenges of solvers.rounds(target, unproved.map(toPendingName), options)) {
     report({ type: "progress", target: target.file, step: "waiting for the CA to validate" });
@@ -74,14 +74,20 @@ export async function authorize(attempt: Attempt, open: InPhase<"pending">): Pro
 }
 
 /** Failed validations are rationed, so another order needs a type of challenge that is seen to work for every name. */
-export async function hasOtherChallenge(
-  { solvers, target, signal }: Attempt,
-  { login }: OpenOrder,
-  avoid: ChallengeType[],
-): Promise<boolean> {
-  const options = { thumbprint: await thumbprint(login.account.key), signal, avoid };
+export async function hasOtherChallenge(attempt: Attempt, open: OpenOrder, avoid: ChallengeType[]): Promise<boolean> {
+  const { solvers, target, signal } = attempt;
+  const options = { ...(await proverOf(attempt, open)), signal, avoid };
   const probes = await solvers.probe(target, target.requestNames, options);
   return probes.every(({ type }) => type !== undefined);
+}
+
+/** What the solvers need to know of the account and its CA. */
+async function proverOf(
+  { issuer: { provider }, authority, signal }: Attempt,
+  { login: { account } }: OpenOrder,
+): Promise<Pick<ProofOptions, "thumbprint" | "requester">> {
+  const identities = (await authority.client.directory(signal)).meta.caaIdentities ?? [];
+  return { thumbprint: await thumbprint(account.key), requester: { provider, identities, accountUrl: account.url } };
 }
 
 /** The CA may have kept valid authorizations from earlier orders. */

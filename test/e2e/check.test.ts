@@ -161,7 +161,7 @@ test("CAA records are held against the names that the CA gives itself", async ()
   const site = createSite(shim);
   site.dnsHook(dns);
   const issue = (value, tag = "issue") => ({ tag, value });
-  await dns.caa("allowed.test", issue("other.example"), issue("CA.example; policy=ev"));
+  await dns.caa("allowed.test", issue("other.example"), issue("ca.example; policy=ev"));
   await dns.caa("forbidden.test", issue("other.example"));
   await dns.caa("nowild.test", issue("ca.example"), issue(";", "issuewild"));
   await dns.caa("method.test", issue("ca.example; validationmethods=dns-01"));
@@ -177,17 +177,19 @@ test("CAA records are held against the names that the CA gives itself", async ()
     await target(site, name);
   }
   site.target("wild", ["*.nowild.test"]);
+  await target(site, "http.method.test", { challenge: { types: ["http-01"] } });
   const anonymous = await startShim(pebble);
   setMeta(anonymous, { caaIdentities: undefined });
   await target(site, "anonymous.forbidden.test", { provider: anonymous.directory });
 
   const { about } = await check(site);
-  for (const name of ["allowed.test", "nowild.test", "free.test"]) expect(about("caa", name)).toMatch(/^ok /);
+  for (const name of ["allowed.test", "nowild.test", "method.test", "free.test"])
+    expect(about("caa", name)).toMatch(/^ok /);
   expect(about("caa", "www.forbidden.test")).toMatch(
     /^failed .* at forbidden\.test forbid .* CAA 0 issue "ca\.example"/,
   );
   expect(about("caa", "wild")).toMatch(/^failed .* CAA 0 issuewild "ca\.example"/);
-  expect(about("caa", "method.test")).toMatch(/^failed .* only by dns-01, not by http-01/);
+  expect(about("caa", "http.method.test")).toMatch(/^failed .* only by dns-01, not by http-01/);
   expect(about("caa", "www.servfail.test")).toMatch(/^failed .* SERVFAIL/);
   expect(about("caa", "anonymous.forbidden.test")).toMatch(/^warning .* does not say what they call it/);
 });

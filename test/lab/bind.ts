@@ -17,8 +17,8 @@ export interface Bind {
   updateScript(command: string): string;
   /** The primary's TXT values, sorted. */
   txt(name: string): Promise<string[]>;
-  /** The names that the resolver has been asked about. */
-  resolverQueries(): string[];
+  /** The names that the resolver has been asked about, for any type of record unless one is given. */
+  resolverQueries(type?: string): string[];
 }
 
 /**
@@ -81,7 +81,10 @@ export async function startBind(zones: Record<string, string[]>, keys: Record<st
     },
     updateScript: (command) => `printf 'server ${primary}\\n%s\\nsend\\n' "${command}" | ${nsupdate}`,
     txt: (name) => txtAt(primary, name),
-    resolverQueries: () => [...resolver.stderr.matchAll(/ query: (\S+) IN /g)].map(([, name = ""]) => name),
+    resolverQueries: (type) =>
+      [...resolver.stderr.matchAll(/ query: (\S+) IN (\S+)/g)].flatMap(([, name = "", asked]) =>
+        !type || asked === type ? [name] : [],
+      ),
   };
 }
 
