@@ -52,6 +52,12 @@ mkdir $lab/debian
 mount --bind -o ro "$checkout/.cache/debian" $lab/debian
 ln -s $lab/debian/*/usr/bin/* $lab/bin/
 
+# Those of test/conda-packages.txt, which the package tests and the benchmark do without.
+if [ -d "$checkout/.cache/conda" ]; then
+  mkdir $lab/conda
+  mount --bind -o ro "$checkout/.cache/conda" $lab/conda
+fi
+
 # No exec: this shell stays as process 1 and reaps orphans.
 TMPDIR=$lab/tmp ACMAKE_LAB=1 "$@"
 exit
