@@ -1,0 +1,68 @@
+// Telling what the CA has against a name: a warning while its challenge is open, and an error once it has failed.
+import { type AcmeChallenge, type Authorization, isProblem, problemError } from "../acme/client.ts";
+import { groupBy } from "../base/collections.ts";
+import type { AcmakeError, Problem } from "../base/error.ts";
+import { abridge } from "../base/text.ts";
+import { spell } from "../challenge/choice.ts";
+import type { ChallengeType } from "../target/target.ts";
+import type { Attempt } from "./attempt.ts";
+
+/** An authorization as last read, and the type of challenge that this run answered for it. */
+export interface Proof {
+  authorization: Authorization;
+  type?: ChallengeType;
+}
+
+/** Takes challenges as they were just seen, and warns of the errors on open ones that it has not shown yet. */
+export type ErrorWarner = (seen: { authorization: Authorization; challenge: AcmeChallenge }[]) => void;
+
+/** For one order. Vault words each name's error differently, so there may be as many errors as names. */
+const MOST_WARNINGS = 3;
+
+export function errorWarner({ target, report }: Attempt): ErrorWarner {
+  const known = new Set<string>();
+  return (seen) => {
+    const errors = seen.flatMap(({ authorization, challenge: { type, status, error } }) =>
+      error && (status === "pending" || status === "processing")
+        ? { name: spell(authorization), type, problem: error }
+        : [],
+    );
+    for (const [key, alike] of groupBy(errors, ({ type, problem }) => `${type} ${problem.type} ${problem.detail}`)) {
+      const [first] = alike;
+      if (!first || known.has(key) || known.size > MOST_WARNINGS) continue;
+      known.add(key);
+      const lead = `the CA cannot validate ${abridge(alike.map(({ name }) => name))} by ${first.type} yet`;
+      const { message, details, hint } = challengeError(lead, first.problem);
+      const warning =
+        known.size > MOST_WARNINGS
+          ? { message: "the CA reports further errors, which are shown only if validation fails" }
+          : { message, details, hint };
+      report({ type: "warning", subject: target.file, ...warning });
+    }
+  };
+}
+
+/** One error for all the names. The others take a line for each cause. */
+export function explainFailures(first: Proof, others: Proof[]): AcmakeError {
+  const error = explainFailure(first);
+  const more = [...groupBy(others.map(explainFailure), ({ message }) => message)].flatMap(([message, alike]) => [
+    `${alike.map(({ subject }) => subject).join(", ")}: ${message}`,
+    ...alike.flatMap(({ details }) => details),
+  ]);
+  return error.with({ details: [...error.details, ...more] });
+}
+
+function explainFailure({ authorization, type }: Proof): AcmakeError {
+  const errors = authorization.challenges.filter(({ error }) => error);
+  const problem = (errors.find((offer) => offer.type === type) ?? errors[0])?.error;
+  const lead = `the CA could not validate it${type ? ` by ${type}` : ""}`;
+  const error = challengeError(lead, problem ?? { detail: `its authorization is ${authorization.status}` });
+  return error.with({ subject: spell(authorization) });
+}
+
+/** On a challenge, step-ca's word for a wrong answer is rejectedIdentifier. It has nothing against the name. */
+function challengeError(lead: string, problem: Problem): AcmakeError {
+  const error = problemError("validation", lead, problem);
+  if (!isProblem(error, "rejectedIdentifier")) return error;
+  return error.with({ hint: "the CA may have got a wrong answer; find the cause with: acmake check" });
+}
