@@ -1,10 +1,18 @@
 import * as v from "valibot";
 import { AcmakeError, type ErrorCode, type Problem } from "../base/error.ts";
+import { cutAroundUrls } from "../base/text.ts";
 import { CA_FAULT, json, lenient, links, type Reply } from "./reply.ts";
 
 const PREFIX = /^urn:(?:ietf:params:)?acme:error:/;
 
 const NOT_IMPLEMENTED = 501;
+
+/** Let's Encrypt pauses an account for the names that have failed validation for months. */
+const PAUSED = /temporarily prevented from requesting certificates|\/unpause\b/;
+
+/** The key itself is known to be unsafe, whatever its kind. */
+const FORBIDDEN_KEY =
+  /key (is|was|has been) (forbidden|compromised|blocked|revoked)|(compromised|blocked) (public )?key|key (divisible|generated|exponent) /i;
 
 const fields = {
   type: lenient(v.string()),
@@ -64,6 +72,14 @@ export function isRefusal({ code, retry }: AcmakeError): boolean {
   return code === "refused" && !retry;
 }
 
+/** What a CA has against the key in a CSR: the very key, or its type or size. */
+export function keyObjection(error: AcmakeError): "forbidden" | "kind" | undefined {
+  if (!isProblem(error, "badCSR", "badPublicKey")) return undefined;
+  const detail = error.problem?.detail ?? "";
+  if (FORBIDDEN_KEY.test(detail)) return "forbidden";
+  return isProblem(error, "badPublicKey") || /(^|\s)(key|curve)(\s|$)/i.test(detail) ? "kind" : undefined;
+}
+
 /** Whether the CA may have forgotten the account, which step-ca reports as a 500. Only `findAccount` can tell. */
 export function suggestsUnknownAccount(error: unknown): boolean {
   return isProblem(error, "accountDoesNotExist") || (error instanceof AcmakeError && error.problem?.status === 500);
@@ -82,7 +98,7 @@ export function problemError(code: ErrorCode, lead: string, problem: Problem): A
 
 function describe(problem: Problem): string {
   const type = problemType(problem);
-  const detail = problem.detail?.slice(0, 1000);
+  const detail = problem.detail && cutAroundUrls(problem.detail, 1000);
   return detail && type ? `${detail} (${type})` : (detail ?? type ?? "no reason given");
 }
 
@@ -95,6 +111,10 @@ export function replyError(reply: Reply): AcmakeError {
   const type = problemType(problem);
   const { host } = new URL(url);
 
+  if (type === "rateLimited" && PAUSED.test(problem.detail ?? "")) {
+    const hint = "waiting does not help: correct what failed validation, open that link to unpause, then run again";
+    return problemError("rate-limited", `${host} has paused this account`, problem).with({ retry: "later", hint });
+  }
   if (status === 429 || type === "rateLimited") {
     const error = problemError("rate-limited", `${host} is limiting requests`, problem);
     const details = [...error.details, ...links(reply, "help").map((help) => `see ${help}`)];

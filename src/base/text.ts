@@ -57,6 +57,18 @@ export function abridge(items: string[], shown = 3): string {
   return rest > 1 ? `${items.slice(0, shown).join(", ")} and ${rest} more` : items.join(", ");
 }
 
+/** Web servers take no longer address. */
+const LONGEST_URL = 8192;
+
+/** Cuts text to about `length`. Someone may have to open a URL in it, so the first few past the cut are kept whole. */
+export function cutAroundUrls(text: string, length: number): string {
+  if (text.length <= length) return text;
+  const late = [...text.matchAll(/https?:\/\/\S+/g)].filter(({ 0: url, index }) => index + url.length > length);
+  const start = text.slice(0, Math.min(length, late[0]?.index ?? length));
+  const urls = late.flatMap(([url]) => (url.length <= LONGEST_URL ? url : [])).slice(0, 3);
+  return text === start + urls[0] ? text : [`${start.trimEnd()}…`, ...urls].join(" ");
+}
+
 /** The candidate that `word` is most likely a slip for, if any is close. */
 export function nearest(word: string, candidates: Iterable<string>): string | undefined {
   let best: string | undefined;

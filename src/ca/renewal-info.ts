@@ -18,7 +18,7 @@ import type { Entry } from "../store/ledgers.ts";
 import { isStored, type Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { CaContext } from "./authorities.ts";
-import { checkCrls } from "./crl.ts";
+import { checkCrls, type WantedCrls } from "./crl.ts";
 
 type RenewalEntry = Entry<"advice">;
 type Ask = (certificate: X509Certificate) => Promise<RenewalInfo | undefined>;
@@ -26,23 +26,25 @@ type Ask = (certificate: X509Certificate) => Promise<RenewalInfo | undefined>;
 /** RFC 9773 section 4.3.3 */
 const USUAL_WAIT = 6 * HOUR;
 const WAIT_AFTER_OUTAGE = HOUR;
+const CRL_PAUSE = HOUR;
 const TIMEOUT = 10 * SECOND;
 const AT_ONCE = 16;
 
-/** For certificates in use: asks their CA, or where that has no ARI, looks at its CRL. Failing to is no error. */
+/** For certificates in use: asks their CA, and where ARI does not tell enough, looks at the CRL. Failing to is no error. */
 export async function fetchRenewalInfo(context: CaContext, certificates: StoredCertificate[]): Promise<void> {
   const { store, snapshot, authorities, report } = context;
   const providers = authorities.providers();
   const byCa = groupBy(certificates, (certificate) => issuingCa(certificate, snapshot, providers));
   const entries = new Map<string, RenewalEntry>();
-  const crls = new Set<string>();
+  const crls: WantedCrls = new Map();
   await Promise.all(
     [...byCa].map(([provider, issued]) => {
       const ask = asking(context, provider);
       return settleEach(issued, AT_ONCE, async ({ id }) => {
         const answer = await askAbout(context, id, ask);
         if (answer) entries.set(id, answer.entry);
-        if (answer?.crlToCheck) crls.add(answer.crlToCheck);
+        const { crlToCheck: url, entry } = answer ?? {};
+        if (url) crls.set(url, { urgent: entry?.window !== undefined || crls.get(url)?.urgent === true });
       });
     }),
   );
@@ -91,7 +93,6 @@ function asking({ authorities, signal }: CaContext, provider: string | undefined
 
 interface Answer {
   entry: RenewalEntry;
-  /** Where the CA has no ARI. */
   crlToCheck?: string | undefined;
 }
 
@@ -109,9 +110,13 @@ async function askAbout({ store, now, signal, report }: CaContext, id: string, a
   try {
     const [leaf] = parseChain(readText(store.path(`certs/${id}/cert`)) ?? "");
     const info = await ask(leaf);
-    if (info) return { entry: entry({ window: chooseMoment(info, old?.window) }, info.retryAt ?? now() + USUAL_WAIT) };
-    const crl = crlUrl(leaf);
-    return { entry: entry({ crl, crlCheckedAt: old?.crlCheckedAt }, now() + LONGEST_ARI_AGE), crlToCheck: crl };
+    const byCrl = { crl: crlUrl(leaf), crlCheckedAt: old?.crlCheckedAt };
+    if (!info) return { entry: entry(byCrl, now() + LONGEST_ARI_AGE), crlToCheck: byCrl.crl };
+    const byAri = entry({ window: chooseMoment(info, old?.window) }, info.retryAt ?? now() + USUAL_WAIT);
+    if (info.end > now()) return { entry: byAri };
+    // A window that is wholly past is all that Let's Encrypt shows of a revocation.
+    const isFresh = Math.abs(now() - (byCrl.crlCheckedAt ?? 0)) < CRL_PAUSE;
+    return { entry: { ...byAri, ...byCrl }, crlToCheck: isFresh ? undefined : byCrl.crl };
   } catch (thrown) {
     if (signal.aborted) return undefined;
     const { code, message, retryAt } = asError(thrown);

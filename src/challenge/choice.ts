@@ -18,6 +18,8 @@ export interface History {
   lastType?: ChallengeType | undefined;
   /** The types that the CA has just failed. Another is worth a new order only if it passes its self-test. */
   avoid?: ChallengeType[] | undefined;
+  /** The types that it has failed in earlier runs, the latest last. They take turns, after all others. */
+  failedBefore?: ChallengeType[] | undefined;
 }
 
 /** What one type's self-test gave for one name. */
@@ -27,13 +29,19 @@ export type Failure = Extract<SelfTest, { error: AcmakeError }>;
 export const spell = ({ name, wildcard }: Identifier): string => (wildcard ? `*.${name}` : name);
 
 /** The types that a target may use, best first. `dnsHook` says whether any of its hooks might publish DNS records. */
-export function typeOrder(route: Route, dnsHook: boolean, { lastType, avoid = [] }: History = {}): ChallengeType[] {
+export function typeOrder(
+  route: Route,
+  dnsHook: boolean,
+  { lastType, avoid = [], failedBefore = [] }: History = {},
+): ChallengeType[] {
   const provider = hasDnsProvider(route.challenge);
   const usual: ChallengeType[] = provider ? ["dns-01", "http-01"] : ["http-01"];
   if (!isPinnedToHooks(route)) usual.push("tls-alpn-01");
   usual.push("dns-01");
   const order = route.challenge.types ?? [...usual.filter((type) => type === lastType), ...usual];
-  return unique(order).filter((type) => !avoid.includes(type) && (type !== "dns-01" || provider || dnsHook));
+  return unique(order)
+    .sort((a, b) => failedBefore.indexOf(a) - failedBefore.indexOf(b))
+    .filter((type) => !avoid.includes(type) && (type !== "dns-01" || provider || dnsHook));
 }
 
 /** Only DNS proves a wildcard, and it cannot prove an address (RFC 8738 section 7). */

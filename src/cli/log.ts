@@ -94,8 +94,13 @@ function fileLog(path: string): Log {
 }
 
 function syslog(facility: string): Log {
-  return (level, message) =>
-    logger(["-t", "acmake", "-p", `${facility}.${level === "error" ? "err" : level}`], lines(message));
+  return (level, message) => {
+    const input = lines(message);
+    // logger breaks a line at 1 KiB, even within a URL. Not every logger has the flag, so it is given only then.
+    const longest = input.reduce((most, line) => Math.max(most, Buffer.byteLength(line)), 0);
+    const size = longest > 1000 ? ["--size", `${longest + 1}`] : [];
+    logger(["-t", "acmake", "-p", `${facility}.${level === "error" ? "err" : level}`, ...size], input);
+  };
 }
 
 function journal(facility: string): Log {

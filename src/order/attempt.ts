@@ -2,6 +2,7 @@
 import { type Order, problemError } from "../acme/client.ts";
 import type { AcmakeError } from "../base/error.ts";
 import type { Authority, CaContext } from "../ca/authorities.ts";
+import type { Limits } from "../ca/limits.ts";
 import type { Login } from "../ca/register.ts";
 import type { Solvers } from "../challenge/solvers.ts";
 import type { DuePlan } from "../plan/plan.ts";
@@ -14,6 +15,7 @@ import type { CertificateRequest } from "./request.ts";
 
 /** What all of a run's orders share. */
 export interface OrderContext extends CaContext {
+  limits: Limits;
   solvers: Solvers;
   force: boolean;
   batch: boolean;
@@ -29,6 +31,8 @@ export interface Attempt extends OrderContext {
   deadline: OrderDeadline;
   /** The types of challenge that a CA has failed in this run's earlier orders. */
   avoid: ChallengeType[];
+  /** Those that it has failed in earlier runs, where there was no second try. They are the last choice. */
+  failedBefore: ChallengeType[];
   /** Starts making the key and the CSR on its first call. */
   request(): Promise<CertificateRequest>;
 }
@@ -39,12 +43,16 @@ export interface OpenOrder {
   record: OrderRecord;
   /** As last read. */
   order: Order;
+  /** The names that this run had to prove. The CA had kept authorizations for any others. */
+  proved?: string[];
 }
 
 export interface OrderFailure {
   error: AcmakeError;
   /** The types of challenge that this run answered and the CA failed. */
   failedTypes?: ChallengeType[];
+  /** The names that they were for. */
+  failedNames?: string[];
   /** What an earlier run or another target did with the order may be the cause, so a new one may do better. */
   inherited?: boolean;
 }

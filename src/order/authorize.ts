@@ -13,18 +13,19 @@ import { type Answer, hasFailed, type Validation, validate } from "./validation.
 import { errorWarner, explainFailures } from "./validation-errors.ts";
 
 export async function authorize(attempt: Attempt, open: InPhase<"pending">): Promise<InPhase<"ready"> | PastReady> {
-  const { snapshot, solvers, plan, target, avoid, signal, report } = attempt;
+  const { snapshot, solvers, plan, target, avoid, failedBefore, signal, report } = attempt;
   const unproved = await readUnproved(attempt, open);
   const conclude = (
     { order, failed: [first, ...others], begunEarlier }: Validation,
     record = open.record,
   ): InPhase<"ready"> | PastReady => {
-    const latest = { ...open, record, order };
+    const latest = { ...open, record, order, proved: unproved.map(spell) };
     if (!first) return order.status === "ready" ? { ...latest, phase: "ready" } : pastReady(latest);
     const failedTypes = unique([first, ...others].flatMap(({ type }) => type ?? []));
+    const failedNames = [first, ...others].flatMap(({ authorization, type }) => (type ? spell(authorization) : []));
     // The CA may have looked for an answer while the run that published it was dead.
     const inherited = begunEarlier || unproved.some(hasBegun);
-    return { ...latest, phase: "failed", error: explainFailures(first, others), failedTypes, inherited };
+    return { ...latest, phase: "failed", error: explainFailures(first, others), failedTypes, failedNames, inherited };
   };
 
   const failed = unproved.map((authorization) => ({ authorization })).filter(hasFailed);
@@ -34,7 +35,7 @@ export async function authorize(attempt: Attempt, open: InPhase<"pending">): Pro
 
   solvers.preflight(target, target.requestNames);
   const lastType = lastChallenge(plan, snapshot);
-  const options = { ...(await proverOf(attempt, open)), signal, lastType, avoid };
+  const options = { ...(await proverOf(attempt, open)), signal, lastType, avoid, failedBefore };
   let unanswered = unproved.length;
   for await (const challenges of solvers.rounds(target, unproved.map(toPendingName), options)) {
     report({ type: "progress", target: target.file, step: "waiting for the CA to validate" });

@@ -7,6 +7,7 @@ import type { Entry } from "../store/ledgers.ts";
 import { followRenames, type Snapshot, targetFiles } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
+import type { ChallengeType } from "../target/target.ts";
 
 type Failure = Entry<"failures">;
 
@@ -25,8 +26,10 @@ export function recordWait(subject: Subject, provider: string, until: number, er
   return write(subject, { ...entry, retryAfter });
 }
 
-export function recordFailure(subject: Subject, error: AcmakeError): Promise<void> {
-  return write(subject, newEntry(subject, (failureInARow(subject)?.count ?? 0) + 1, error));
+export function recordFailure(subject: Subject, error: AcmakeError, failed: ChallengeType[] = []): Promise<void> {
+  const { count = 0, failedTypes = [] } = failureInARow(subject) ?? {};
+  const types = [...failedTypes.filter((type) => !failed.includes(type)), ...failed];
+  return write(subject, { ...newEntry(subject, count + 1, error), ...(types.length > 0 && { failedTypes: types }) });
 }
 
 /** Ends the back-off, and the wait of the CA that has issued. Other CAs' waits stand. */
@@ -36,7 +39,9 @@ export function recordSuccess(subject: Subject, provider: string | undefined): P
   const stays = last && waits.length > 0;
   return write(
     subject,
-    stays ? { ...last, count: 0, at: subject.now(), retryAfter: Object.fromEntries(waits) } : undefined,
+    stays
+      ? { ...last, count: 0, failedTypes: undefined, at: subject.now(), retryAfter: Object.fromEntries(waits) }
+      : undefined,
   );
 }
 

@@ -1,10 +1,10 @@
 // Sending the CSR, and waiting for the CA to issue.
-import { isProblem, isRefusal, type Order } from "../acme/client.ts";
+import { isProblem, isRefusal, keyObjection, type Order } from "../acme/client.ts";
 import { type AcmakeError, asError } from "../base/error.ts";
 import { type Attempt, type InPhase, type PastReady, pastReady } from "./attempt.ts";
 import type { PollResult } from "./deadline.ts";
 import { recordKey } from "./record.ts";
-import { repeatRequest } from "./request.ts";
+import { repeatRequest, wayToOtherKey } from "./request.ts";
 
 export async function commitKey(attempt: Attempt, state: InPhase<"ready">): Promise<InPhase<"finalizing">> {
   const { target } = attempt;
@@ -42,6 +42,13 @@ export function finalize(attempt: Attempt, state: InPhase<"finalizing">): Promis
 }
 
 function explainRefusal({ target }: Attempt, error: AcmakeError): AcmakeError {
+  const objection = keyObjection(error);
+  if (objection === "kind" && !wayToOtherKey(target)) {
+    return error.with({
+      hint: "set request.key to a kind that the CA takes, such as {type: ecdsa, ecdsa-curve: nistp256}",
+    });
+  }
+  if (objection) return error.with({ hint: wayToOtherKey(target) ?? error.hint });
   if (!target.mustStaple || target.csr) return error;
   const suspect = "the request asks for OCSP Must-Staple, which CAs without OCSP, such as Let's Encrypt, refuse";
   const isNamed = /stapl|ocsp|extension|feature/i.test(error.problem?.detail ?? "");

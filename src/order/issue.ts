@@ -1,28 +1,26 @@
 // Getting one target a certificate (RFC 8555 section 7.4).
-import { type AcmakeError, asError } from "../base/error.ts";
+import { asError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
-import { isEditedSince } from "../plan/backoff.ts";
 import { recordedOrders } from "../plan/orders.ts";
 import type { DuePlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { OrderRecord } from "../store/ledgers.ts";
 import { CHALLENGE_TYPES, type ChallengeType, type Issuer } from "../target/target.ts";
-import { abandon } from "./abandon.ts";
 import type { Attempt, InPhase, OrderContext, OrderState } from "./attempt.ts";
-import { authorize, hasOtherChallenge } from "./authorize.ts";
+import { authorize } from "./authorize.ts";
 import { collect } from "./collect.ts";
 import { OrderDeadline } from "./deadline.ts";
-import { recordWait } from "./failures.ts";
 import { awaitIssuance, commitKey, finalize } from "./finalize.ts";
 import { place, resume } from "./place.ts";
-import { afterError, type Decision, isOverdue, isRationed, overdueAt, type Situation } from "./policy.ts";
+import { type Decision, isOverdue } from "./policy.ts";
 import { prepareRequest } from "./request.ts";
+import { announceFallback, type Failure, followPolicy, type Setback, typesFailedBefore } from "./setback.ts";
 
 export type IssueResult =
   | { status: "issued"; certificate: StoredCertificate }
   /** There was only a certificate to collect, and it is not to be had. */
   | { status: "nothing" }
-  | { status: "failed"; error: AcmakeError; backOff: boolean };
+  | ({ status: "failed" } & Failure);
 
 /** An order that may be tried: one that is on record, or a new one. */
 interface Candidate {
@@ -32,10 +30,7 @@ interface Candidate {
   caWasSlow: boolean;
 }
 
-/** An error, and what the policy made of it. */
-type Setback = Decision & { error: AcmakeError };
-
-/** At one CA, in one run. Only a failed validation leads to a second, and each takes another type of challenge. */
+/** At one CA, in one run. Each after the first takes another type of challenge, or a remedy. */
 const MOST_NEW_ORDERS = CHALLENGE_TYPES.length;
 
 /**
@@ -45,46 +40,49 @@ const MOST_NEW_ORDERS = CHALLENGE_TYPES.length;
  * It throws if the settings give no key to order for, or the run is interrupted. What a CA does ends in a result.
  */
 export async function issue(context: OrderContext, plan: DuePlan): Promise<IssueResult> {
-  const { authorities, signal, report } = context;
+  const { authorities, limits, signal, report } = context;
   const { target } = plan.claim;
-  const request = prepareRequest(context, plan);
   const setbacks: Setback[] = [];
+  const triedNext = new Set<Decision["next"]>();
+  let request = prepareRequest(context, plan);
   let avoid: ChallengeType[] = [];
   let candidates = candidatesInTurn(context, plan);
 
   for (let candidate = candidates.shift(); candidate; candidate = candidates.shift()) {
-    const { issuer } = candidate;
+    const { issuer, start, caWasSlow } = candidate;
     const authority = authorities.get(issuer);
     const { release } = await authority.takeSlot();
     const deadline = new OrderDeadline(context, context.orderTimeout);
-    const attempt: Attempt = { ...context, plan, target, issuer, authority, deadline, avoid, request };
-    let state: OrderState = candidate.start;
+    const failedBefore = typesFailedBefore(context, plan, issuer);
+    const attempt: Attempt = { ...context, plan, target, issuer, authority, deadline, avoid, failedBefore, request };
+    let state: OrderState = start;
     try {
       signal.throwIfAborted();
       report({ type: "progress", target: target.file, step: "ordering" });
       if (state.phase === "recorded") state = await resume(attempt, state);
       if (state.phase === "skipped") continue;
+      if (state.phase === "new") limits.requireRoom(plan, issuer.provider, context.force);
       if (state.phase === "new") state = await place(attempt);
       if (state.phase === "pending") state = await authorize(attempt, state);
       if (state.phase === "ready") state = await commitKey(attempt, state);
       if (state.phase === "finalizing") state = await finalize(attempt, state);
       if (state.phase === "processing") state = await awaitIssuance(attempt, state);
       if (state.phase === "valid") state = await collect(attempt, state);
-      if (state.phase === "stored") return { status: "issued", certificate: state.certificate };
-      throw state.error;
+      if (state.phase === "failed") throw state.error;
+      await limits.issued(plan, issuer.provider, context.force).catch((fault) => warn(report, fault));
+      return { status: "issued", certificate: state.certificate };
     } catch (thrown) {
       signal.throwIfAborted();
-      const situation = situationOf(attempt, state, candidate, candidates);
-      const setback = await followPolicy(attempt, state, asError(thrown), situation);
-      if (setback.next === "order-again") continue;
-      if (setback.next === "other-challenge") {
-        avoid = [...avoid, ...(situation.failedTypes ?? [])];
-        continue;
-      }
+      const lastOrder = !candidates.some((each) => each.issuer === issuer);
+      const turn = { resumed: start.phase === "recorded", caWasSlow, lastOrder, triedNext };
+      const setback = await followPolicy(attempt, state, asError(thrown), turn);
+      triedNext.add(setback.next);
+      if (setback.next === "other-challenge") avoid = setback.failedTypes ?? [];
+      if (setback.next === "other-key") request = prepareRequest(context, plan, { refused: true });
+      if (setback.next !== "next-ca" && setback.next !== "stop") continue;
       setbacks.push(setback);
       candidates = setback.next === "next-ca" ? candidates.filter((each) => !isRuledOut(each, issuer, setback)) : [];
-      const next = candidates[0]?.issuer.provider;
-      if (next) report({ type: "warning", subject: target.file, message: `${setback.error.message}; trying ${next}` });
+      if (candidates[0]) announceFallback(attempt, setback, candidates[0].issuer);
     } finally {
       release();
     }
@@ -119,58 +117,12 @@ function isRuledOut({ issuer }: Candidate, failed: Issuer, { waitUntil }: Setbac
   return issuer === failed || (waitUntil !== undefined && issuer.provider === failed.provider);
 }
 
-function situationOf(attempt: Attempt, state: OrderState, candidate: Candidate, later: Candidate[]): Situation {
-  const { plan, target, issuer, force, batch, now } = attempt;
-  const { failure, certificate, order } = plan;
-  const record = "record" in state ? state.record : undefined;
-  return {
-    ...(state.phase === "failed" && { failedTypes: state.failedTypes, inherited: state.inherited }),
-    resumed: candidate.start.phase === "recorded",
-    keyCommitted: record?.keyId !== undefined,
-    overdueAt: record && overdueAt(record, certificate?.notAfter),
-    overdue: record !== undefined && isOverdue(record, certificate?.notAfter, now()),
-    caWasSlow: candidate.caWasSlow,
-    lastOrder: !later.some((each) => each.issuer === issuer),
-    rationed: batch && failure !== undefined && !isEditedSince(target, failure) && isRationed(failure, now()),
-    force,
-    collectOnly: order.collectOnly,
-  };
-}
-
-/** Does what the policy decides for the order. Where another order turns out to be of no use, `next` is `stop`. */
-async function followPolicy(
-  attempt: Attempt,
-  state: OrderState,
-  error: AcmakeError,
-  situation: Situation,
-): Promise<Setback> {
-  const { target, issuer, avoid, report } = attempt;
-  const decision = afterError(state.phase, error, situation);
-  const lateWait = decision.order === "abandon" && "record" in state ? await abandon(attempt, state) : undefined;
-  const waitUntil = decision.waitUntil ?? lateWait?.retryAt;
-  const setback = { ...decision, waitUntil, error };
-
-  if (waitUntil) {
-    // The wait is stored at once, so that it holds however the rest of the run ends.
-    await recordWait(attempt, issuer.provider, waitUntil, error).catch((fault) => warn(report, fault));
-    return decision.next === "next-ca" ? setback : { ...setback, next: "stop" };
-  }
-  if (decision.next === "order-again") {
-    report({ type: "info", subject: target.file, message: `${error.message}; going on without that order` });
-  }
-  if (decision.next === "other-challenge" && state.phase === "failed") {
-    const works = await hasOtherChallenge(attempt, state, [...avoid, ...(state.failedTypes ?? [])]);
-    if (!works) return { ...setback, next: "stop" };
-    report({ type: "warning", subject: error.subject, message: `${error.message}; trying another challenge type` });
-  }
-  return setback;
-}
-
 /** The last CA's error leads, and tells of those before it. */
 function conclude(setbacks: Setback[]): IssueResult {
   const last = setbacks.at(-1);
   if (!last) return { status: "nothing" };
   const earlier = setbacks.slice(0, -1).map(({ error }) => `before that: ${error.message}`);
   const error = last.error.with({ retryAt: last.waitUntil, details: [...last.error.details, ...earlier] });
-  return { status: "failed", error, backOff: setbacks.some(({ backOff }) => backOff) };
+  const { limit, failedTypes } = last;
+  return { status: "failed", error, backOff: setbacks.some(({ backOff }) => backOff), limit, failedTypes };
 }

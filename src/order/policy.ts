@@ -7,7 +7,7 @@ import type { OrderRecord } from "../store/ledgers.ts";
 import type { OrderFailure, Phase } from "./attempt.ts";
 
 /** What counts besides the phase and the error. */
-export interface Situation extends Omit<OrderFailure, "error"> {
+export interface Situation extends Pick<OrderFailure, "failedTypes" | "inherited"> {
   /** An earlier run placed the order. */
   resumed: boolean;
   /** A key is on record for it, so the CA may have issued its certificate. */
@@ -20,12 +20,17 @@ export interface Situation extends Omit<OrderFailure, "error"> {
   caWasSlow: boolean;
   /** It is the last that this run may place at this CA. */
   lastOrder: boolean;
-  /** Failed validations are running short. */
+  /** The CA allows few failed validations, or they are running short. */
   rationed: boolean;
+  /** What might overcome the CA's refusal to issue, and has not been tried in this run. */
+  remedy?: Remedy | undefined;
   force: boolean;
   /** Nothing is due, and the run only came for a certificate that may be waiting. */
   collectOnly: boolean;
 }
+
+/** Each is one more order: with a new key, or without the authorizations that the CA had kept. */
+export type Remedy = "other-key" | "fresh-authorizations";
 
 export interface Decision {
   /** Until when this CA is to be left alone about the target. */
@@ -33,7 +38,7 @@ export interface Decision {
   /** Abandoning an order removes its record and the key that was made for it. */
   order: "keep" | "abandon";
   /** `other-challenge` is another order, but only if another type of challenge passes its self-test. */
-  next: "order-again" | "other-challenge" | "next-ca" | "stop";
+  next: "order-again" | "other-challenge" | Remedy | "next-ca" | "stop";
   /** Whether unattended runs should wait before they try the target again, if it ends without a certificate. */
   backOff: boolean;
 }
@@ -47,6 +52,7 @@ export function afterError(phase: Phase, error: AcmakeError, situation: Situatio
 
   if (phase === "failed") {
     if (resumed && situation.inherited) return decide("abandon", "order-again");
+    if (situation.remedy && !situation.lastOrder && !collectOnly) return decide("abandon", situation.remedy);
     return decide("abandon", mayTryOtherChallenge(error, situation) ? "other-challenge" : "stop");
   }
 
@@ -126,7 +132,7 @@ export function isOverdue(record: OrderRecord, notAfter: number | undefined, now
 /** Near expiry, back-off retries every 15 minutes. One retry in this many may still try other types of challenge. */
 const RETRIES_PER_FULL_TRY = 8;
 
-/** Let's Encrypt allows five failed validations an hour. Back-off may use four, which leaves few for other types. */
+/** Any CA may limit failed validations. Back-off alone makes four an hour, so other types are seldom tried then. */
 export function isRationed(failure: { at: number; count: number }, now: number): boolean {
   return now - failure.at < HOUR && failure.count % RETRIES_PER_FULL_TRY !== 0;
 }

@@ -2,12 +2,13 @@
 import type { KeyObject } from "node:crypto";
 import { existsSync, realpathSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
+import { isDeepStrictEqual } from "node:util";
 import { AcmakeError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { readBytes } from "../base/read.ts";
-import { generateKey, keyId, keySpec } from "../pki/keys.ts";
+import { generateKey, type KeySpec, keyId, keySpec } from "../pki/keys.ts";
 import { isEditedSince } from "../plan/backoff.ts";
-import { keyFits, keySpecFor } from "../plan/key.ts";
+import { commonKeySpec, keyFits, keySpecFor } from "../plan/key.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import { isCompromised } from "../store/certificates.ts";
@@ -32,12 +33,18 @@ export interface CertificateRequest {
   newKey?: KeyObject | undefined;
 }
 
-/** Throws at once if the settings cannot be met. The slow work starts when the function it returns is first called. */
-export function prepareRequest(reader: Reader, plan: ValidPlan): () => Promise<CertificateRequest> {
+/**
+ * Throws at once if the settings cannot be met. The slow work starts when the function it returns is first called.
+ * If the CA has just `refused` the target's key, the request has a new one, of a kind that is more widely taken.
+ */
+export function prepareRequest(
+  reader: Reader,
+  plan: ValidPlan,
+  { refused = false } = {},
+): () => Promise<CertificateRequest> {
   const { target } = plan.claim;
-  const old = [plan.certificate, plan.served].find((certificate) => certificate && !certificate.placeholder);
-  refuseCompromised(reader, target);
-  const kept = target.key.id ? pinnedKey(reader, target, target.key.id) : reusedKey(reader, plan);
+  refuseBlocked(reader, target);
+  const kept = target.key.id ? pinnedKey(reader, target, target.key.id) : reusedKey(reader, plan, refused);
   let request: Promise<CertificateRequest> | undefined;
 
   async function make(): Promise<CertificateRequest> {
@@ -46,11 +53,29 @@ export function prepareRequest(reader: Reader, plan: ValidPlan): () => Promise<C
       const { der, keyId } = (await loading).parseCsr(readBytes(target.csr.path) ?? Buffer.of(), target.csr.path);
       return { csr: der, keyId };
     }
-    const key = kept ?? (await generateKey(keySpecFor(target, old?.key)));
+    const key = kept ?? (await generateKey(newKeySpec(plan, refused)));
     const csr = await (await loading).createCsr(key, target.requestNames, target);
     return { csr, keyId: keyId(key), newKey: kept ? undefined : key };
   }
   return () => (request ??= make());
+}
+
+/** Whether the settings leave room for a key that the CA might take. */
+export function hasOtherKey(plan: ValidPlan, objection: "forbidden" | "kind"): boolean {
+  if (wayToOtherKey(plan.claim.target)) return false;
+  return objection === "forbidden" || !isDeepStrictEqual(newKeySpec(plan, true), newKeySpec(plan, false));
+}
+
+/** What a person must do for a target whose key acmake cannot change. */
+export function wayToOtherKey({ csr, key }: Target): string | undefined {
+  if (csr) return `acmake cannot change this key: make a new one, and put a request for it in ${csr.path}`;
+  if (!key.id) return undefined;
+  return "acmake never changes a pinned key: remove request.key.id, or name another key from: acmake import-key FILE";
+}
+
+function newKeySpec({ claim, certificate, served }: ValidPlan, refused: boolean): KeySpec {
+  const old = [certificate, served].find((each) => each && !each.placeholder)?.key;
+  return keySpecFor(claim.target, old && refused ? commonKeySpec(old) : old);
 }
 
 /** The CSR for the key that an earlier run made for this order, unless the settings have changed since. */
@@ -69,12 +94,14 @@ export function holdsKey(reader: Reader, { csr }: Target, id: string): boolean {
   return csr ? csr.keyId === id : readIntactKey(reader.store.root, id) !== undefined;
 }
 
-function refuseCompromised({ store, snapshot }: Reader, { csr, key }: Target): void {
-  const id = csr?.keyId ?? key.id;
-  if (!id || !isCompromised(store.root, snapshot, id)) return;
-  throw new AcmakeError("bad-input", `the key in ${csr?.path ?? `keys/${id}`} was revoked as compromised`, {
-    hint: csr ? "make a new key, and a new request.csr for it" : "remove request.key.id, or name another key",
-  });
+function refuseBlocked({ store, snapshot }: Reader, target: Target): void {
+  const id = target.csr?.keyId ?? target.key.id;
+  if (!id) return;
+  const cause = isCompromised(store.root, snapshot, id) ? "compromised" : snapshot.ledgers.blocked.get(id)?.cause;
+  if (!cause) return;
+  const fate = cause === "compromised" ? "was revoked as compromised" : "is forbidden by the CA";
+  const message = `the key in ${target.csr?.path ?? `keys/${id}`} ${fate}`;
+  throw new AcmakeError("bad-input", message, { hint: wayToOtherKey(target) });
 }
 
 function pinnedKey({ store }: Reader, { requiredKeyType }: Target, id: string): KeyObject {
@@ -93,7 +120,7 @@ function pinnedKey({ store }: Reader, { requiredKeyType }: Target, id: string): 
 }
 
 /** The key of a revoked certificate may be why it was revoked, so it is never used again. */
-function reusedKey(reader: Reader, plan: ValidPlan): KeyObject | undefined {
+function reusedKey(reader: Reader, plan: ValidPlan, refused: boolean): KeyObject | undefined {
   const { store, snapshot, report } = reader;
   const { key, file, csr } = plan.claim.target;
   if (!key.reuse || csr) return undefined;
@@ -102,9 +129,14 @@ function reusedKey(reader: Reader, plan: ValidPlan): KeyObject | undefined {
   const revoked = [old, ...plan.covering].some(
     ({ id, keyId, revocation }) => keyId === old.keyId && (revocation || snapshot.ledgers.advice.get(id)?.revoked),
   );
-  const reused = old.hasKey && !revoked && keyFits(old, key) ? readKey(store.root, old.keyId) : undefined;
+  const unusable = revoked
+    ? "its certificate is revoked"
+    : refused || snapshot.ledgers.blocked.has(old.keyId)
+      ? "the CA does not take it"
+      : undefined;
+  const reused = old.hasKey && !unusable && keyFits(old, key) ? readKey(store.root, old.keyId) : undefined;
   if (reused) return reused;
-  const cause = revoked ? "its certificate is revoked" : old.hasKey ? "request.key differs" : "it is missing";
+  const cause = unusable ?? (old.hasKey ? "request.key differs" : "it is missing");
   const hint = "update any TLSA records and pins; acmake status --json shows the new key's hash";
   report({ type: "warning", subject: file, message: `the key is not reused, as ${cause}`, hint });
   return undefined;

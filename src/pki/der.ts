@@ -36,7 +36,11 @@ export function* select(bytes: Buffer, ...[tag, ...inner]: number[]): Generator<
 
 /** The value of a certificate's extension, or no bytes. `oid` is in its encoded form, as hexadecimal. */
 export function extensionValue({ raw }: X509Certificate, oid: string): Buffer {
-  for (const extension of select(raw, SEQUENCE, SEQUENCE, 0xa3, SEQUENCE, SEQUENCE)) {
+  return findExtension(select(raw, SEQUENCE, SEQUENCE, 0xa3, SEQUENCE, SEQUENCE), oid);
+}
+
+export function findExtension(extensions: Iterable<Buffer>, oid: string): Buffer {
+  for (const extension of extensions) {
     const [id, ...rest] = elements(extension);
     const value = rest.at(-1);
     if (value && id?.contents.toString("hex") === oid) return value.contents;

@@ -1,7 +1,16 @@
 // Reasons for revoking a certificate, and finding certificates in a CRL.
 import { verify, type X509Certificate } from "node:crypto";
 import { AcmakeError } from "../base/error.ts";
-import { type Element, elements, extensionValue, INTEGER, SEQUENCE, select, serialBytes } from "./der.ts";
+import {
+  type Element,
+  elements,
+  extensionValue,
+  findExtension,
+  INTEGER,
+  SEQUENCE,
+  select,
+  serialBytes,
+} from "./der.ts";
 
 /** The reasons that a subscriber may give for revoking a certificate. */
 export const REVOCATION_REASONS = [
@@ -26,6 +35,9 @@ export const REASON_CODES: Record<RevocationReason, number> = {
 /** 2.5.29.31 */
 const DISTRIBUTION_POINTS = "551d1f";
 
+/** 2.5.29.21 */
+const REASON_CODE = "551d15";
+
 /** The digest of each signature algorithm, by encoded OID: RSA PKCS #1, ECDSA, then Ed25519, which has its own. */
 const DIGESTS: Record<string, string | null> = {
   "2a864886f70d01010b": "sha256",
@@ -43,20 +55,29 @@ export function crlUrl(certificate: X509Certificate): string | undefined {
   return [...uris].map(String).find((uri) => /^https?:\/\//i.test(uri) && URL.canParse(uri));
 }
 
-/** Which of `certificates` a CRL lists. Throws unless `issuer` signed it. */
-export function findRevoked(crl: Buffer, issuer: X509Certificate, certificates: X509Certificate[]): X509Certificate[] {
+/** Which of `certificates` a CRL lists, and why, if that is one of our reasons. Throws unless `issuer` signed it. */
+export function findRevoked(
+  crl: Buffer,
+  issuer: X509Certificate,
+  certificates: X509Certificate[],
+): Map<X509Certificate, RevocationReason | undefined> {
   const serials = new Map(certificates.map((each) => [serialBytes(each).toString("hex"), each]));
-  const revoked: X509Certificate[] = [];
+  const revoked = new Map<X509Certificate, RevocationReason | undefined>();
   try {
     for (const entry of select(entries(signedPart(toDer(crl), issuer)), SEQUENCE)) {
       const [serial] = select(entry, INTEGER);
       const certificate = serial && serials.get(serial.toString("hex"));
-      if (certificate) revoked.push(certificate);
+      if (certificate) revoked.set(certificate, reasonOf(entry));
     }
   } catch (cause) {
     throw cause instanceof AcmakeError ? cause : new AcmakeError("bad-reply", "the CRL is unreadable", { cause });
   }
   return revoked;
+}
+
+function reasonOf(entry: Buffer): RevocationReason | undefined {
+  const [code] = elements(findExtension(select(entry, SEQUENCE, SEQUENCE), REASON_CODE));
+  return REVOCATION_REASONS.find((reason) => REASON_CODES[reason] === code?.contents[0]);
 }
 
 /** RFC 5280 asks for DER, but private CAs also serve PEM. */

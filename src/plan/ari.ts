@@ -12,8 +12,19 @@ export const LONGEST_ARI_AGE = DAY;
 
 /** The certificates in use whose ARI has run out. One that is being replaced needs none (RFC 9773 section 4.3). */
 export function dueForAriCheck(plans: TargetPlan[], snapshot: Snapshot, now: number): StoredCertificate[] {
-  const inUse = plans.flatMap((plan) => (plan.state === "ok" && plan.certificate) || []);
+  const inUse = plans.flatMap(
+    (plan) =>
+      (plan.state !== "invalid" && (plan.state === "ok" || mayBeRevoked(plan, snapshot, now)) && plan.certificate) ||
+      [],
+  );
   return unique(inUse.filter((certificate) => nextAriCheck(certificate, snapshot, now) <= now));
+}
+
+/** A CRL may lag behind ARI by hours, so it is looked at again while the replacement is held up. */
+function mayBeRevoked({ certificate, failure, limit }: ValidPlan, { ledgers }: Snapshot, now: number): boolean {
+  if (!certificate || certificate.notAfter <= now || !(failure ?? limit)) return false;
+  const window = ledgers.advice.get(certificate.id)?.window;
+  return window !== undefined && window.end <= now;
 }
 
 export function nextAriCheck({ id }: StoredCertificate, { ledgers }: Snapshot, now: number): number {

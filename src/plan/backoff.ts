@@ -29,6 +29,6 @@ export function isEditedSince({ settingsHash, fileTimes }: StoredTarget, { edit 
 }
 
 /** The clock has been put back since. */
-export function isInFuture({ at }: Failure, now: number): boolean {
+export function isInFuture({ at }: { at: number }, now: number): boolean {
   return at > now + HOUR;
 }

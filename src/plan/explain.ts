@@ -31,7 +31,20 @@ export function describeDue(
   if (due.by === "replacement") return "the certificate that replaced this one has expired or was revoked";
   const explanation =
     due.by === "window" && renewalInfo?.window?.explanation ? `; see ${renewalInfo.window.explanation}` : "";
-  return `due ${due.at <= now ? "since" : "on"} ${formatTime(due.at)}, ${RULES[due.by]}${explanation}`;
+  const when = `due ${due.at <= now ? "since" : "on"} ${formatTime(due.at)}, ${RULES[due.by]}${explanation}`;
+  return due.by === "revocation" ? when + revocationReason(renewalInfo) : withRevocation(when, renewalInfo);
+}
+
+export function describeWait(until: number, cause: string, renewalInfo: Entry<"advice"> | undefined): string {
+  return withRevocation(`waiting until ${formatTime(until)}, after: ${cause}`, renewalInfo);
+}
+
+function withRevocation(text: string, renewalInfo: Entry<"advice"> | undefined): string {
+  return renewalInfo?.revoked ? `the CA has revoked it${revocationReason(renewalInfo)}; ${text}` : text;
+}
+
+function revocationReason(renewalInfo: Entry<"advice"> | undefined): string {
+  return renewalInfo?.reason ? ` (${renewalInfo.reason})` : "";
 }
 
 /** For a target that no certificate satisfies. It is not `missing` while what is served still covers its names. */

@@ -10,6 +10,12 @@ export function keySpecFor({ key, requiredKeyType }: Target, old?: KeySpec): Key
     : { type: "ecdsa", curve: key.curve ?? (old?.type === "ecdsa" ? old.curve : "nistp256") };
 }
 
+/** The nearest kind of key that every CA takes. */
+export function commonKeySpec(spec: KeySpec): KeySpec {
+  if (spec.type === "rsa") return { ...spec, size: Math.ceil(spec.size / 1024) * 1024 };
+  return spec.curve === "nistp521" ? { ...spec, curve: "nistp384" } : spec;
+}
+
 /** Whether a certificate's key is what the settings would give. */
 export function keyFits({ key, keyId }: Pick<StoredCertificate, "key" | "keyId">, wanted: KeySettings): boolean {
   if (wanted.id) return keyId === wanted.id;

@@ -2,7 +2,6 @@
 import { compareText, unique } from "../base/collections.ts";
 import type { AcmakeError } from "../base/error.ts";
 import { abridge } from "../base/text.ts";
-import { formatTime } from "../base/time.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Entry } from "../store/ledgers.ts";
 import type { Snapshot } from "../store/snapshot.ts";
@@ -11,7 +10,8 @@ import { backoffEnd, standingWaits } from "./backoff.ts";
 import { choose } from "./choice.ts";
 import { type Claim, claimLinks, indexByName } from "./claims.ts";
 import { type Due, dueTime, earlyRenewals } from "./due.ts";
-import { describeDue, describeLack, pendingChanges } from "./explain.ts";
+import { describeDue, describeLack, describeWait, pendingChanges } from "./explain.ts";
+import { type Limit, limitOn } from "./limits.ts";
 import { hasUncollected } from "./orders.ts";
 
 export const STATES = ["invalid", "expired", "missing", "waiting", "needs-renewing", "ok", "shadowed"] as const;
@@ -59,6 +59,8 @@ export interface ValidPlan extends Common {
   failure?: Entry<"failures">;
   /** When a `waiting` target is tried again. */
   retryAt?: number;
+  /** The CA's limit that it is waiting for, which may hold other targets back too. */
+  limit?: Limit;
 }
 
 interface OrderPlan {
@@ -144,13 +146,15 @@ export function planTarget(
   if (plan.state === "ok") plan.state = "needs-renewing";
 
   const failure = ledgers.failures.get(file);
-  const waits = force ? {} : standingWaits(failure, now);
-  const issuers = target.issuers.filter(({ provider }) => !waits[provider]);
-  const caWaitEnd = Math.min(...target.issuers.map(({ provider }) => waits[provider] ?? 0));
-  const retryAt = Math.max(caWaitEnd, ownWaitEnd(plan, failure, options));
-  if (failure && retryAt > now) {
-    const reason = `waiting until ${formatTime(retryAt)}, after: ${failure.error.message}`;
-    return { ...plan, state: "waiting", reason, failure, retryAt };
+  const waits = target.issuers.map((issuer) => waitAt(issuer, plan, snapshot, options));
+  const issuers = waits.flatMap(({ issuer, until }) => (until > now ? [] : issuer));
+  const shortest = waits.reduce((first, each) => (each.until < first.until ? each : first));
+  const retryAt = Math.max(shortest.until, ownWaitEnd(plan, failure, options));
+  const limit = shortest.until === retryAt ? shortest.limit : undefined;
+  const cause = limit ?? failure;
+  if (cause && retryAt > now) {
+    const reason = describeWait(retryAt, cause.error.message, renewalInfo);
+    return { ...plan, state: "waiting", reason, failure, retryAt, limit };
   }
   const order: OrderPlan = {
     issuers,
@@ -164,6 +168,21 @@ export function planTarget(
 /** The type of challenge that obtained a target's present certificate. */
 export function lastChallenge({ certificate, served }: ValidPlan, { ledgers }: Snapshot): ChallengeType | undefined {
   return ledgers.origins.get((certificate ?? served)?.id ?? "")?.challenge;
+}
+
+/** Until when a CA is not to be asked about a target, by its word to this one or to another. */
+interface CaWait {
+  issuer: Issuer;
+  until: number;
+  limit?: Limit | undefined;
+}
+
+function waitAt(issuer: Issuer, plan: ValidPlan, snapshot: Snapshot, { now, force }: PlanOptions): CaWait {
+  if (force) return { issuer, until: 0 };
+  const { provider } = issuer;
+  const own = standingWaits(snapshot.ledgers.failures.get(plan.file), now)[provider] ?? 0;
+  const limit = limitOn(plan, provider, snapshot, now);
+  return { issuer, until: Math.max(own, limit?.until ?? 0), limit };
 }
 
 function ownWaitEnd(

@@ -25,7 +25,8 @@ export function targetJson(plan: TargetPlan): TargetJson {
   const { file, names, state, reason } = plan;
   const valid = plan.state === "invalid" ? undefined : plan;
   const certificate = currentCertificate(plan);
-  const error = plan.state === "invalid" ? plan.error : plan.failure && { ...plan.failure.error, subject: file };
+  const cause = valid?.limit ?? valid?.failure;
+  const error = plan.state === "invalid" ? plan.error : cause && { ...cause.error, subject: file };
   return {
     file,
     names,

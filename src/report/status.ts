@@ -45,7 +45,7 @@ export function gatherStatus(survey: Survey): Status {
 
 function attentionFor(plan: TargetPlan, { snapshot, stateDir }: Survey): AttentionItem[] {
   if (plan.state === "invalid") return [];
-  const { file: subject, state, reason, failure, relink, served, claim } = plan;
+  const { file: subject, state, reason, failure, limit, relink, served, claim } = plan;
   const repairs = [
     ...(served?.repairable ? [`certs/${served.id} has damaged files`] : []),
     ...(state === "ok" && relink.length > 0
@@ -55,7 +55,7 @@ function attentionFor(plan: TargetPlan, { snapshot, stateDir }: Survey): Attenti
   ].map((message) => ({ subject, message, hint: RECONCILE }));
   if (state === "ok" || state === "shadowed") return repairs;
   const failed = failure && state !== "waiting" ? `; the last attempt failed: ${failure.error.message}` : "";
-  return [{ subject, message: reason + failed, hint: failure?.error.hint }, ...repairs];
+  return [{ subject, message: reason + failed, hint: (limit ?? failure)?.error.hint }, ...repairs];
 }
 
 function readAccounts({ stateDir, snapshot }: Survey): Status["accounts"] {

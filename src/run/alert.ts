@@ -1,13 +1,16 @@
 // Telling of targets that go without a certificate.
+import { remember } from "../base/collections.ts";
 import { AcmakeError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
-import { printable } from "../base/text.ts";
+import { abridge, printable } from "../base/text.ts";
 import { formatTime } from "../base/time.ts";
+import { type Limit, limitKey } from "../plan/limits.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import type { Run } from "./run.ts";
 
 /** Reports what this run cannot put right: files that do not read, and targets that must wait. */
-export function reportObstacles({ snapshot, store, report, failed }: Run, plans: TargetPlan[]): void {
+export function reportObstacles(run: Run, plans: TargetPlan[]): void {
+  const { snapshot, store, report, failed } = run;
   for (const warning of snapshot.warnings) report({ type: "warning", ...warning });
   for (const error of store.problems) report({ type: "error", error });
   const { defaults } = snapshot;
@@ -19,6 +22,8 @@ export function reportObstacles({ snapshot, store, report, failed }: Run, plans:
     if (plan.state === "invalid") {
       failed.set(plan.file, plan.error);
       if (plan.error !== defaults) report({ type: "error", error: plan.error });
+    } else if (plan.limit && plan.retryAt) {
+      holdBack(run, plan.limit, stillWaiting(plan, plan.limit.error, plan.retryAt));
     } else if (plan.failure && plan.retryAt) {
       report({ type: "error", error: stillWaiting(plan, plan.failure.error, plan.retryAt) });
     } else if (plan.state === "expired" && !plan.order) {
@@ -32,16 +37,36 @@ function stillWaiting(
   last: Pick<AcmakeError, "code" | "message"> & { hint?: string },
   retryAt: number,
 ): AcmakeError {
-  const insisted = plan.claim.target.issuers.every(
-    ({ provider }) => (plan.failure?.retryAfter[provider] ?? 0) >= retryAt,
-  );
+  const insisted =
+    plan.limit !== undefined ||
+    plan.claim.target.issuers.every(({ provider }) => (plan.failure?.retryAfter[provider] ?? 0) >= retryAt);
   const command = `acmake reconcile ${insisted ? "--force " : ""}${plan.file}`;
   return new AcmakeError(last.code, `waiting until ${formatTime(retryAt)}${insisted ? ", as the CA asked" : ""}`, {
     subject: plan.file,
-    details: [`the last attempt failed: ${last.message}`],
+    details: [plan.limit ? last.message : `the last attempt failed: ${last.message}`],
     hint: `${last.hint ? `${last.hint}; ` : ""}to try now: ${command}`,
     retryAt,
   });
+}
+
+/** The targets that a `limit` holds back share one error, which comes when all of them are known. */
+export function reportFailure(run: Run, file: string, error: AcmakeError, limit: Limit | undefined): void {
+  run.failed.set(file, error);
+  if (limit) holdBack(run, limit, error);
+  else run.report({ type: "error", error });
+}
+
+function holdBack({ heldBack }: Run, limit: Limit, error: AcmakeError): void {
+  remember(heldBack, limitKey(limit), () => []).push(error);
+}
+
+export function reportLimits({ heldBack, report }: Run): void {
+  for (const [first, ...others] of heldBack.values()) {
+    if (!first) continue;
+    const files = [first, ...others].flatMap(({ subject }) => subject ?? []).sort();
+    const all = others.length > 0 ? [`this holds back ${files.length} targets: ${abridge(files)}`] : [];
+    report({ type: "error", error: first.with({ details: [...first.details, ...all] }) });
+  }
 }
 
 /** The `renewal-failed` event. How a hook ends on it never fails a run, as older hooks do not know it. */

@@ -4,6 +4,7 @@ import { DEFAULT_ORDER_TIMEOUT } from "../base/defaults.ts";
 import type { Runtime } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
 import { Authorities, allIssuers } from "../ca/authorities.ts";
+import { Limits } from "../ca/limits.ts";
 import { fetchFirstRenewalInfo, fetchRenewalInfo } from "../ca/renewal-info.ts";
 import { revokeMarked } from "../ca/revoke.ts";
 import { createSolvers } from "../challenge/solvers.ts";
@@ -65,6 +66,7 @@ export function goOnline(
     store,
     snapshot,
     authorities,
+    limits: new Limits(run),
     solvers,
     force,
     batch,

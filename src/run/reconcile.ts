@@ -9,7 +9,7 @@ import { awaitingRevocation } from "../store/certificates.ts";
 import { recordRun } from "../store/runs.ts";
 import { type Snapshot, takeSnapshot } from "../store/snapshot.ts";
 import { type Store, withStore } from "../store/store.ts";
-import { announceFailures, reportObstacles } from "./alert.ts";
+import { announceFailures, reportLimits, reportObstacles } from "./alert.ts";
 import { deploy, followChanges } from "./link.ts";
 import { warnIfNoHooks } from "./notify.ts";
 import { recover } from "./recover.ts";
@@ -60,6 +60,7 @@ export async function reconcileStore(
     await deploy(run, plans.filter(needsNoOrderFirst));
 
     await settleAll([renewDue(run, plans), renewOnCaRequest(run, plans, scope)]);
+    reportLimits(run);
     if (run.wentOnline() || run.changed.size > 0) {
       // One target's new certificate may be the best for another as well.
       plans = planTargets(snapshot, { now: run.now(), only: scope.only, respectBackoff: true });

@@ -1,4 +1,5 @@
 // Before planning: mends what can be mended on the spot, and finishes what earlier runs left undone.
+import { pruneLimits } from "../ca/limits.ts";
 import { pruneRenewalInfo } from "../ca/renewal-info.ts";
 import { pruneFailures } from "../order/failures.ts";
 import { pruneOrders } from "../order/record.ts";
@@ -14,12 +15,13 @@ export async function recover(run: Run): Promise<void> {
   if (snapshot.uncollected.size > 0) await tryStep(undefined, async () => (await online()).collectAcmetoolOrders());
 }
 
-/** Forgets what was known about orders, certificates, targets and links that are gone. */
+/** Forgets what was known about orders, certificates, targets, limits and links that are gone. */
 async function prune({ store, snapshot, notifier, now }: Run): Promise<void> {
   await pruneOrders({ store, snapshot }, now());
   await pruneOrigins(store, snapshot);
   await pruneRenewalInfo(store, snapshot);
   await pruneFailures(store, snapshot, now());
+  await pruneLimits(store, now());
   await notifier.prune();
 }
 

@@ -1,13 +1,15 @@
 // The step that orders: each target that is due gets its certificate and goes live, without waiting for any other.
 import { settleAll } from "../base/concurrency.ts";
-import { type AcmakeError, asError } from "../base/error.ts";
+import { asError } from "../base/error.ts";
 import { formatTime } from "../base/time.ts";
 import { recordFailure, recordSuccess } from "../order/failures.ts";
 import type { IssueResult } from "../order/issue.ts";
+import type { Failure } from "../order/setback.ts";
 import { dueForAriCheck, isUrgedByCa } from "../plan/ari.ts";
 import { isEditedSince } from "../plan/backoff.ts";
 import { recordedOrders } from "../plan/orders.ts";
 import { type DuePlan, isDue, type PlanOptions, planTarget, planTargets, type TargetPlan } from "../plan/plan.ts";
+import { reportFailure } from "./alert.ts";
 import { deploy } from "./link.ts";
 import type { Run } from "./run.ts";
 
@@ -38,7 +40,7 @@ async function renew(run: Run, plan: DuePlan, mayRepeat = true): Promise<void> {
 
   const result = await obtain(run, plan);
   if (result.status === "nothing") return report({ type: "done", target: file });
-  if (result.status === "failed") return fail(run, plan, result.error, result.backOff);
+  if (result.status === "failed") return fail(run, plan, result);
 
   const { certificate } = result;
   report({ type: "issued", target: file, names: certificate.names, notAfter: certificate.notAfter });
@@ -64,14 +66,14 @@ async function obtain(run: Run, plan: DuePlan): Promise<IssueResult> {
   }
 }
 
-async function fail(run: Run, { file, claim }: DuePlan, cause: AcmakeError, backOff: boolean): Promise<void> {
+async function fail(run: Run, { file, claim }: DuePlan, failure: Failure): Promise<void> {
+  const { error: cause, backOff, limit, failedTypes } = failure;
   const { store, signal, now, report } = run;
   if (signal.aborted) return;
   const about = cause.subject && cause.subject !== file ? `${cause.subject}: ` : "";
   const waits = cause.retryAt ? [`the CA asks not to be tried again before ${formatTime(cause.retryAt)}`] : [];
   const error = cause.with({ subject: file, message: about + cause.message, details: [...cause.details, ...waits] });
-  run.failed.set(file, error);
-  report({ type: "error", error });
+  reportFailure(run, file, error, limit);
   report({ type: "failed", target: file });
-  if (backOff) await run.tryStep(file, () => recordFailure({ store, target: claim.target, now }, error));
+  if (backOff) await run.tryStep(file, () => recordFailure({ store, target: claim.target, now }, error, failedTypes));
 }

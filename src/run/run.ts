@@ -27,6 +27,8 @@ export interface Run extends Runtime {
   changed: Set<string>;
   /** By file, why targets went without a certificate. */
   failed: Map<string, AcmakeError>;
+  /** By limit, the errors of the targets that wait for it. They are not reported one by one. */
+  heldBack: Map<string, AcmakeError[]>;
   /** Reports a step's failure instead of throwing it, so that the other steps go on. */
   tryStep(subject: string | undefined, step: () => unknown): Promise<void>;
   /** Loads the network code on its first call. */
@@ -69,6 +71,7 @@ export function startRun(store: Store, snapshot: Snapshot, options: RunOptions, 
     errors,
     changed: new Set(),
     failed: new Map(),
+    heldBack: new Map(),
     online: () => (online ??= import("./online.ts").then(({ goOnline }) => goOnline(shared, options))),
     wentOnline: () => online !== undefined,
     async close() {

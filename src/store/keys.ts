@@ -1,10 +1,11 @@
-// The private keys in keys/ and accounts/. The only writer of imports.json.
+// The private keys in keys/ and accounts/. The only writer of imports.json and blocked.json.
 import type { KeyObject } from "node:crypto";
 import { join } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import { readText } from "../base/read.ts";
 import { encodeKey, keyId, parseKey } from "../pki/keys.ts";
+import type { Entry } from "./ledgers.ts";
 import type { Store } from "./store.ts";
 
 /** Whether a name in certs/, keys/ or accounts/ is an ID, rather than something of the user's. */
@@ -54,6 +55,11 @@ export function forgetImports(store: Store, ids: string[]): Promise<void> {
     "imports",
     ids.map((id) => [id, undefined]),
   );
+}
+
+/** The entry outlives the key, which may be imported again or held elsewhere. */
+export function blockKey(store: Store, id: string, entry: Entry<"blocked">): Promise<void> {
+  return store.change("blocked", [[id, entry]]);
 }
 
 function isReadable(root: string, id: string, parent: string): boolean {

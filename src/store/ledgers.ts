@@ -23,6 +23,8 @@ const intent = {
   challenge: v.optional(v.picklist(CHALLENGE_TYPES)),
 };
 
+const error = v.object({ code: v.picklist(ERROR_CODES), message: v.string(), hint: v.optional(v.string()) });
+
 const published = v.object({
   route: v.object({ file: v.string(), challenge: v.object({ webrootPaths: texts, dns: v.object({}) }) }),
   challenges: v.array(v.object({ type: v.picklist(CHALLENGE_TYPES), name: v.string(), token: v.string() })),
@@ -49,11 +51,14 @@ const LEDGERS = {
     checkedAt: time,
     nextCheck: time,
     window: v.optional(v.object({ start: time, end: time, renewAt: time, explanation: v.optional(v.string()) })),
-    /** Where the CA has no ARI: the certificate's CRL, when that was last fetched, and whether it is listed. */
+    /** Without ARI, or once its window is past: the certificate's CRL, when that was last fetched, and whether it is listed. */
     crl: v.optional(v.string()),
     crlCheckedAt: v.optional(time),
     revoked: v.optional(v.boolean()),
+    reason: v.optional(v.string()),
   }),
+  /** By key ID: keys that a CA has forbidden, or has listed as compromised. */
+  blocked: v.object({ at: time, cause: v.picklist(["forbidden", "compromised"]) }),
   /** Answers that are published and not yet removed. */
   challenges: v.custom<Published>((entry) => v.is(published, entry)),
   /** By target file. */
@@ -63,12 +68,24 @@ const LEDGERS = {
     at: time,
     /** The hash of the target's settings when it failed. */
     edit: v.string(),
-    error: v.object({ code: v.picklist(ERROR_CODES), message: v.string(), hint: v.optional(v.string()) }),
+    error,
     /** By provider. */
     retryAfter: v.record(v.string(), time),
+    /** The types of challenge that a CA has failed in those runs, the latest last. */
+    failedTypes: v.optional(v.array(v.picklist(CHALLENGE_TYPES))),
   }),
   /** By key ID: keys that no certificate uses yet, but that were put there on purpose. */
   imports: v.object({ importedAt: time }),
+  /** By provider, `binds` and `subject`: until when a CA takes no new orders, and which. */
+  limits: v.object({
+    provider: v.string(),
+    binds: v.picklist(["ca", "account", "domain", "names", "name"]),
+    /** The domain, the name, or the names in order with commas between. */
+    subject: v.optional(v.string()),
+    at: time,
+    until: time,
+    error,
+  }),
   /** By link name: a change, the paths of the hooks that were there for it, and the names of those that took it. */
   notifications: v.object({ since: time, hooks: v.optional(texts, []), taken: texts }),
   /** By target file: its newest order, and any `earlier` ones that are still open, such as at another CA. */
@@ -123,9 +140,11 @@ export function readLedgers(root: string): StoredLedgers {
   const ledgers: WritableLedgers = {
     accounts: read("accounts"),
     advice: read("advice"),
+    blocked: read("blocked"),
     challenges: read("challenges"),
     failures: read("failures"),
     imports: read("imports"),
+    limits: read("limits"),
     notifications: read("notifications"),
     orders: read("orders"),
     origins: read("origins"),

@@ -286,7 +286,7 @@ test("a wrong certificate is never stored, and is asked for again rather than or
   expect(pebble.issued() - issued).toBe(10);
 });
 
-test("an order that can come to nothing says why, and leaves no key or pending authorization", async () => {
+test("an order that can come to nothing says why, and leaves no key or unusable authorization", async () => {
   const token = (text: string): Fault => {
     return (shim) =>
       shim.on(
@@ -319,9 +319,9 @@ test("an order that can come to nothing says why, and leaves no key or pending a
   expect(cases.each((key) => [targets[key].error.message, deactivations(cases.shim(key))])).toEqual({
     slash: ["the CA sent an unusable challenge: its token is not base64url", 1],
     space: ["the CA sent an unusable challenge: its token is not base64url", 1],
-    foreign: ["the CA wants proof of else.test, which was not ordered", 1],
-    refusedAnswer: [expect.stringContaining("(unauthorized)"), 1],
-    malformedAnswer: [expect.stringContaining("(malformed)"), 1],
+    foreign: ["the CA wants proof of else.test, which was not ordered", 0],
+    refusedAnswer: [expect.stringContaining("(unauthorized)"), 0],
+    malformedAnswer: [expect.stringContaining("(malformed)"), 0],
     csr: [expect.stringContaining("(badCSR)"), 0],
     gaveUp: ["the CA gave up the order: the signer is away", 0],
     rejected: [expect.stringContaining("(rejectedIdentifier)"), 0],
@@ -363,7 +363,7 @@ test("an order that is ready or valid at once, or is an earlier one, needs no mo
   expect(site.fingerprint(`certs/${site.live("spent.test").id}`)).toEqual(spent);
 });
 
-test("pending authorizations are reused while a name fails here, and released when the order is given up", async () => {
+test("pending authorizations are reused while a name fails here, and left for the next order when this one is given up", async () => {
   await dns.a("five.test", "127.0.0.5");
   await listen(
     createServer((_, response) => response.writeHead(404).end()),
@@ -382,10 +382,10 @@ test("pending authorizations are reused while a name fails here, and released wh
   }
   expect([shim.requests("newOrder").length, deactivations(shim)]).toEqual([1, 0]);
   await site.acmake("--batch", { faketime: "3d" });
-  expect([shim.requests("newOrder").length, deactivations(shim)]).toEqual([2, 5]);
+  expect([shim.requests("newOrder").length, deactivations(shim)]).toEqual([2, 0]);
   site.target("five", names.slice(3));
   await site.acmake("--batch", { faketime: "3d" });
-  expect([shim.requests("newOrder").length, deactivations(shim)]).toEqual([3, 10]);
+  expect([shim.requests("newOrder").length, deactivations(shim)]).toEqual([3, 0]);
 
   expect(shim.requests("challenge")).toEqual([]);
   expect(site.list("/var/www/five")).toEqual([]);

@@ -250,7 +250,7 @@ test("without ARI, a CRL is fetched daily, believed only if signed, and a revoke
   await site.seed(["a.test", "b.test"], options);
   const [a, b] = [site.live("a.test"), site.live("b.test")];
 
-  await crl.publish([a.serial], await lab.createAuthority());
+  await crl.publish([a.serial], { signer: await lab.createAuthority() });
   expect(await site.acmake("--batch")).toMatchObject(QUIET);
   await crl.publish([a.serial]);
   await site.seed(["c.test"], options);

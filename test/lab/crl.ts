@@ -11,7 +11,7 @@ interface CrlServer {
   /** How often the list has been fetched. */
   fetches: number;
   /** Serves a list of these serial numbers, signed by the authority or by `signer`. */
-  publish(serials: string[], signer?: Authority): Promise<void>;
+  publish(serials: string[], options?: { signer?: Authority; reason?: keyof typeof x509.X509CrlReason }): Promise<void>;
 }
 
 /** Serves an authority's CRL over http. It starts empty. */
@@ -26,11 +26,11 @@ export async function startCrlServer(authority: Authority): Promise<CrlServer> {
   const server: CrlServer = {
     extension: new x509.CRLDistributionPointsExtension([`http://127.0.0.1:${port}/1.crl`]),
     fetches: 0,
-    async publish(serials, signer = authority) {
+    async publish(serials, { signer = authority, reason = "superseded" } = {}) {
       const crl = await x509.X509CrlGenerator.create({
         issuer: new x509.X509Certificate(authority.root).subject,
         nextUpdate: moment("7d"),
-        entries: serials.map((serialNumber) => ({ serialNumber, reason: x509.X509CrlReason.superseded })),
+        entries: serials.map((serialNumber) => ({ serialNumber, reason: x509.X509CrlReason[reason] })),
         signingKey: signer.signingKey,
         signingAlgorithm: { name: "ECDSA", hash: "SHA-256" },
       });

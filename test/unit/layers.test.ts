@@ -81,9 +81,11 @@ test("each ledger has one module that changes it", () => {
   expect([...new Set(writes)].sort()).toEqual([
     "accounts: store/accounts.ts",
     "advice: ca/renewal-info.ts",
+    "blocked: store/keys.ts",
     "challenges: run/leftovers.ts",
     "failures: order/failures.ts",
     "imports: store/keys.ts",
+    "limits: ca/limits.ts",
     "notifications: run/notify.ts",
     "orders: order/record.ts",
     "origins: store/certificates.ts",

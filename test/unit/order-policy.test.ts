@@ -26,7 +26,12 @@ const ERRORS = {
 /** The situation is given as the names of its flags. */
 function decide(phase, name, flags = "") {
   const set = Object.fromEntries(flags.split(" ").map((flag) => [flag, true]));
-  const situation = { ...set, failedTypes: set.typeFailed && ["http-01"], overdueAt: NOW + 2 * DAY };
+  const situation = {
+    ...set,
+    remedy: set.keyRefused && "other-key",
+    failedTypes: set.typeFailed && ["http-01"],
+    overdueAt: NOW + 2 * DAY,
+  };
   return afterError(phase, ERRORS[name], situation);
 }
 
@@ -61,6 +66,10 @@ test.each([
   // A failed validation.
   ["failed", "invalid", "typeFailed", "abandon", "other-challenge"],
   ["failed", "invalid", "", "abandon", "stop"],
+  // A remedy is one more order, if the run may place one.
+  ["failed", "refused", "keyCommitted keyRefused", "abandon", "other-key"],
+  ["failed", "refused", "keyCommitted keyRefused lastOrder", "abandon", "stop"],
+  ["failed", "refused", "keyCommitted keyRefused collectOnly", "abandon", "stop"],
   ["failed", "caa", "typeFailed", "abandon", "stop"],
   ["failed", "invalid", "typeFailed rationed", "abandon", "stop"],
   ["failed", "invalid", "typeFailed lastOrder", "abandon", "stop"],

@@ -5,6 +5,7 @@ import { tmpdir } from "node:os";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { AcmakeError } from "../../src/base/error.ts";
+import { Limits } from "../../src/ca/limits.ts";
 import { recordFailure, recordSuccess } from "../../src/order/failures.ts";
 import { issue } from "../../src/order/issue.ts";
 import { pruneOrders } from "../../src/order/record.ts";
@@ -117,7 +118,8 @@ async function reconcile(world, run) {
   const [plan] = planTargets(snapshot, { now: world.now, force: run.force });
   if (plan.order) {
     const authorities = { get: ({ provider }) => world.cas.find((ca) => ca.provider === provider).authority };
-    const context = { ...runtime, store, snapshot, authorities, solvers, force: run.force, orderTimeout: HOUR };
+    const limits = new Limits({ ...runtime, store, snapshot });
+    const context = { ...runtime, store, snapshot, authorities, limits, solvers, force: run.force, orderTimeout: HOUR };
     const outcome = await issue(context, plan).catch((error) => {
       expect(error.message).toBe("killed");
       return {};

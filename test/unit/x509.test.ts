@@ -122,9 +122,9 @@ describe("revocation lists", async () => {
   test("only listed serial numbers are found, in DER or PEM", async () => {
     const input = await list(["12", "008765", "123456"]);
     for (const crl of [input, execFileSync("openssl", ["crl", "-inform", "DER", "-text"], { input })]) {
-      expect(findRevoked(crl, issuer, [low, high]).map((each) => each.serialNumber)).toEqual(["8765"]);
+      expect([...findRevoked(crl, issuer, [low, high]).keys()].map((each) => each.serialNumber)).toEqual(["8765"]);
     }
-    expect(findRevoked(await list([]), issuer, [low, high])).toEqual([]);
+    expect(findRevoked(await list([]), issuer, [low, high]).size).toBe(0);
   });
 
   test("a list that another key signed, or that was altered or cut off, is refused", async () => {
@@ -154,6 +154,6 @@ describe("revocation lists", async () => {
     const signed = wrap("30", algorithm, wrap("30"), hex(date), wrap("30", filler, hex(`301302021234${date}`)));
     const signature = sign("sha256", signed, KeyObject.from(authority.signingKey));
     const crl = wrap("30", signed, algorithm, wrap("03", hex("00"), signature));
-    expect(findRevoked(crl, issuer, [low, high]).map((each) => each.serialNumber)).toEqual(["1234"]);
+    expect([...findRevoked(crl, issuer, [low, high]).keys()].map((each) => each.serialNumber)).toEqual(["1234"]);
   });
 });
