@@ -183,7 +183,8 @@ export function correctedValues({ record, identity }: Grant): string[] {
     const [, name = "", text = ""] = /^\W*([\w-]+)[\s=:]+(.*)$/s.exec(piece) ?? [];
     const tag = name.replace(/[_-]/g, "");
     const known = KNOWN_PARAMETERS.find((each) => each === tag.toLowerCase());
-    return text ? [{ tag: known ?? tag, text, value: text.replace(/[^!-~]|"/gu, "") }] : [];
+    const value = text.replace(/[^!-~]|"/gu, "");
+    return value ? [{ tag: known ?? tag, text, value }] : [];
   });
   const given = (wanted: string): typeof pairs => pairs.filter(({ tag }) => tag === wanted);
   const methods = unique(given(METHODS).flatMap(({ text }) => text.toLowerCase().match(/[a-z0-9-]+/g) ?? []));

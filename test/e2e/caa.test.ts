@@ -196,6 +196,7 @@ test("check names a faulty record, what is wrong with it and how to write it", a
   expect((await check(newcomer))("caa", "bound")).toEqual([expect.stringMatching(/^warning .* certain accounts/)]);
   const account = await register(site, "later");
   for (const name of ["space", "beside", "ignored", "flagged", "bound", "www"]) site.target(name, [`${name}.example`]);
+  site.target("nowhere", ["nowhere.both.example"]);
   site.target("both", ["both.example"], { fallback: [{ provider: fallback.directory }] });
 
   const about = await check(site);
@@ -213,6 +214,7 @@ test("check names a faulty record, what is wrong with it and how to write it", a
   expect(about("caa", "bound")[0]).toContain(
     `add the record bound.example. ${issue(`ca.example; accounturi=${account}; validationmethods=http-01`)}`,
   );
+  expect(about("route", "nowhere.both")[0]).toMatch(/^failed .* its CAA records rule out tls-alpn-01/);
   // No record can stand beside a CNAME.
   expect(about("caa", "www")[0]).toMatch(/^failed .* www\.example is an alias .* add the record cdn\.example\. CAA/);
   expect(about("caa", "both")).toEqual([allowed("both"), allowed("both", fallback)]);

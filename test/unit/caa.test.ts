@@ -54,6 +54,7 @@ test.each([
   [`${MINE}; accounturi=${ME}`, [], "accounturi twice", [MINE]],
   [`${DNS}; validationmethods=http-01`, [], "validationmethods twice", [`${DNS},http-01`]],
   ["ca.example; validationmethods=", [], "an empty validationmethods", ["ca.example"]],
+  ['ca.example; accounturi="";', [], '";" after its last parameter', ["ca.example"]],
   ["ca.example; accounturi=", [], "an empty accounturi", ["ca.example"]],
   ["ca.example; validationmethods=DNS-01", [], "capitals in the method DNS-01", [DNS]],
   [`${DNS},HTTP-01`, ["dns-01"], "capitals in the method HTTP-01", [`${DNS},http-01`]],
