@@ -77,3 +77,12 @@ export function readSecret(path: string, setting: string, report: Report): strin
   }
   return secret;
 }
+
+/** For commands that only look, and also work for a user who may not read the keys. */
+export function unlessUnreadable<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch {
+    return undefined;
+  }
+}

@@ -8,6 +8,8 @@ import { generateKey, keyId } from "../pki/keys.ts";
 import { allOrders } from "../plan/orders.ts";
 import { certificatesOf, listAccounts, saveAccount } from "../store/accounts.ts";
 import type { Store } from "../store/store.ts";
+import { contactObjection, eabObjection, toError } from "../target/objections.ts";
+import { knownProvider } from "../target/providers.ts";
 import type { Issuer } from "../target/target.ts";
 
 export interface Login {
@@ -37,6 +39,10 @@ export async function register(options: Options, oldKey: KeyObject | undefined, 
   const kept = listAccounts(store.root).find((stored) => stored.provider === provider && stored.keyId === keyId(key));
   const { id } = kept ?? (await saveAccount(store, provider, key));
   const account = await client.register(key, registration, runtime.signal).catch((error) => {
+    if (!registration.contact && isProblem(error, "malformed", "invalidContact")) {
+      const isNamed = /contact|e-?mail/i.test(asError(error).problem?.detail ?? "");
+      if (isNamed) throw asError(error).with({ hint: contactObjection().hint });
+    }
     if (!registration.externalAccount || !isProblem(error, "unauthorized", "malformed")) throw error;
     throw asError(error).with({ hint: "check request.account.eab; some CAs take its credentials only once" });
   });
@@ -54,15 +60,7 @@ async function gatherRegistration(options: Options, { signal, report }: Runtime)
   const issuers = options.issuers.filter((issuer) => issuer.provider === provider);
 
   const eab = issuers.find((issuer) => issuer.eab)?.eab;
-  if (meta.externalAccountRequired && !eab) {
-    throw new AcmakeError(
-      "bad-input",
-      `${provider} needs an external account binding, and request.account.eab is unset`,
-      {
-        hint: "get a key ID and key from the CA, then set eab: {kid: ID, key-file: PATH} there or in conf/target",
-      },
-    );
-  }
+  if (meta.externalAccountRequired && !eab) throw toError(provider, eabObjection(provider));
   const externalAccount = eab && { kid: eab.kid, key: readSecret(eab.keyFile, "request.account.eab.key-file", report) };
 
   const terms = meta.termsOfService;
@@ -77,7 +75,8 @@ async function gatherRegistration(options: Options, { signal, report }: Runtime)
     }
   }
 
-  const question = { id: "acme-enter-email", message: "An email address for the CA to reach you at (optional)" };
+  const need = knownProvider(provider)?.policy.needsContact ? "required" : "optional";
+  const question = { id: "acme-enter-email", message: `An email address for the CA to reach you at (${need})` };
   const email =
     issuers.find((issuer) => issuer.email)?.email ?? (await (agreed ? responses : prompter)?.text(question));
   return {

@@ -1,6 +1,7 @@
 // What the checks of all targets share.
 import type { Directory } from "../acme/client.ts";
 import type { Prompter } from "../base/prompt.ts";
+import { unlessUnreadable } from "../base/read.ts";
 import type { Requester } from "../challenge/caa.ts";
 import type { Solvers } from "../challenge/solvers.ts";
 import type { ValidPlan } from "../plan/plan.ts";
@@ -41,13 +42,4 @@ export async function requesterFor(context: CheckContext, plan: ValidPlan, issue
   const identities = (await context.contact(issuer)).directory?.meta.caaIdentities ?? [];
   const accountUrl = context.snapshot.ledgers.accounts.get(accountFor(context, plan, provider)?.id ?? "")?.url;
   return { provider, identities, accountUrl };
-}
-
-/** `check` also works for a user who may not read the keys. */
-export function unlessUnreadable<T>(read: () => T): T | undefined {
-  try {
-    return read();
-  } catch {
-    return undefined;
-  }
 }

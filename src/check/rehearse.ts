@@ -59,11 +59,11 @@ export async function rehearse(
 
 /** The same names and challenges, with a key of its own and no real CA's credentials. */
 function forRehearsal(target: StoredTarget, provider: string): StoredTarget {
-  const { caBundle, agreeTerms, email, profile } = target.issuers[0];
+  const { caBundle, agreeTerms, email, profile, preferredProfile } = target.issuers[0];
   const issuer = target.issuers.find((each) => each.provider === provider);
   return {
     ...target,
-    issuers: [issuer ?? { provider, caBundle, agreeTerms, email, profile }],
+    issuers: [issuer ?? { provider, caBundle, agreeTerms, email, profile, preferredProfile }],
     key: { ...target.key, id: undefined, reuse: false },
     csr: undefined,
   };

@@ -2,11 +2,12 @@
 import { randomBytes } from "node:crypto";
 import { thumbprint } from "../acme/client.ts";
 import { asError } from "../base/error.ts";
+import { unlessUnreadable } from "../base/read.ts";
 import type { Probe } from "../challenge/solvers.ts";
 import { lastChallenge, type ValidPlan } from "../plan/plan.ts";
 import { readAccountKey } from "../store/accounts.ts";
 import type { Issuer, Target } from "../target/target.ts";
-import { accountFor, type CheckContext, requesterFor, unlessUnreadable } from "./context.ts";
+import { accountFor, type CheckContext, requesterFor } from "./context.ts";
 import { type Finding, finding } from "./finding.ts";
 
 /** Tries the names as an order at `issuer` would. */

@@ -123,7 +123,8 @@ function readLineage(
     issued,
     keys: {
       "satisfy.margin": marginOf(renewal, report),
-      "request.profile": options.get("required_profile") ?? options.get("preferred_profile"),
+      "request.profile": options.get("required_profile"),
+      "request.preferred-profile": options.get("preferred_profile"),
       "request.preferred-chain": options.get("preferred_chain"),
       "request.key.reuse": isOn("reuse_key"),
       "request.ocsp-must-staple": isOn("must_staple"),

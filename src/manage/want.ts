@@ -1,13 +1,16 @@
 // What want and unwant do to desired/.
 import { unique } from "../base/collections.ts";
 import { asError } from "../base/error.ts";
-import type { Report } from "../base/events.ts";
+import { type Report, warn } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
+import { findObjections, type Installation } from "../ca/objections.ts";
 import type { KeyType } from "../pki/keys.ts";
+import type { TargetPlan } from "../plan/plan.ts";
 import { addTarget, adoptDefaults, changeTarget, findTarget, narrowTarget, openDesired } from "../store/desired.ts";
 import type { Store } from "../store/store.ts";
 import type { Targets } from "../store/target-reader.ts";
 import type { Changes } from "../target/edit.ts";
+import { toError } from "../target/objections.ts";
 import { isStaging } from "../target/providers.ts";
 import type { ChallengeType, Issuer } from "../target/target.ts";
 
@@ -59,6 +62,40 @@ export async function want(
     }
   }
   return unique(files);
+}
+
+/**
+ * Says what each target's CAs are known to refuse, and gives the files that are to order nothing. It is an error only
+ * where it stops an order: a target that needs none now, or is only being written, still ends with status 0.
+ */
+export async function reportObjections(
+  installation: Installation,
+  plans: TargetPlan[],
+  ordering: boolean,
+  report: Report,
+): Promise<Set<string>> {
+  const refused = new Set<string>();
+  for (const plan of plans) {
+    if (plan.state === "invalid" || plan.state === "shadowed") continue;
+    const { file, order, claim } = plan;
+    for (const issuer of claim.target.issuers) {
+      const stops =
+        ordering && issuer === claim.target.issuers[0] && issuer === order?.issuers[0] && !order.collectOnly;
+      for (const objection of await findObjections(installation, plan, issuer)) {
+        const error = toError(issuer.provider, objection).with({ subject: file });
+        if (!stops) {
+          warn(report, error);
+          continue;
+        }
+        const details = refused.has(file)
+          ? []
+          : [`the target is kept, and nothing was ordered; to ask the CA all the same: acmake reconcile ${file}`];
+        report({ type: "error", error: error.with({ details }) });
+        refused.add(file);
+      }
+    }
+  }
+  return refused;
 }
 
 function changesFor(preferences: Preferences, current: Issuer): Changes {

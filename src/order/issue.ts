@@ -5,7 +5,7 @@ import { recordedOrders } from "../plan/orders.ts";
 import type { DuePlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { OrderRecord } from "../store/ledgers.ts";
-import { CHALLENGE_TYPES, type ChallengeType, type Issuer } from "../target/target.ts";
+import { CHALLENGE_TYPES, type ChallengeType, type Issuer, mayOrderWith } from "../target/target.ts";
 import type { Attempt, InPhase, OrderContext, OrderState } from "./attempt.ts";
 import { authorize } from "./authorize.ts";
 import { collect } from "./collect.ts";
@@ -108,7 +108,8 @@ function ordersAt({ store }: OrderContext, { file, claim }: DuePlan, issuer: Iss
   const atCa = claim.target.issuers.filter(({ provider }) => provider === issuer.provider);
   return recordedOrders(store.ledgers, file).filter(
     ({ provider, profile }) =>
-      provider === issuer.provider && (profile === issuer.profile || !atCa.some((other) => other.profile === profile)),
+      provider === issuer.provider &&
+      (mayOrderWith(issuer, profile) || !atCa.some((other) => mayOrderWith(other, profile))),
   );
 }
 

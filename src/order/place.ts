@@ -1,7 +1,7 @@
 // The two ways in which an order begins: one on record is taken up, or a new one is placed.
 import { type Directory, isProblem, isRefusal, type Order, suggestsUnknownAccount } from "../acme/client.ts";
 import { unlessAborted } from "../base/concurrency.ts";
-import { AcmakeError, asError } from "../base/error.ts";
+import { type AcmakeError, asError } from "../base/error.ts";
 import type { Login } from "../ca/register.ts";
 import { ariId } from "../pki/certificate.ts";
 import { hashId } from "../pki/id.ts";
@@ -9,6 +9,15 @@ import { withoutCovered } from "../pki/names.ts";
 import { issuingCa } from "../plan/ari.ts";
 import { readChain } from "../store/certificate-reader.ts";
 import type { OrderRecord } from "../store/ledgers.ts";
+import {
+  coveredNames,
+  nameObjections,
+  offersProfile,
+  prefixOf,
+  profileObjections,
+  toError,
+} from "../target/objections.ts";
+import { mayOrderWith } from "../target/target.ts";
 import { abandon } from "./abandon.ts";
 import { type Attempt, type InPhase, type OpenOrder, type PastReady, stateOf } from "./attempt.ts";
 import { afterReading, isOverdue } from "./policy.ts";
@@ -23,7 +32,7 @@ export async function resume(attempt: Attempt, { record }: InPhase<"recorded">):
   const open = await readOrder(attempt, record);
   const verdict = afterReading({
     status: open?.order.status ?? "no-account",
-    sameRequest: hasSameNames(attempt, record, open?.order) && profile === issuer.profile,
+    sameRequest: hasSameNames(attempt, record, open?.order) && mayOrderWith(issuer, profile),
     collectable: keyId !== undefined && holdsKey(attempt, target, keyId) && !snapshot.certificates.has(hashId(url)),
     keyCommitted: keyId !== undefined,
     overdue: isOverdue(record, plan.certificate?.notAfter, now()),
@@ -67,17 +76,17 @@ export async function place(attempt: Attempt): Promise<Placed> {
   attempt.request().catch(() => {});
 
   let login = await logIn(attempt);
-  const order = await newOrder(attempt, login, directory).catch(async (error) => {
+  const { order, profile } = await orderWithProfile(attempt, login, directory).catch(async (error) => {
     if (!(await isAccountLost(attempt, login, asError(error)))) throw error;
     login = await logIn(attempt);
-    return newOrder(attempt, login, directory);
+    return orderWithProfile(attempt, login, directory);
   });
   const record = await recordOrder(attempt, target.file, {
     url: urlOnRecord(attempt, order),
     provider: issuer.provider,
     account: login.id,
     names: target.requestNames,
-    profile: issuer.profile,
+    profile,
     placedAt: now(),
     edit: target.settingsHash,
     replaces: plan.order.replaces,
@@ -95,16 +104,13 @@ function urlAtCa({ url }: OrderRecord): string {
   return url.replace(/#\d+$/, "");
 }
 
-function checkProfile({ issuer, target }: Attempt, { meta }: Directory): void {
-  const { profile, provider } = issuer;
-  const offered = Object.entries(meta.profiles ?? {});
-  if (!profile || offered.some(([name]) => name === profile)) return;
-  const key = issuer === target.issuers[0] ? "request.profile" : "request.fallback.profile";
-  const choices = offered.length > 0 ? "choose one of these, or remove the key" : "this CA has none; remove the key";
-  throw new AcmakeError("bad-input", `${key}: ${provider} does not offer "${profile}"`, {
-    details: offered.map(([name, description]) => `${name}: ${description}`),
-    hint: `${choices}, here or in conf/target`,
-  });
+function checkProfile({ issuer, target, report }: Attempt, { meta }: Directory): void {
+  const [objection] = profileObjections(target, issuer, meta);
+  if (!objection) return;
+  const details = Object.entries(meta.profiles ?? {}).map(([name, description]) => `${name}: ${description}`);
+  const error = toError(issuer.provider, objection).with({ details });
+  if (!objection.harmless) throw error;
+  report({ type: "info", subject: target.file, message: error.message });
 }
 
 function findLogin({ authority, deadline }: Attempt, preferred: string | undefined): Promise<Login | undefined> {
@@ -134,11 +140,58 @@ async function isAccountLost({ authority, deadline }: Attempt, login: Login, err
   });
 }
 
-async function newOrder(attempt: Attempt, { account }: Login, { renewalInfo }: Directory): Promise<Order> {
-  const { target, issuer, deadline, report } = attempt;
+/** A new order, and the profile that it has. */
+async function orderWithProfile(
+  attempt: Attempt,
+  login: Login,
+  directory: Directory,
+): Promise<{ order: Order; profile: string | undefined }> {
+  const { target, issuer, report } = attempt;
+  const { profile: required, preferredProfile: preferred } = issuer;
+  const send = async (profile: string | undefined): Promise<{ order: Order; profile: string | undefined }> => {
+    try {
+      return { order: await newOrder(attempt, login, directory, profile), profile };
+    } catch (error) {
+      throw withHint(attempt, directory, asError(error));
+    }
+  };
+  if (!preferred || !offersProfile(directory.meta, preferred)) return send(required);
+  try {
+    return await send(preferred);
+  } catch (thrown) {
+    // Not only invalidProfile: Boulder has other words for a profile that is closed to this account, or to these names.
+    const first = asError(thrown);
+    if (!isRefusal(first) || suggestsUnknownAccount(first)) throw first;
+    report({ type: "info", subject: target.file, message: `${first.message}; ordering with the default profile` });
+    return send(undefined).catch((again) => {
+      const second = asError(again);
+      if (!isRefusal(second) || isProblem(first, "invalidProfile") || second.message === first.message) throw second;
+      throw first.with({ details: [...first.details, `with the default profile: ${second.message}`] });
+    });
+  }
+}
+
+/** Names the setting behind a refusal, which the type of the problem does not show. */
+function withHint({ target, issuer }: Attempt, { meta }: Directory, error: AcmakeError): AcmakeError {
+  const detail = error.problem?.detail ?? "";
+  if (isProblem(error, "unauthorized") && /profile/i.test(detail)) {
+    return error.with({ hint: `choose another ${prefixOf(target, issuer)}.profile, or ask the CA for this one` });
+  }
+  if (!isProblem(error, "malformed", "rejectedIdentifier", "unsupportedIdentifier")) return error;
+  const [known] = [...(/wildcard/i.test(detail) ? coveredNames(target) : []), ...nameObjections(target, issuer, meta)];
+  return known ? error.with({ hint: known.hint }) : error;
+}
+
+async function newOrder(
+  attempt: Attempt,
+  { account }: Login,
+  { renewalInfo }: Directory,
+  profile: string | undefined,
+): Promise<Order> {
+  const { target, deadline, report } = attempt;
   const send = (replaces?: string): Promise<Order> =>
     deadline.within("take the order", (signal) =>
-      account.newOrder({ names: target.requestNames, profile: issuer.profile, replaces }, signal),
+      account.newOrder({ names: target.requestNames, profile, replaces }, signal),
     );
   const replaces = renewalInfo && predecessorId(attempt);
   if (!replaces) return send();

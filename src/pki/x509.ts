@@ -13,7 +13,7 @@ import { unique } from "../base/collections.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import { decodeText } from "../base/text.ts";
 import { hashId } from "./id.ts";
-import { keySpec } from "./keys.ts";
+import { type KeySpec, keySpec } from "./keys.ts";
 import { isIp, parseName, toName } from "./names.ts";
 
 export * from "@peculiar/x509";
@@ -49,6 +49,9 @@ interface Csr {
   der: Buffer;
   names: string[];
   keyId: string;
+  /** Undefined for any other kind of key. */
+  key: KeySpec | undefined;
+  mustStaple: boolean;
 }
 
 /** RFC 5280 appendix A.1 */
@@ -79,13 +82,24 @@ export function parseCsr(bytes: Uint8Array, subject: string): Csr {
   let csr: Csr;
   try {
     const request = new Pkcs10CertificateRequest(der);
-    csr = { der, names: requestedNames(request), keyId: hashId(new Uint8Array(request.publicKey.rawData)) };
+    const publicKey = Buffer.from(request.publicKey.rawData);
+    const mustStaple = request.extensions.some(({ type }) => type === TLS_FEATURE);
+    csr = { der, names: requestedNames(request), keyId: hashId(publicKey), key: specOf(publicKey), mustStaple };
   } catch (cause) {
     if (cause instanceof AcmakeError) throw asError(cause, subject);
     throw new AcmakeError("bad-input", "not a certificate request in PEM or DER form", { subject, hint, cause });
   }
   if (csr.names.length > 0) return csr;
   throw new AcmakeError("bad-input", "the certificate request names no host", { subject, hint });
+}
+
+/** A key that Node cannot read may still be one that the CA takes. */
+function specOf(publicKey: Buffer): KeySpec | undefined {
+  try {
+    return keySpec(createPublicKey({ key: publicKey, format: "der", type: "spki" }));
+  } catch {
+    return undefined;
+  }
 }
 
 /** A CA takes names from both places (RFC 8555 section 7.4). A common name such as "Web Server" is not one. */

@@ -77,6 +77,10 @@ export function pendingChanges(claim: Claim, certificate: StoredCertificate | un
   if (provider && provider !== issuers[0].provider) {
     notes.push(`issued by ${provider}; ${issuers[0].provider} is asked at the next renewal`);
   }
+  const { preferredProfile } = issuers[0];
+  if (preferredProfile && preferredProfile !== snapshot.ledgers.origins.get(certificate.id)?.profile) {
+    notes.push(`the profile ${preferredProfile} is asked for at the next renewal`);
+  }
   if (!csr && !keyFits(certificate, key)) notes.push("the key changes at the next renewal");
   return notes;
 }

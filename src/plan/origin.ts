@@ -55,7 +55,7 @@ function ordersAlike(a: Target, b: Target): boolean {
     label,
     key,
     mustStaple,
-    issuers.map(({ provider, profile, preferredChain }) => [provider, profile, preferredChain]),
+    issuers.map((each) => [each.provider, each.profile, each.preferredProfile, each.preferredChain]),
   ];
   return JSON.stringify(request(a)) === JSON.stringify(request(b));
 }

@@ -15,7 +15,7 @@ import { hashId } from "../pki/id.ts";
 import { listAccounts, readAccountKey, type StoredAccount } from "../store/accounts.ts";
 import { readLedgers } from "../store/ledgers.ts";
 import type { Changes } from "../target/edit.ts";
-import { DEFAULT_PROVIDER, PROVIDERS, resolveProvider } from "../target/providers.ts";
+import { DEFAULT_PROVIDER, KNOWN, knownProvider, PROVIDERS, resolveProvider } from "../target/providers.ts";
 import { email as emailSchema } from "../target/schema.ts";
 import {
   type ChallengeSettings,
@@ -35,12 +35,14 @@ export interface IssuerAnswers {
   eabKey?: { path: string; text: string };
 }
 
-const NAMED_CAS: Choice<string>[] = [
-  { value: "letsencrypt", label: "Let's Encrypt" },
-  { value: "letsencrypt-staging", label: "Let's Encrypt staging", hint: "for trials: browsers do not trust it" },
-  { value: "zerossl", label: "ZeroSSL", hint: "needs a key from your ZeroSSL account" },
-  { value: "google", label: "Google Trust Services", hint: "needs a key from your Google Cloud project" },
-];
+/** One staging CA is enough for trials. */
+const NAMED_CAS: Choice<string>[] = KNOWN.filter(({ staging, policy }) => !(staging && policy.eabFrom)).map(
+  ({ name, title, staging, policy: { eabFrom } }) => ({
+    value: name,
+    label: title,
+    hint: staging ? "for trials: browsers do not trust it" : eabFrom && `needs a key from ${eabFrom}`,
+  }),
+);
 
 /** Asks for the CA and, if there is no account at it yet, for what registering takes. */
 export async function askIssuer(interview: Interview, current: Issuer, isSet: boolean): Promise<IssuerAnswers> {
@@ -56,11 +58,15 @@ export async function askIssuer(interview: Interview, current: Issuer, isSet: bo
     await askTerms(interview, meta.termsOfService);
     changes["request.account.agree-terms"] = true;
   }
+  const { needsContact } = knownProvider(provider)?.policy ?? {};
   const email = await interview.prompter.text({
     id: "acme-enter-email",
-    message: "Email address at which the CA may contact you (optional):",
+    message: `Email address at which the CA may contact you${needsContact ? "" : " (optional)"}:`,
     initial: current.email,
-    validate: (answer) => v.safeParse(emailSchema, answer).issues?.[0].message,
+    validate: (answer) =>
+      needsContact && !answer.trim()
+        ? "this CA needs an address"
+        : v.safeParse(emailSchema, answer).issues?.[0].message,
   });
   if (email !== undefined) changes["request.account.email"] = email || undefined;
   if (!meta.externalAccountRequired || (current.eab && !moved)) return { changes };

@@ -11,6 +11,7 @@ const PRIVATE_TO_CA = [
   "account.agree-terms",
   "account.eab",
   "profile",
+  "preferred-profile",
   "preferred-chain",
   "fallback",
 ];

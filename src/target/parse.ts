@@ -181,6 +181,7 @@ function toIssuer(keys: Request, inherited: Request["account"] = {}): Issuer {
     agreeTerms: agreeTerms ?? false,
     eab: eab && { kid: eab.kid, keyFile: eab["key-file"] },
     profile: keys.profile || undefined,
+    preferredProfile: (!keys.profile && keys["preferred-profile"]) || undefined,
     preferredChain: keys["preferred-chain"] || undefined,
   };
 }

@@ -2,15 +2,36 @@
 import type { Rates } from "../acme/pace.ts";
 import { AcmakeError } from "../base/error.ts";
 import { nearest } from "../base/text.ts";
+import type { Curve } from "../pki/keys.ts";
 
 export interface KnownProvider {
   name: string;
+  /** What people call it. */
+  title: string;
   directory: string;
   /** No browser trusts its certificates. */
   staging?: boolean;
   rates?: Rates;
   /** It limits a name's failed validations, so that a run may spend only one. */
   limitsFailedValidations?: boolean;
+  policy: IssuancePolicy;
+}
+
+/** What a CA is known to refuse or demand. It can go out of date, so `reconcile` asks the CA whatever this says. */
+export interface IssuancePolicy {
+  /** The only ones that it takes. */
+  rsaSizes?: number[];
+  curves?: Curve[];
+  refusesMustStaple?: boolean;
+  /** A wildcard and a name that it covers, in one order. */
+  refusesCoveredNames?: boolean;
+  /** These two hold for every profile, also for one that is not listed. */
+  refusesAddresses?: boolean;
+  mostNames?: number;
+  profiles?: { name: string; isDefault?: boolean; mostNames: number; takesAddresses?: boolean }[];
+  /** Where the external account binding that it demands is to be had. */
+  eabFrom?: string;
+  needsContact?: boolean;
 }
 
 export const DEFAULT_PROVIDER = "https://acme-v02.api.letsencrypt.org/directory";
@@ -27,21 +48,56 @@ const LETSENCRYPT_RATES: Rates = {
   other: [250, 125],
 };
 
-const LETSENCRYPT = { rates: LETSENCRYPT_RATES, limitsFailedValidations: true };
+/** https://letsencrypt.org/docs/profiles/, and goodkey/good_key.go and ra/ra.go in Boulder */
+const LETSENCRYPT_POLICY: IssuancePolicy = {
+  rsaSizes: [2048, 3072, 4096],
+  curves: ["nistp256", "nistp384"],
+  refusesMustStaple: true,
+  refusesCoveredNames: true,
+  mostNames: 100,
+  profiles: [
+    { name: "classic", isDefault: true, mostNames: 100 },
+    { name: "tlsserver", mostNames: 25 },
+    { name: "shortlived", mostNames: 25, takesAddresses: true },
+  ],
+};
 
-const KNOWN: KnownProvider[] = [
-  { ...LETSENCRYPT, name: "letsencrypt", directory: DEFAULT_PROVIDER },
+/** Addresses: Posh-ACME's comparison of CAs. P-521: https://github.com/acmesh-official/acme.sh/issues/3840 */
+const ZEROSSL_POLICY: IssuancePolicy = {
+  curves: ["nistp256", "nistp384"],
+  refusesAddresses: true,
+  eabFrom: "your ZeroSSL account",
+};
+
+const GOOGLE_POLICY: IssuancePolicy = { eabFrom: "your Google Cloud project", needsContact: true };
+
+const LETSENCRYPT = { policy: LETSENCRYPT_POLICY, rates: LETSENCRYPT_RATES, limitsFailedValidations: true };
+
+export const KNOWN: readonly KnownProvider[] = [
+  { ...LETSENCRYPT, name: "letsencrypt", title: "Let's Encrypt", directory: DEFAULT_PROVIDER },
   {
     ...LETSENCRYPT,
     name: "letsencrypt-staging",
+    title: "Let's Encrypt staging",
     directory: LETSENCRYPT_STAGING,
     staging: true,
     // https://letsencrypt.org/docs/staging-environment/
     rates: { ...LETSENCRYPT_RATES, newOrder: [20, 40], other: [20, 20] },
   },
-  { name: "zerossl", directory: "https://acme.zerossl.com/v2/DV90" },
-  { name: "google", directory: "https://dv.acme-v02.api.pki.goog/directory" },
-  { name: "google-staging", directory: "https://dv.acme-v02.test-api.pki.goog/directory", staging: true },
+  { name: "zerossl", title: "ZeroSSL", policy: ZEROSSL_POLICY, directory: "https://acme.zerossl.com/v2/DV90" },
+  {
+    name: "google",
+    title: "Google Trust Services",
+    policy: GOOGLE_POLICY,
+    directory: "https://dv.acme-v02.api.pki.goog/directory",
+  },
+  {
+    name: "google-staging",
+    title: "Google Trust Services staging",
+    policy: GOOGLE_POLICY,
+    directory: "https://dv.acme-v02.test-api.pki.goog/directory",
+    staging: true,
+  },
 ];
 
 /** Each name's directory URL. */

@@ -135,6 +135,10 @@ const issuer = {
     "The account at this provider.",
   ),
   profile: setting(text, "A certificate profile that the CA offers, such as shortlived."),
+  "preferred-profile": setting(
+    text,
+    "A profile to ask for at the next renewal. The CA's default serves if it lacks this one.",
+  ),
   "preferred-chain": setting(text, "The name of the issuer at the top of the chain to use."),
 };
 

@@ -52,6 +52,8 @@ export interface Issuer {
   agreeTerms: boolean;
   eab?: { kid: string; keyFile: string };
   profile?: string;
+  /** Never set beside `profile`. It counts only for an order: a certificate with any profile will do. */
+  preferredProfile?: string;
   preferredChain?: string;
 }
 
@@ -94,6 +96,11 @@ export interface Install {
 /** The name of a link in live/. */
 export function linkName(name: string, label: string): string {
   return label ? `${name}:${label}` : name;
+}
+
+/** Whether an order with this profile, or with none, is one that these settings could place. */
+export function mayOrderWith({ profile, preferredProfile }: Issuer, ordered: string | undefined): boolean {
+  return ordered === profile || (ordered !== undefined && ordered === preferredProfile);
 }
 
 /** Whether acmake publishes DNS records itself, rather than leave that to hooks. */

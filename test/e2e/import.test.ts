@@ -96,12 +96,17 @@ test("import-le reads /etc/letsencrypt, and gives the RSA twin of a certificate 
   // Later versions of certbot keep a profile here. The certificate has it already, and needs no replacing.
   const twin = "/etc/letsencrypt/renewal/twin.conf";
   write(twin, readFileSync(twin, "utf8").replace("[renewalparams]\n", "$&required_profile = tlsserver\n"));
+  const first = "/etc/letsencrypt/renewal/a.test.conf";
+  write(first, readFileSync(first, "utf8").replace("[renewalparams]\n", "$&preferred_profile = shortlived\n"));
   const site = createSite();
   expect(await site.acmake("import-le")).toMatchObject({ status: 0 });
   expect(await site.acmake("--batch")).toMatchObject({ status: 0 });
   expect(site.live("a.test").serial).toBe(serialOf(`${home}/certbot/live/a.test/cert.pem`));
   expect(site.live("a.test:rsa").serial).toBe(serialOf(`${home}/certbot/live/twin/cert.pem`));
-  expect(targetsOf(site).find(({ label }) => !label).request.key).toMatchObject({ type: "ecdsa", reuse: true });
+  expect(targetsOf(site).find(({ label }) => !label).request).toMatchObject({
+    key: { type: "ecdsa", reuse: true },
+    "preferred-profile": "shortlived",
+  });
 });
 
 test("a damaged certificate is reported, and the others are imported", async () => {

@@ -67,7 +67,13 @@ describe("certificate requests", () => {
     const pem = execFileSync("openssl", ["req", "-inform", "DER", "-text"], { input: der }).toString();
     const windows = Buffer.from(`\ufeff${pem.replaceAll("\n", "\r\n").replace(/CERTIFICATE/g, "NEW $&")}`, "utf16le");
     for (const bytes of [der, Buffer.from(pem), windows]) {
-      expect(parseCsr(bytes, "csr")).toEqual({ der, names, keyId: keyId(key) });
+      expect(parseCsr(bytes, "csr")).toEqual({
+        der,
+        names,
+        key: { type: "ecdsa", curve: "nistp256" },
+        mustStaple: false,
+        keyId: keyId(key),
+      });
     }
   });
 

@@ -45,17 +45,20 @@ export const wantCommand = defineCommand({
     };
     const preferences = await readPreferences(flags);
     const nameSets = await readNameSets(args, flags.from, report);
-    const { want } = await import("../../manage/want.ts");
+    const { reportObjections, want } = await import("../../manage/want.ts");
 
     const outcome = await withStore(context, context.runtime, async (store) => {
       const snapshot = await takeSnapshot(store);
       const files = await want(store, snapshot, nameSets, preferences, report);
       await rereadTargets(store, snapshot, files);
-      if (flags.reconcile && files.length > 0) {
-        return reconcileStore(store, snapshot, { ...reconcileOptions(context), targets: files }, context.runtime);
-      }
-      const targets = planTargets(snapshot, { now: context.runtime.now(), only: new Set(files) });
-      return { targets, changed: [], errors: [], snapshot };
+      const plans = planTargets(snapshot, { now: context.runtime.now(), only: new Set(files) });
+      const { stateDir, responses } = context;
+      const installation = { stateDir, snapshot, responses, interactive: context.dialog() !== "none" };
+      const refused = await reportObjections(installation, plans, flags.reconcile, report);
+      const targets = files.filter((file) => !refused.has(file));
+      if (!flags.reconcile || targets.length === 0) return { targets: plans, changed: [], errors: [], snapshot };
+      const done = await reconcileStore(store, snapshot, { ...reconcileOptions(context), targets }, context.runtime);
+      return { ...done, targets: [...plans.filter(({ file }) => refused.has(file)), ...done.targets] };
     });
     reportOutcome(context, { ...outcome, errors: [...errors, ...outcome.errors] }, flags.json);
   },
