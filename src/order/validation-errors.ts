@@ -1,6 +1,6 @@
 // Telling what the CA has against a name: a warning while its challenge is open, and an error once it has failed.
 import { type AcmeChallenge, type Authorization, isProblem, problemError } from "../acme/client.ts";
-import { groupBy } from "../base/collections.ts";
+import { groupBy, unique } from "../base/collections.ts";
 import type { AcmakeError, Problem } from "../base/error.ts";
 import { abridge } from "../base/text.ts";
 import { spell } from "../challenge/choice.ts";
@@ -35,20 +35,26 @@ export function errorWarner({ target, report }: Attempt): ErrorWarner {
       const { message, details, hint } = challengeError(lead, first.problem);
       const warning =
         known.size > MOST_WARNINGS
-          ? { message: "the CA reports further errors, which are shown only if validation fails" }
+          ? { message: "the CA reports further errors for this order, which are left out here" }
           : { message, details, hint };
       report({ type: "warning", subject: target.file, ...warning });
     }
   };
 }
 
-/** One error for all the names. The others take a line for each cause. */
+/** Causes that an error gives besides its first. Most CAs put the name in their words, so few are alike. */
+const MOST_OTHER_CAUSES = 4;
+
+/** One error for all the names. */
 export function explainFailures(first: Proof, others: Proof[]): AcmakeError {
   const error = explainFailure(first);
-  const more = [...groupBy(others.map(explainFailure), ({ message }) => message)].flatMap(([message, alike]) => [
-    `${alike.map(({ subject }) => subject).join(", ")}: ${message}`,
-    ...alike.flatMap(({ details }) => details),
-  ]);
+  const names = (errors: AcmakeError[]): string => errors.map(({ subject }) => subject).join(", ");
+  const causes = [...groupBy(others.map(explainFailure), ({ message }) => message)];
+  const more = causes
+    .slice(0, MOST_OTHER_CAUSES)
+    .flatMap(([message, alike]) => [`${names(alike)}: ${message}`, ...unique(alike.flatMap(({ details }) => details))]);
+  const rest = causes.slice(MOST_OTHER_CAUSES).flatMap(([, alike]) => alike);
+  if (rest.length > 0) more.push(`it also failed ${names(rest)}`);
   return error.with({ details: [...error.details, ...more] });
 }
 

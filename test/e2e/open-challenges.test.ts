@@ -3,6 +3,7 @@ import { expect, test } from "vitest";
 import {
   after,
   answer,
+  before,
   createSite,
   killBefore,
   problem,
@@ -11,6 +12,7 @@ import {
   startDns,
   startPebble,
   startShim,
+  waitFor,
 } from "../lab/index.ts";
 import { hurried, sideBySide } from "../lab/many-cas.ts";
 
@@ -112,4 +114,22 @@ test("if the validation behind a conflict was a dead run's and fails, the name g
 
   expect(await site.acmake("--batch")).toMatchObject({ status: 0, stderr: "" });
   expect([conflict.hits, shim.requests("newOrder").length]).toEqual([1, 2]);
+});
+
+test("when many names fail, each in other words, all are named and a few are explained", async () => {
+  const blind = await startPebble({ httpPort: 81 });
+  const shim = await startShim(blind);
+  const names = Array.from({ length: 12 }, (_, index) => `n${index}.test`);
+  const allFailed = () => blind.log().split("set INVALID by completed challenge").length > names.length;
+  shim.on(
+    "order",
+    before(() => waitFor(allFailed)),
+  );
+  const site = createSite(shim, HTTP_ONLY);
+  site.target("many", names);
+
+  const { status, stderr } = await site.acmake("--batch");
+  expect(status).toBe(1);
+  expect(stderr.match(/could not validate it by http-01/g)).toHaveLength(5);
+  expect(new Set(stderr.match(/n\d+\.test/g))).toEqual(new Set(names));
 });
