@@ -40,7 +40,7 @@ const HINTS = new Map(
     badPublicKey: "the CA does not take this key; change request.key",
     badRevocationReason: "give another --reason, or none",
     badSignatureAlgorithm: "the CA does not take this type of account key; import an RSA or P-256 one",
-    caa: "allow this CA in the name's CAA records, or change request.provider",
+    caa: `allow this CA in the name's CAA records, or change request.provider; ${CHECK}`,
     connection: `open the port to the internet, at the name's IPv4 and IPv6 addresses alike; ${CHECK}`,
     dns: `correct the name's DNS records; ${CHECK}`,
     externalAccountRequired: "put the credentials that the CA gave you in request.account.eab",
@@ -117,8 +117,12 @@ export function replyError(reply: Reply): AcmakeError {
   }
   if (status === 429 || type === "rateLimited") {
     const error = problemError("rate-limited", `${host} is limiting requests`, problem);
-    const details = [...error.details, ...links(reply, "help").map((help) => `see ${help}`)];
-    return error.with({ retry: "soon", retryAt, details });
+    const help = links(reply, "help").filter((link) => !error.message.includes(link));
+    const details = [...error.details, ...help.map((link) => `see ${link}`)];
+    const hint = /failed authorizations/.test(error.message)
+      ? `the name keeps failing validation; ${CHECK}`
+      : error.hint;
+    return error.with({ retry: "soon", retryAt, details, hint });
   }
   if (status >= 500 && status !== NOT_IMPLEMENTED)
     return problemError("unreachable", `${host} failed`, problem).with({ retry: "soon", retryAt, hint: LATER });

@@ -76,7 +76,7 @@ function waitAskedFor({ code, retryAt }: AcmakeError, { overdueAt }: Situation):
   return code === "timeout" && retryAt && overdueAt ? Math.min(retryAt, overdueAt) : retryAt;
 }
 
-/** CAA forbids all types alike. */
+/** The type was chosen by the CAA records that are seen from here, so after a refusal by CAA another is a guess. */
 function mayTryOtherChallenge(error: AcmakeError, situation: Situation): boolean {
   const { failedTypes = [], rationed, lastOrder, collectOnly } = situation;
   return failedTypes.length > 0 && !isProblem(error, "caa") && !rationed && !lastOrder && !collectOnly;

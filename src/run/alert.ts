@@ -22,13 +22,19 @@ export function reportObstacles(run: Run, plans: TargetPlan[]): void {
     if (plan.state === "invalid") {
       failed.set(plan.file, plan.error);
       if (plan.error !== defaults) report({ type: "error", error: plan.error });
-    } else if (plan.limit && plan.retryAt) {
-      holdBack(run, plan.limit, stillWaiting(plan, plan.limit.error, plan.retryAt));
-    } else if (plan.failure && plan.retryAt) {
-      report({ type: "error", error: stillWaiting(plan, plan.failure.error, plan.retryAt) });
     } else if (plan.state === "expired" && !plan.order) {
       report({ type: "warning", subject: plan.file, message: plan.reason, hint: "keep the clock right with NTP" });
     }
+  }
+  reportWaiting(run, plans);
+}
+
+export function reportWaiting(run: Run, plans: TargetPlan[]): void {
+  for (const plan of plans) {
+    if (plan.state === "invalid" || !plan.retryAt) continue;
+    const { limit, failure, retryAt } = plan;
+    if (limit) holdBack(run, limit, stillWaiting(plan, limit.error, retryAt));
+    else if (failure) run.report({ type: "error", error: stillWaiting(plan, failure.error, retryAt) });
   }
 }
 

@@ -77,6 +77,7 @@ test("a limit on a domain, a set of names or a name holds back those targets and
 
   const { stderr } = await site.acmake("--batch --jobs 1");
   expect(stderr.match(/^acmake: /gm)).toHaveLength(3);
+  expect(stderr).toMatch(/"bad.test".*hint: the name keeps failing validation/s);
   expect(ordered(shim).sort()).toEqual([
     "a.full.test",
     "bad.test p.test",

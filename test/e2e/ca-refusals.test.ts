@@ -146,3 +146,11 @@ test("status says revoked while a limit holds the replacement up, even if the CR
   );
   expect([crl.fetches, shim.requests("newOrder").length]).toEqual([2, 1]);
 });
+
+test("the run that learns of a revocation tells of a limit that already stands in the way", async () => {
+  const { shim, site, crl } = await withPastWindow(["a.test"]);
+  shim.on("newOrder", boulder.nameSet(34 * 3600));
+  await site.acmake("reconcile --force a.test");
+  await crl.publish([site.live("a.test").serial]);
+  expect(await site.acmake("--batch")).toMatchObject(failure(/a.test: waiting until.*exact set/s));
+});
