@@ -73,7 +73,7 @@ async function awaitValidation(
   retryAt: number | undefined,
 ): Promise<Validation> {
   const bound = boundWaits(attempt);
-  const nextStep = repostSchedule();
+  const repostIfDue = reposter(open);
   let { order } = open;
   let waiting = answers;
   try {
@@ -87,9 +87,9 @@ async function awaitValidation(
         waiting = seen.filter(({ authorization }) => authorization.status === "pending");
         warnOfErrors(waiting);
         const stalled = waiting.filter(isStalled);
-        const step = stalled.length > 0 && status === "pending" ? nextStep() : "wait";
-        if (step === "give-up") return { result: { order, failed: stalled } };
-        if (step === "post") reposted = await repost(open, stalled, signal);
+        const outcome = stalled.length > 0 && status === "pending" ? await repostIfDue(stalled, signal) : [];
+        if (outcome === "give-up") return { result: { order, failed: stalled } };
+        reposted = outcome;
       }
       if (last ? status !== "pending" : waiting.length === 0) return { result: { order, failed: [] } };
       const authorizations = waiting.map(({ authorization }) => authorization);
@@ -115,17 +115,20 @@ function isStalled({ challenge }: Answer): boolean {
 /** When stalled challenges are posted again, counted from the first poll that finds one. */
 const REPOST_TIMES = [1, 3, 6, 15, 30].map((seconds) => seconds * SECOND);
 
-/** Says what to do each time a poll finds stalled challenges. Times that pass while the CA is slow are not made up. */
-function repostSchedule(): () => "wait" | "post" | "give-up" {
-  let start: number | undefined;
-  let times = REPOST_TIMES;
-  return () => {
-    start ??= performance.now();
-    const elapsed = performance.now() - start;
-    if (times.length === 0) return "give-up";
-    if (times.every((time) => time > elapsed)) return "wait";
-    times = times.filter((time) => time > elapsed);
-    return "post";
+/**
+ * Gives what a poll does with stalled challenges: it posts them if that is due, and returns the replies. Times that
+ * pass during a post are not made up, since step-ca can take half a minute over one.
+ */
+function reposter(open: OpenOrder): (stalled: Answer[], signal: AbortSignal) => Promise<AcmeChallenge[] | "give-up"> {
+  let times: number[] | undefined;
+  return async (stalled, signal) => {
+    times ??= REPOST_TIMES.map((time) => performance.now() + time);
+    const [next] = times;
+    if (next === undefined) return "give-up";
+    if (performance.now() < next) return [];
+    const replies = await repost(open, stalled, signal);
+    times = times.filter((time) => time > performance.now());
+    return replies;
   };
 }
 
