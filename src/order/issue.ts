@@ -62,7 +62,7 @@ export async function issue(context: OrderContext, plan: DuePlan): Promise<Issue
       if (state.phase === "recorded") state = await resume(attempt, state);
       if (state.phase === "skipped") continue;
       if (state.phase === "new") limits.requireRoom(plan, issuer.provider, context.force);
-      if (state.phase === "new") state = await place(attempt);
+      if (state.phase === "new") state = await place(attempt, triedNext.has("default-profile"));
       if (state.phase === "pending") state = await authorize(attempt, state);
       if (state.phase === "ready") state = await commitKey(attempt, state);
       if (state.phase === "finalizing") state = await finalize(attempt, state);

@@ -67,7 +67,8 @@ async function readOrder(attempt: Attempt, record: OrderRecord): Promise<OpenOrd
   }
 }
 
-export async function place(attempt: Attempt): Promise<Placed> {
+/** `profileRefused` says that the CA has just refused to finalize an order with the preferred profile. */
+export async function place(attempt: Attempt, profileRefused: boolean): Promise<Placed> {
   const { solvers, plan, target, issuer, authority, deadline, now } = attempt;
   solvers.preflight(target, target.requestNames);
   const directory = await deadline.within("answer", (signal) => authority.client.directory(signal));
@@ -75,11 +76,12 @@ export async function place(attempt: Attempt): Promise<Placed> {
   // A large RSA key takes seconds, so it is made meanwhile. A failure comes out again where the key is needed.
   attempt.request().catch(() => {});
 
+  const preferred = profileRefused ? undefined : issuer.preferredProfile;
   let login = await logIn(attempt);
-  const { order, profile } = await orderWithProfile(attempt, login, directory).catch(async (error) => {
+  const { order, profile } = await orderWithProfile(attempt, login, directory, preferred).catch(async (error) => {
     if (!(await isAccountLost(attempt, login, asError(error)))) throw error;
     login = await logIn(attempt);
-    return orderWithProfile(attempt, login, directory);
+    return orderWithProfile(attempt, login, directory, preferred);
   });
   const record = await recordOrder(attempt, target.file, {
     url: urlOnRecord(attempt, order),
@@ -140,22 +142,27 @@ async function isAccountLost({ authority, deadline }: Attempt, login: Login, err
   });
 }
 
-/** A new order, and the profile that it has. */
+interface NewOrder {
+  order: Order;
+  /** The one that it was placed with. */
+  profile: string | undefined;
+}
+
 async function orderWithProfile(
   attempt: Attempt,
   login: Login,
   directory: Directory,
-): Promise<{ order: Order; profile: string | undefined }> {
+  preferred: string | undefined,
+): Promise<NewOrder> {
   const { target, issuer, report } = attempt;
-  const { profile: required, preferredProfile: preferred } = issuer;
-  const send = async (profile: string | undefined): Promise<{ order: Order; profile: string | undefined }> => {
+  const send = async (profile: string | undefined): Promise<NewOrder> => {
     try {
       return { order: await newOrder(attempt, login, directory, profile), profile };
     } catch (error) {
       throw withHint(attempt, directory, asError(error));
     }
   };
-  if (!preferred || !offersProfile(directory.meta, preferred)) return send(required);
+  if (!preferred || !offersProfile(directory.meta, preferred)) return send(issuer.profile);
   try {
     return await send(preferred);
   } catch (thrown) {

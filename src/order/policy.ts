@@ -29,8 +29,8 @@ export interface Situation extends Pick<OrderFailure, "failedTypes" | "inherited
   collectOnly: boolean;
 }
 
-/** Each is one more order: with a new key, or without the authorizations that the CA had kept. */
-export type Remedy = "other-key" | "fresh-authorizations";
+/** Each is one more order: with a new key, without the authorizations that the CA had kept, or with no profile. */
+export type Remedy = "other-key" | "fresh-authorizations" | "default-profile";
 
 export interface Decision {
   /** Until when this CA is to be left alone about the target. */

@@ -1,5 +1,5 @@
 // After an error in an order: gathers the facts for the policy, and does what it decides.
-import { keyObjection } from "../acme/client.ts";
+import { isProblem, keyObjection } from "../acme/client.ts";
 import type { AcmakeError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
 import { isEditedSince } from "../plan/backoff.ts";
@@ -39,6 +39,7 @@ const SEQUELS: Partial<Record<Decision["next"], { type: "info" | "warning"; word
   "other-challenge": { type: "warning", words: "trying another challenge type" },
   "other-key": { type: "warning", words: "trying a new key" },
   "fresh-authorizations": { type: "info", words: "having the names validated anew" },
+  "default-profile": { type: "info", words: "ordering with the default profile" },
 };
 
 /** Does what the policy decides for the order. Where another order turns out to be of no use, `next` is `stop`. */
@@ -89,7 +90,7 @@ export function typesFailedBefore(
 function situationOf(attempt: Attempt, state: OrderState, { triedNext, ...turn }: Turn): Situation {
   const { plan, target, issuer, force, batch, now } = attempt;
   const { failure, certificate, order } = plan;
-  const remedy = state.phase === "failed" ? findRemedy(plan, state) : undefined;
+  const remedy = state.phase === "failed" ? findRemedy(attempt, state) : undefined;
   const failedLately = batch && failure !== undefined && !isEditedSince(target, failure) && isRationed(failure, now());
   const record = "record" in state ? state.record : undefined;
   return {
@@ -105,7 +106,9 @@ function situationOf(attempt: Attempt, state: OrderState, { triedNext, ...turn }
   };
 }
 
-function findRemedy(plan: DuePlan, state: InPhase<"failed">): Remedy | undefined {
+function findRemedy({ plan, issuer }: Attempt, state: InPhase<"failed">): Remedy | undefined {
+  const wasPreferred = issuer.preferredProfile && state.record.profile === issuer.preferredProfile;
+  if (wasPreferred && isProblem(state.error, "invalidProfile")) return "default-profile";
   const objection = keyObjection(state.error);
   if (objection) return hasOtherKey(plan, objection) ? "other-key" : undefined;
   return staleNames(state).length > 0 ? "fresh-authorizations" : undefined;

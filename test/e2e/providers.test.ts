@@ -87,6 +87,8 @@ test("the default serves where a CA refuses the preferred profile that it offers
   const faults = {
     invalid: refuse(400, "invalidProfile"),
     closed: refuse(403, "unauthorized", { detail: "account ID 1 is not permitted to use certificate profile" }),
+    late: (shim) =>
+      shim.on("finalize", lab.problem(400, "invalidProfile"), { when: () => profiles(shim).at(-1) !== undefined }),
     limited: refuse(429, "rateLimited", { headers: { "retry-after": "3600" } }),
   };
   const { site, shim, run, each } = await sideBySide(pebble, faults);
@@ -95,9 +97,10 @@ test("the default serves where a CA refuses the preferred profile that it offers
   expect(each((key) => profiles(shim(key)))).toEqual({
     invalid: ["shortlived", undefined],
     closed: ["shortlived", undefined],
+    late: ["shortlived", undefined],
     limited: ["shortlived"],
   });
-  expect(site.list("live")).toEqual(["closed.test", "invalid.test"]);
+  expect(site.list("live")).toEqual(["closed.test", "invalid.test", "late.test"]);
 });
 
 test.each(["shortlived", "unknown"])("an interrupted order is taken up, with %s preferred", async (profile) => {
