@@ -4,6 +4,7 @@ import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import * as lab from "../lab/index.ts";
 import { sideBySide } from "../lab/many-cas.ts";
+import { quickstart } from "../lab/quickstart.ts";
 
 const dns = await lab.startDns();
 const pebble = await lab.startPebble({ profiles: { classic: "90d", shortlived: "160h" } });
@@ -223,4 +224,11 @@ test("a refusal by the CA itself names the setting to change", async () => {
   expect(stderr).toMatch(/IP address identifiers.*\n.*hint: set request.profile to shortlived/);
   expect(stderr).toMatch(/not permitted.*\n.*hint: .*request.profile/);
   expect(stderr).toMatch(/at least one contact.*\n.*hint: .*request.account.email/);
+});
+
+test("quickstart takes no empty address for a CA that needs one", async () => {
+  const shim = await namedCas();
+  const answers = { "acmetool-quickstart-choose-server": "google", "acme-enter-email": "" };
+  const result = await quickstart(lab.createSite(), shim, answers);
+  expect([result, shim.requests("newAccount")]).toMatchObject([failure(/this CA needs an address/), []]);
 });
