@@ -48,24 +48,25 @@ export class AcmeAccount {
   }
 
   authorization(url: string, signal: AbortSignal): Promise<Authorization> {
-    return this.#post({ url, read: parseAuthorization }, signal);
+    return this.#post({ url, endpoint: "authorization", read: parseAuthorization }, signal);
   }
 
   /** Asks the CA to validate. It is no error if it has already begun to. */
   async answerChallenge(url: string, signal: AbortSignal): Promise<AcmeChallenge> {
     try {
-      return await this.#post({ url, payload: {}, read: parseChallenge }, signal);
+      return await this.#post({ url, endpoint: "challenge", payload: {}, read: parseChallenge }, signal);
     } catch (error) {
       // Some CAs refuse a second answer, which a lost reply or a shared authorization leads to.
       if (!isProblem(error, "malformed")) throw error;
-      const challenge = await this.#post({ url, read: parseChallenge }, signal);
+      const challenge = await this.#post({ url, endpoint: "challenge", read: parseChallenge }, signal);
       if (challenge.status === "pending") throw error;
       return challenge;
     }
   }
 
   deactivateAuthorization(url: string, signal: AbortSignal): Promise<void> {
-    return this.#post({ url, payload: { status: "deactivated" }, read: acknowledged }, signal);
+    const payload = { status: "deactivated" };
+    return this.#post({ url, endpoint: "authorization", payload, read: acknowledged }, signal);
   }
 
   /** `csr` is in DER. After a refusal, read the order again: a first attempt whose reply was lost may have worked. */
@@ -75,7 +76,8 @@ export class AcmeAccount {
   }
 
   download(url: string, signal: AbortSignal): Promise<Download> {
-    return this.#post({ url, accept: "application/pem-certificate-chain", read: parseDownload }, signal);
+    const accept = "application/pem-certificate-chain";
+    return this.#post({ url, endpoint: "certificate", accept, read: parseDownload }, signal);
   }
 
   /** It is no error if the certificate is revoked already. */
@@ -105,7 +107,7 @@ export class AcmeAccount {
       });
     }
     const payload = await sign({ key }, { url }, { account: this.url, oldKey: publicJwk(this.key) });
-    await this.#post({ url, payload, read: acknowledged }, signal);
+    await this.#post({ url, payload, changesKey: true, read: acknowledged }, signal);
     return new AcmeAccount(this.#connection, key, this.url);
   }
 

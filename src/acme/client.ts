@@ -72,7 +72,7 @@ export class AcmeClient {
     return revoke(this.#connection, { key }, certificate, reason, signal);
   }
 
-  /** Undefined if the CA offers none for it. Nothing is retried, as this can always be asked again later. */
+  /** Undefined if the CA offers none for it. A fault is not sat out, as this can always be asked again later. */
   async renewalInfo(certificate: X509Certificate, signal: AbortSignal): Promise<RenewalInfo | undefined> {
     const { renewalInfo } = await this.#connection.directory(signal, true);
     const id = ariId(certificate);

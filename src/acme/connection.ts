@@ -1,19 +1,23 @@
+import { remember } from "../base/collections.ts";
 import { limiter, unlessAborted } from "../base/concurrency.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { retry } from "../base/retry.ts";
-import { SECOND } from "../base/time.ts";
+import { SECOND, sleep } from "../base/time.ts";
 import type { HttpRequest, Transport } from "../net/transport.ts";
 import { type Directory, parseDirectory } from "./directory.ts";
 import { type Payload, type Signer, sign } from "./jws.ts";
-import { type Endpoint, type Pace, pacer, type Rates } from "./pace.ts";
+import { Pace, type TakeTurn } from "./pace.ts";
 import { isProblem, replyError } from "./problem.ts";
+import type { Endpoint, Rates } from "./rates.ts";
 import { acknowledged, CA_FAULT, httpDate, malformed, type Reply, retryTime } from "./reply.ts";
 
 export interface AcmeClientOptions {
   directoryUrl: string;
   transport: Transport;
+  /** For a pace of its own, unless it is to keep the `pace` of others. */
   rates?: Rates | undefined;
+  pace?: Pace;
   now?: () => number;
   report?: Report;
   /** Told at each reply how many milliseconds the CA's clock is ahead of `now`, to within a second or so. */
@@ -24,6 +28,8 @@ export interface Call<T> {
   url: string;
   endpoint?: Endpoint;
   accept?: string;
+  /** If it works, the key that signed it is refused from then on. */
+  changesKey?: boolean;
   /** Given a successful reply. It runs inside the retries, so that a garbled one is asked for again. */
   read(reply: Reply): T;
 }
@@ -35,18 +41,23 @@ const NONCE_FETCHES_AT_ONCE = 16;
 /** How long a failure to get the directory is repeated to later callers, who would each sit out the same retries. */
 const OUTAGE_MEMORY = 30 * SECOND;
 
+/** Boulder goes on checking requests against an account's old key while that is in its cache: 5 seconds as it ships. */
+const KEY_CHANGE_DELAY = 10 * SECOND;
+
 /** All traffic with one CA: its directory, nonces, pace and retries. */
 export class Connection {
-  readonly #options: Required<Omit<AcmeClientOptions, "rates">>;
+  readonly #options: Required<Omit<AcmeClientOptions, "rates" | "pace">>;
   readonly #pace: Pace;
   /** The newest is last, and is used first. */
   readonly #nonces: string[] = [];
   readonly #fetchingNonce = limiter(NONCE_FETCHES_AT_ONCE);
+  /** When each account's signature was first refused, so that a wrong key is waited for only once. */
+  readonly #keyRefusedAt = new Map<string, number>();
   #directory: { result: Promise<Directory>; signal: AbortSignal; once: boolean; failedAt?: number } | undefined;
 
   constructor({ now = Date.now, report = () => {}, onClockOffset = () => {}, ...options }: AcmeClientOptions) {
     this.#options = { ...options, now, report, onClockOffset };
-    this.#pace = pacer(options.rates);
+    this.#pace = options.pace ?? new Pace(options.directoryUrl, options.rates ?? {}, this.#options);
   }
 
   async directory(signal: AbortSignal, once = false): Promise<Directory> {
@@ -75,28 +86,37 @@ export class Connection {
     }
   }
 
-  /** With `once`, a failure is not retried. */
+  /** With `once`, a failure is not retried, unless it only asks for a slower pace. */
   get<T>({ url, endpoint = "other", once, read }: Call<T> & { once: boolean }, signal: AbortSignal): Promise<T> {
-    const attempt = async (): Promise<T> => {
-      await this.#pace(endpoint, signal);
-      const reply = await this.#send({ method: "GET", url, signal });
-      this.#keepNonce(reply);
-      return read(successful(reply));
-    };
+    const attempt = (): Promise<T> =>
+      this.#pace.request({ endpoint, optional: once }, signal, async (takeTurn) => {
+        const turn = await takeTurn(endpoint);
+        const reply = await turn.use(() => this.#send({ method: "GET", url, signal }));
+        this.#keepNonce(reply);
+        return read(successful(reply));
+      });
     return once ? attempt() : retry({ ...this.#options, signal }, attempt);
   }
 
   async post<T>(signer: Signer, call: Call<T> & { payload?: Payload }, signal: AbortSignal): Promise<T> {
-    const { url, endpoint = "other", accept, payload, read } = call;
+    const { url, endpoint = "other", accept, changesKey, payload, read } = call;
     const headers = { "content-type": "application/jose+json", ...(accept && { accept }) };
     const { newNonce } = await this.directory(signal);
-    return retry({ ...this.#options, signal }, async () => {
+    const send = async (nonce: string): Promise<Reply> => {
+      const body = JSON.stringify(await sign(signer, { nonce, url }, payload));
+      return this.#send({ method: "POST", url, headers, body, signal });
+    };
+
+    const exchange = async (takeTurn: TakeTurn): Promise<T> => {
       let nonce: string | undefined;
       for (let tries = 1; ; tries++) {
-        await this.#pace(endpoint, signal);
-        nonce ??= await this.#takeNonce(newNonce, signal);
-        const body = JSON.stringify(await sign(signer, { nonce, url }, payload));
-        const reply = await this.#send({ method: "POST", url, headers, body, signal });
+        // Replies bring nonces all the while, so the pool is looked at only when the turn has come.
+        const turn = await takeTurn(endpoint, () => {
+          nonce ??= this.#nonces.pop();
+          return nonce !== undefined;
+        });
+        const chosen = nonce ?? (await this.#fetchNonce(newNonce, takeTurn, signal));
+        const reply = await (turn ?? (await takeTurn(endpoint))).use(() => send(chosen));
         if (reply.status < 400 || tries === NONCE_TRIES || !isProblem(replyError(reply), "badNonce")) {
           this.#keepNonce(reply);
           return read(successful(reply));
@@ -104,14 +124,39 @@ export class Connection {
         // The spare ones may be as stale as the one just refused (RFC 8555 section 6.5).
         nonce = nonceOf(reply);
       }
+    };
+
+    let attempts = 0;
+    return retry({ ...this.#options, signal }, async () => {
+      const mayHaveChangedKey = changesKey && attempts++ > 0;
+      for (;;) {
+        try {
+          return await this.#pace.request({ endpoint }, signal, exchange);
+        } catch (error) {
+          if (mayHaveChangedKey || !this.#mayBeNewKey(signer, error)) throw error;
+          const message = "the CA refuses the account's key, as it may just after a key change; trying again";
+          this.#options.report({ type: "info", message });
+          await sleep(SECOND, signal);
+        }
+      }
     });
   }
 
-  /** Replies bring nonces all the while, so the pool is looked at again after each wait. */
-  async #takeNonce(url: string, signal: AbortSignal): Promise<string> {
+  /** Whether `error` may only mean that the CA still has the account's old key in mind. */
+  #mayBeNewKey({ kid }: Signer, error: unknown): boolean {
+    if (!kid || !isWrongKey(error)) return false;
+    return performance.now() - remember(this.#keyRefusedAt, kid, () => performance.now()) < KEY_CHANGE_DELAY;
+  }
+
+  /** Takes a spare one instead, if any comes during a wait. */
+  async #fetchNonce(url: string, takeTurn: TakeTurn, signal: AbortSignal): Promise<string> {
+    let spare: string | undefined;
+    const turn = await takeTurn("newNonce", () => {
+      spare = this.#nonces.pop();
+      return spare === undefined;
+    });
     const fetch = async (): Promise<string> => {
-      if (this.#nonces.length === 0) await this.#pace("newNonce", signal);
-      const spare = this.#nonces.pop();
+      spare ??= this.#nonces.pop();
       if (spare) return spare;
       // RFC 8555 section 7.2 allows GET, whose reply, unlike some to HEAD, leaves the connection fit for reuse.
       const reply = successful(await this.#send({ method: "GET", url, signal }));
@@ -120,7 +165,7 @@ export class Connection {
       acknowledged(reply);
       throw malformed(reply, "nonce", "the reply has no Replay-Nonce header").with({ retry: "soon" });
     };
-    return this.#nonces.pop() ?? unlessAborted(this.#fetchingNonce(fetch), signal);
+    return turn ? turn.use(() => unlessAborted(this.#fetchingNonce(fetch), signal)) : fetch();
   }
 
   #keepNonce(reply: Reply): void {
@@ -147,6 +192,12 @@ export class Connection {
 function successful(reply: Reply): Reply {
   if (reply.status >= 300) throw replyError(reply);
   return reply;
+}
+
+/** In Boulder's words. It uses the second form if the old key is of another type, such as acmetool's RSA. */
+function isWrongKey(error: unknown): boolean {
+  const detail = error instanceof AcmakeError && isProblem(error, "malformed") && error.problem?.detail;
+  return /JWS verification error|JWS signature header algorithm .* does not match/.test(detail || "");
 }
 
 /** An invalid one is ignored (RFC 8555 section 6.5.1). */

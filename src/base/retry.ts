@@ -5,10 +5,10 @@ import { SECOND, sleep } from "./time.ts";
 /** The pauses between attempts at a request. A fault that outlasts them is left for a later run. */
 const PAUSES = [0.25, 0.75, 2, 4].map((seconds) => seconds * SECOND);
 
-/** A longer Retry-After is not sat out. */
-const LONGEST_WAIT = 30 * SECOND;
+/** A longer Retry-After is not sat out here. */
+export const LONGEST_WAIT = 30 * SECOND;
 
-/** A 429 that names no time gets one more try, after this long: a busy CA is over it by then, a paused name is not. */
+/** A DNS API's 429 that names no time gets one more try, after this long. A CA's is left to acme/pace.ts. */
 const UNTIMED_LIMIT_PAUSE = 2 * SECOND;
 
 /** The one retry policy: repeats a request while its fault may be over in seconds. */
@@ -27,7 +27,10 @@ export async function retry<T>({ now, signal, report }: Runtime, attempt: () => 
       await sleep(wait, signal);
     }
   }
-  return attempt();
+  return attempt().catch((error) => {
+    // The waits that the server asked for have not helped, so no caller should sit out another.
+    throw error instanceof AcmakeError && error.retry && error.retryAt ? error.with({ retry: "later" }) : error;
+  });
 }
 
 /** The pause before looking again at something slow: short at first, then growing to `longest`. */

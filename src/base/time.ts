@@ -58,19 +58,54 @@ export function sleep(duration: number, signal: AbortSignal): Promise<void> {
   });
 }
 
-/** Runs `work` with a signal that aborts when `parent` does, or with `expired()` after `duration`. */
+/** Adds up the time in which at least one of the things given to it was under way. */
+export class Stopwatch {
+  #total = 0;
+  #running = 0;
+  #since = 0;
+
+  get elapsed(): number {
+    return this.#total + (this.#running > 0 ? performance.now() - this.#since : 0);
+  }
+
+  async time<T>(work: Promise<T>): Promise<T> {
+    if (this.#running++ === 0) this.#since = performance.now();
+    try {
+      return await work;
+    } finally {
+      if (--this.#running === 0) this.#total += performance.now() - this.#since;
+    }
+  }
+}
+
+/** A time limit that is all but over is not looked at more often than this while it stands still. */
+const SHORTEST_EXTENSION = 20;
+
+/**
+ * Runs `work` with a signal that aborts when `parent` does, or with `expired()` after `duration`. The limit is put off
+ * by as much as `uncounted` grows meanwhile.
+ */
 export async function withTimeout<T>(
   duration: number,
   parent: AbortSignal,
   expired: () => Error,
   work: (signal: AbortSignal) => Promise<T>,
+  uncounted: (signal: AbortSignal) => number = () => 0,
 ): Promise<T> {
   parent.throwIfAborted();
   const controller = new AbortController();
   // All the requests of a large order listen at once.
   setMaxListeners(0, controller.signal);
   const follow = (): void => controller.abort(parent.reason);
-  const timer = setTimeout(() => controller.abort(expired()), Math.min(duration, LONGEST_TIMER));
+  const counted = (): number => performance.now() - uncounted(controller.signal);
+  const end = counted() + duration;
+  const check = (): void => {
+    const left = end - counted();
+    // A timer may fire a millisecond early.
+    if (left > 1) timer = setTimeout(check, clamp(left, SHORTEST_EXTENSION, LONGEST_TIMER));
+    else controller.abort(expired());
+  };
+  let timer = setTimeout(check, Math.min(duration, LONGEST_TIMER));
   parent.addEventListener("abort", follow, { once: true });
   try {
     return await work(controller.signal);

@@ -24,6 +24,8 @@ export class Accounts {
   readonly #runtime: Runtime;
   readonly #keys = new Map<string, KeyObject | undefined>();
   readonly #lookups = new Map<string, Promise<KeyStatus>>();
+  /** How to forget each failure that came with a wait, and when that ends. */
+  readonly #failures = new Map<() => void, number>();
   #registration: Promise<Login> | undefined;
   #renamed: Promise<Map<string | undefined, string | undefined>> | undefined;
 
@@ -37,7 +39,12 @@ export class Accounts {
     const { lock, provider } = this.#options;
     const found = await this.find(preferred);
     if (found) return found;
-    this.#registration ??= lock([provider], async () => (await this.find()) ?? this.#register());
+    this.#registration ??= this.#shared(
+      lock([provider], async () => (await this.find()) ?? this.#register()),
+      () => {
+        this.#registration = undefined;
+      },
+    );
     return this.#registration;
   }
 
@@ -69,6 +76,7 @@ export class Accounts {
 
   /** After a refusal: whether the CA has lost, closed or moved the account, so that `login` now gives something else. */
   async hasChanged({ id, account }: Login): Promise<boolean> {
+    this.#forgetPastFailures();
     const status = await this.#lookUp(id, account.key);
     return typeof status === "string" || status.url !== account.url;
   }
@@ -76,11 +84,15 @@ export class Accounts {
   /** What an account is called once the rollovers that were cut short are finished. */
   async #current(id: string | undefined): Promise<string | undefined> {
     const { lock, provider } = this.#options;
-    this.#renamed ??= lock([`rollover ${provider}`], async () => {
+    this.#forgetPastFailures();
+    const finishAll = async (): Promise<Map<string | undefined, string | undefined>> => {
       const renamed = new Map<string | undefined, string | undefined>();
       for (const old of this.#list())
         renamed.set(old.id, (await finishRollover(this.#options, old.id, this.#runtime))?.id);
       return renamed;
+    };
+    this.#renamed ??= this.#shared(lock([`rollover ${provider}`], finishAll), () => {
+      this.#renamed = undefined;
     });
     return (await this.#renamed).get(id) ?? id;
   }
@@ -102,7 +114,7 @@ export class Accounts {
   }
 
   #lookUp(id: string, key: KeyObject): Promise<KeyStatus> {
-    return remember(this.#lookups, id, async () => {
+    const ask = async (): Promise<KeyStatus> => {
       const { client, store } = this.#options;
       const status = await client.findAccount(key, this.#runtime.signal).then(
         (account): KeyStatus => account ?? "unknown",
@@ -114,7 +126,25 @@ export class Accounts {
       if (typeof status === "string") await recordAccount(store, id, undefined);
       else await this.#record({ id, account: status });
       return status;
+    };
+    return remember(this.#lookups, id, () => this.#shared(ask(), () => this.#lookups.delete(id)));
+  }
+
+  /** A failure stands for every order that comes after it, but not beyond the end of a wait that the CA asked for. */
+  #shared<T>(work: Promise<T>, forget: () => void): Promise<T> {
+    work.catch((error) => {
+      const { retryAt } = asError(error);
+      if (retryAt) this.#failures.set(forget, retryAt);
     });
+    return work;
+  }
+
+  #forgetPastFailures(): void {
+    for (const [forget, retryAt] of this.#failures) {
+      if (retryAt > this.#runtime.now()) continue;
+      this.#failures.delete(forget);
+      forget();
+    }
   }
 
   /** A key that the CA does not know is registered as it is, so that a stateless web server's thumbprint holds. */

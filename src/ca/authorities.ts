@@ -1,5 +1,6 @@
 import { setMaxListeners } from "node:events";
 import { AcmeClient } from "../acme/client.ts";
+import { Pace } from "../acme/pace.ts";
 import { remember, unique } from "../base/collections.ts";
 import { keyedLock, type Slot, semaphore } from "../base/concurrency.ts";
 import { DEFAULT_JOBS } from "../base/defaults.ts";
@@ -27,6 +28,9 @@ interface AuthoritiesOptions extends RegistrationOptions {
 export interface Authority {
   client: AcmeClient;
   accounts: Accounts;
+  pace: Pace;
+  /** Set once a fault has outlasted an order's wait for it, so that the orders behind do not each wait as well. */
+  outage: { isLasting: boolean };
   /** One for each of --jobs. Each CA has its own, so that a slow one holds up no other. */
   takeSlot(): Promise<Slot>;
 }
@@ -41,6 +45,13 @@ export interface CaContext extends Runtime {
 /** How to reach a CA, preferring settings that give roots for it. */
 export function issuerAt(provider: string, issuers: Issuer[]): Pick<Issuer, "provider" | "caBundle"> {
   return issuers.find((issuer) => issuer.provider === provider && issuer.caBundle) ?? { provider };
+}
+
+/** Keeps within the rates that a CA is known to have, and within every request.rate-limit that is given for it. */
+export function paceAt(provider: string, issuers: Issuer[], runtime: Pick<Runtime, "now" | "report">): Pace {
+  const { overall = [], ...known } = knownProvider(provider)?.rates ?? {};
+  const given = issuers.flatMap((issuer) => (issuer.provider === provider && issuer.rateLimit) || []);
+  return new Pace(provider, { ...known, overall: [...overall, ...given] }, runtime);
 }
 
 /** Those of every target, then those of conf/target. */
@@ -68,6 +79,8 @@ export class Authorities {
   readonly #options: AuthoritiesOptions;
   readonly #runtime: Runtime;
   readonly #known = new Map<string, Authority>();
+  /** One for each CA, by whatever roots it is reached. */
+  readonly #paces = new Map<string, Pace>();
   readonly #transports = new Map<string | undefined, Transport>();
   readonly #registering = keyedLock();
   /** Ends the look-ups and registrations that every order has stopped waiting for. */
@@ -89,16 +102,18 @@ export class Authorities {
     return remember(this.#known, `${provider} ${caBundle}`, () => {
       const { now, report } = this.#runtime;
       const onClockOffset = (offset: number): void => this.#noteClock(provider, offset);
+      const pace = remember(this.#paces, provider, () => paceAt(provider, this.#options.issuers, this.#runtime));
       const client = new AcmeClient({
         directoryUrl: provider,
         transport: this.transport(caBundle),
-        rates: knownProvider(provider)?.rates,
+        pace,
         now,
         report,
         onClockOffset,
       });
       const accounts = new Accounts({ ...this.#options, provider, client, lock: this.#registering }, this.#runtime);
-      return { client, accounts, takeSlot: semaphore(this.#options.jobs ?? DEFAULT_JOBS) };
+      const takeSlot = semaphore(this.#options.jobs ?? DEFAULT_JOBS);
+      return { client, accounts, pace, outage: { isLasting: false }, takeSlot };
     });
   }
 

@@ -77,10 +77,10 @@ function asking({ authorities, signal }: CaContext, provider: string | undefined
   return async (leaf) => {
     if (!provider) return undefined;
     if (outage) throw outage;
-    const { client } = authorities.at(provider);
+    const { client, pace } = authorities.at(provider);
     const expired = (): Error => new AcmakeError("unreachable", `${new URL(provider).host} is not answering`);
     try {
-      return await withTimeout(TIMEOUT, signal, expired, (limit) => client.renewalInfo(leaf, limit));
+      return await withTimeout(TIMEOUT, signal, expired, (limit) => client.renewalInfo(leaf, limit), pace.delay);
     } catch (thrown) {
       const error = asError(thrown);
       if (error.code === "rate-limited" || (error.code === "unreachable" && error.problem?.status !== 500)) {

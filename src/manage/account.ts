@@ -8,7 +8,7 @@ import type { Runtime } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
 import { isAbsent } from "../base/read.ts";
 import { count } from "../base/text.ts";
-import { allIssuers, issuerAt, withAuthorities } from "../ca/authorities.ts";
+import { allIssuers, issuerAt, paceAt, withAuthorities } from "../ca/authorities.ts";
 import type { Login } from "../ca/register.ts";
 import type { AccountContext } from "../ca/rollover.ts";
 import { openTransport } from "../net/undici.ts";
@@ -71,7 +71,8 @@ export async function inspectAccount(
   const known = { thumbprint: await thumbprint(key), contact: [] };
   const transport = openTransport(issuerAt(stored.provider, allIssuers(snapshot)).caBundle);
   try {
-    const client = new AcmeClient({ directoryUrl: stored.provider, transport, now, report });
+    const pace = paceAt(stored.provider, allIssuers(snapshot), { now, report });
+    const client = new AcmeClient({ directoryUrl: stored.provider, transport, pace, now, report });
     const account = await client.findAccount(key, signal);
     return account
       ? { ...known, url: account.url, ...(await account.details(signal)) }

@@ -52,7 +52,11 @@ export async function issue(context: OrderContext, plan: DuePlan): Promise<Issue
     const { issuer, start, caWasSlow } = candidate;
     const authority = authorities.get(issuer);
     const { release } = await authority.takeSlot();
-    const deadline = new OrderDeadline(context, context.orderTimeout);
+    const hasFallback = candidates.some((each) => each.issuer.provider !== issuer.provider);
+    const deadline = new OrderDeadline({ ...context, authority }, context.orderTimeout, {
+      target: target.file,
+      hasFallback,
+    });
     const failedBefore = typesFailedBefore(context, plan, issuer);
     const attempt: Attempt = { ...context, plan, target, issuer, authority, deadline, avoid, failedBefore, request };
     let state: OrderState = start;

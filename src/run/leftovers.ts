@@ -6,6 +6,7 @@ import { unlessAborted } from "../base/concurrency.ts";
 import { asError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
 import { SECOND } from "../base/time.ts";
+import type { Authority } from "../ca/authorities.ts";
 import type { Journal } from "../challenge/solver.ts";
 import type { OrderContext } from "../order/attempt.ts";
 import { OrderDeadline } from "../order/deadline.ts";
@@ -47,8 +48,15 @@ const LONGEST_DELAY = 15 * SECOND;
 export async function collectAcmetoolOrders(run: OrderContext): Promise<void> {
   const collecting = [...run.snapshot.uncollected].map(async ([id, order]) => {
     try {
-      await new OrderDeadline(run, Math.min(run.orderTimeout, LONGEST_DELAY)).within("answer", (signal) =>
-        collect(run, id, order, signal),
+      const host = URL.parse(order.url)?.host;
+      const ca =
+        order.provider ??
+        listAccounts(run.store.root).find((account) => new URL(account.provider).host === host)?.provider;
+      if (!ca) return;
+      const authority = run.authorities.at(ca);
+      await new OrderDeadline({ ...run, authority }, Math.min(run.orderTimeout, LONGEST_DELAY)).within(
+        "answer",
+        (signal) => collect({ ...run, authority }, id, order, signal),
       );
     } catch (thrown) {
       const error = asError(thrown);
@@ -60,15 +68,13 @@ export async function collectAcmetoolOrders(run: OrderContext): Promise<void> {
 }
 
 async function collect(
-  run: OrderContext,
+  run: OrderContext & { authority: Authority },
   id: string,
-  { url, accountId, provider }: Provenance & { url: string },
+  { url, accountId }: Provenance & { url: string },
   signal: AbortSignal,
 ): Promise<void> {
   const { store, snapshot } = run;
-  const host = URL.parse(url)?.host;
-  const ca = provider ?? listAccounts(store.root).find((account) => new URL(account.provider).host === host)?.provider;
-  const login = ca && (await unlessAborted(run.authorities.at(ca).accounts.find(accountId), signal));
+  const login = await unlessAborted(run.authority.accounts.find(accountId), signal);
   if (!login) return;
   const order = await login.account.order(url, signal);
   if (order.status === "processing") return;

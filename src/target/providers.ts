@@ -1,7 +1,8 @@
 // The CAs that can be given by name, and all that acmake knows of them in advance.
-import type { Rates } from "../acme/pace.ts";
+import type { Rates } from "../acme/rates.ts";
 import { AcmakeError } from "../base/error.ts";
 import { nearest } from "../base/text.ts";
+import { HOUR, MINUTE, SECOND } from "../base/time.ts";
 import type { Curve } from "../pki/keys.ts";
 
 export interface KnownProvider {
@@ -38,7 +39,7 @@ export const DEFAULT_PROVIDER = "https://acme-v02.api.letsencrypt.org/directory"
 const LETSENCRYPT_STAGING = "https://acme-staging-v02.api.letsencrypt.org/directory";
 
 /** https://letsencrypt.org/docs/rate-limits/ */
-const LETSENCRYPT_RATES: Rates = {
+const LETSENCRYPT_BUCKETS: Rates["buckets"] = {
   directory: [40, 40],
   newNonce: [20, 10],
   newAccount: [5, 15],
@@ -62,6 +63,24 @@ const LETSENCRYPT_POLICY: IssuancePolicy = {
   ],
 };
 
+/** As ZeroSSL's users report it. */
+const ZEROSSL_RATES: Rates = { overall: [{ requests: 7, per: SECOND }] };
+
+/** https://cloud.google.com/certificate-manager/docs/quotas */
+const GOOGLE_RATES: Rates = {
+  quotas: {
+    newAccount: [
+      { requests: 25, per: MINUTE },
+      { requests: 100, per: HOUR },
+    ],
+    newOrder: [{ requests: 100, per: HOUR }],
+    authorization: [{ requests: 600, per: MINUTE }],
+    challenge: [{ requests: 100, per: MINUTE }],
+    certificate: [{ requests: 50, per: MINUTE }],
+    revokeCert: [{ requests: 25, per: 30 * SECOND }],
+  },
+};
+
 /** Addresses: Posh-ACME's comparison of CAs. P-521: https://github.com/acmesh-official/acme.sh/issues/3840 */
 const ZEROSSL_POLICY: IssuancePolicy = {
   curves: ["nistp256", "nistp384"],
@@ -71,7 +90,11 @@ const ZEROSSL_POLICY: IssuancePolicy = {
 
 const GOOGLE_POLICY: IssuancePolicy = { eabFrom: "your Google Cloud project", needsContact: true };
 
-const LETSENCRYPT = { policy: LETSENCRYPT_POLICY, rates: LETSENCRYPT_RATES, limitsFailedValidations: true };
+const LETSENCRYPT = {
+  policy: LETSENCRYPT_POLICY,
+  rates: { buckets: LETSENCRYPT_BUCKETS },
+  limitsFailedValidations: true,
+};
 
 export const KNOWN: readonly KnownProvider[] = [
   { ...LETSENCRYPT, name: "letsencrypt", title: "Let's Encrypt", directory: DEFAULT_PROVIDER },
@@ -82,19 +105,27 @@ export const KNOWN: readonly KnownProvider[] = [
     directory: LETSENCRYPT_STAGING,
     staging: true,
     // https://letsencrypt.org/docs/staging-environment/
-    rates: { ...LETSENCRYPT_RATES, newOrder: [20, 40], other: [20, 20] },
+    rates: { buckets: { ...LETSENCRYPT_BUCKETS, newOrder: [20, 40], other: [20, 20] } },
   },
-  { name: "zerossl", title: "ZeroSSL", policy: ZEROSSL_POLICY, directory: "https://acme.zerossl.com/v2/DV90" },
+  {
+    name: "zerossl",
+    title: "ZeroSSL",
+    policy: ZEROSSL_POLICY,
+    rates: ZEROSSL_RATES,
+    directory: "https://acme.zerossl.com/v2/DV90",
+  },
   {
     name: "google",
     title: "Google Trust Services",
     policy: GOOGLE_POLICY,
+    rates: GOOGLE_RATES,
     directory: "https://dv.acme-v02.api.pki.goog/directory",
   },
   {
     name: "google-staging",
     title: "Google Trust Services staging",
     policy: GOOGLE_POLICY,
+    rates: GOOGLE_RATES,
     directory: "https://dv.acme-v02.test-api.pki.goog/directory",
     staging: true,
   },

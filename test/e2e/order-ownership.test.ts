@@ -12,7 +12,7 @@ const QUIET = { status: 0, stdout: "", stderr: "" };
 const forAnHour = { headers: { "retry-after": "3600" } };
 const limited = lab.problem(429, "rateLimited", forAnHour);
 // A wait of more than half a minute is not sat out, which keeps the tests short.
-const away = lab.problem(503, "serverInternal", { headers: { "retry-after": "40" } });
+const away = lab.problem(503, "serverInternal", { headers: { "retry-after": "150" } });
 const orders = (shim) => shim.requests("newOrder").length;
 
 const wrongServer = () =>

@@ -1,7 +1,7 @@
 // What RFC 8555 allows and Pebble does not do, through a transport that answers from a script.
 import { afterEach, expect, test, vi } from "vitest";
 import { AcmeClient, isProblem, problemError, suggestsUnknownAccount } from "../../src/acme/client.ts";
-import { pacer } from "../../src/acme/pace.ts";
+import { Pace } from "../../src/acme/pace.ts";
 import { retryTime } from "../../src/acme/reply.ts";
 import { knownProvider } from "../../src/target/providers.ts";
 import { createKey } from "../lab/pki.ts";
@@ -117,18 +117,6 @@ test("the code says what happened, whether or not the request is repeated", asyn
   expect(await failing("/nonce", 204)).toMatchObject({ code: "bad-reply", retry: "soon" });
 });
 
-test("a 429 that names no time gets one more try", async () => {
-  const account = replying({ type: "urn:ietf:params:acme:error:rateLimited" }, { status: 429 });
-  vi.useFakeTimers();
-  let error: unknown;
-  account.order(CA, signal).catch((thrown) => (error = thrown));
-  await vi.waitFor(() => {
-    vi.advanceTimersByTime(2000);
-    expect(error).toMatchObject({ code: "rate-limited", retryAt: undefined });
-  }, 30_000);
-  expect(account.requests).toEqual(["GET", "POST", "POST"]);
-});
-
 test.each([
   ["120", 120_000],
   ["9000000", 8 * 86_400_000],
@@ -148,9 +136,10 @@ test.each([
   ["ca.test", "newNonce", 100, 100],
 ])("%s gets %s requests at its own pace", async (host, endpoint, atOnce, inASecond) => {
   vi.useFakeTimers();
-  const pace = pacer(knownProvider(`https://${host}/directory`)?.rates);
+  const pace = new Pace(host, knownProvider(`https://${host}/directory`)?.rates ?? {}, { now: Date.now, report() {} });
   let sent = 0;
-  for (let n = 0; n < 100; n++) pace(endpoint, new AbortController().signal).then(() => sent++);
+  for (let n = 0; n < 100; n++)
+    pace.request({ endpoint }, new AbortController().signal, (takeTurn) => takeTurn(endpoint)).then(() => sent++);
   await vi.advanceTimersByTimeAsync(0);
   expect(sent).toBe(atOnce);
   await vi.advanceTimersByTimeAsync(1000);
