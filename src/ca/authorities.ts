@@ -29,8 +29,8 @@ export interface Authority {
   client: AcmeClient;
   accounts: Accounts;
   pace: Pace;
-  /** Set once a fault has outlasted an order's wait for it, so that the orders behind do not each wait as well. */
-  outage: { isLasting: boolean };
+  /** How many orders have sat out a fault to no avail, so that those behind them do not each wait as well. */
+  outage: { waitsInVain: number };
   /** One for each of --jobs. Each CA has its own, so that a slow one holds up no other. */
   takeSlot(): Promise<Slot>;
 }
@@ -113,7 +113,7 @@ export class Authorities {
       });
       const accounts = new Accounts({ ...this.#options, provider, client, lock: this.#registering }, this.#runtime);
       const takeSlot = semaphore(this.#options.jobs ?? DEFAULT_JOBS);
-      return { client, accounts, pace, outage: { isLasting: false }, takeSlot };
+      return { client, accounts, pace, outage: { waitsInVain: 0 }, takeSlot };
     });
   }
 

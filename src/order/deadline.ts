@@ -19,6 +19,9 @@ const FEWEST_POLLS = 3;
 /** A CA that fails and asks for a longer wait than this is down, rather than at fault for a moment. */
 const LONGEST_FAULT = 2 * MINUTE;
 
+/** One may be the fault of a single target. After a second, the CA's fault is not a passing one. */
+const MOST_WAITS_IN_VAIN = 2;
+
 /** What must be left after a wait, for the order to be worth going on with. */
 const TIME_TO_GO_ON = 5 * SECOND;
 
@@ -29,6 +32,8 @@ interface Owner {
   target: string;
   /** Another CA is left to try. */
   hasFallback: boolean;
+  /** The order replaces one that the CA lost to a fault, which was sat out. */
+  isReplacement: boolean;
 }
 
 /**
@@ -40,6 +45,7 @@ export class OrderDeadline {
   readonly #limit: number;
   readonly #owner: Owner | undefined;
   #spent = 0;
+  #hasWaited = false;
 
   constructor(context: Context, limit: number, owner?: Owner) {
     this.#context = context;
@@ -49,6 +55,11 @@ export class OrderDeadline {
 
   get left(): number {
     return this.#limit - this.#spent;
+  }
+
+  /** Whether a fault has been sat out. */
+  get hasWaited(): boolean {
+    return this.#hasWaited;
   }
 
   /**
@@ -64,11 +75,14 @@ export class OrderDeadline {
         const error = asError(thrown);
         const wait = this.#faultWait(error);
         if (wait === undefined || !this.#owner) throw thrown;
-        const { target, hasFallback } = this.#owner;
-        if (wait + TIME_TO_GO_ON > this.left || (waits === 0 ? authority.outage.isLasting : hasFallback)) {
-          authority.outage.isLasting ||= waits > 0;
+        const { target, hasFallback, isReplacement } = this.#owner;
+        const hasRoom = wait + TIME_TO_GO_ON <= this.left;
+        const mayWait = waits === 0 ? authority.outage.waitsInVain < MOST_WAITS_IN_VAIN : !hasFallback;
+        if (!hasRoom || !mayWait || isReplacement) {
+          if (waits > 0) authority.outage.waitsInVain++;
           throw thrown;
         }
+        this.#hasWaited = true;
         const length = formatDuration(wait);
         report({ type: "info", subject: target, message: `${error.message}; trying again in ${length}` });
         report({ type: "progress", target, step: `the CA failed; waiting ${length}, as it asks` });

@@ -56,6 +56,7 @@ export async function issue(context: OrderContext, plan: DuePlan): Promise<Issue
     const deadline = new OrderDeadline({ ...context, authority }, context.orderTimeout, {
       target: target.file,
       hasFallback,
+      isReplacement: triedNext.has("replacement") && setbacks.length === 0,
     });
     const failedBefore = typesFailedBefore(context, plan, issuer);
     const attempt: Attempt = { ...context, plan, target, issuer, authority, deadline, avoid, failedBefore, request };

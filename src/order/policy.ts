@@ -29,8 +29,11 @@ export interface Situation extends Pick<OrderFailure, "failedTypes" | "inherited
   collectOnly: boolean;
 }
 
-/** Each is one more order: with a new key, without the authorizations that the CA had kept, or with no profile. */
-export type Remedy = "other-key" | "fresh-authorizations" | "default-profile";
+/**
+ * Each is one more order: with a new key, without the authorizations that the CA had kept, with no profile, or just as
+ * before, in place of one that the CA lost to a passing fault.
+ */
+export type Remedy = "other-key" | "fresh-authorizations" | "default-profile" | "replacement";
 
 export interface Decision {
   /** Until when this CA is to be left alone about the target. */

@@ -40,6 +40,7 @@ const SEQUELS: Partial<Record<Decision["next"], { type: "info" | "warning"; word
   "other-key": { type: "warning", words: "trying a new key" },
   "fresh-authorizations": { type: "info", words: "having the names validated anew" },
   "default-profile": { type: "info", words: "ordering with the default profile" },
+  replacement: { type: "info", words: "ordering again" },
 };
 
 /** Does what the policy decides for the order. Where another order turns out to be of no use, `next` is `stop`. */
@@ -106,7 +107,9 @@ function situationOf(attempt: Attempt, state: OrderState, { triedNext, ...turn }
   };
 }
 
-function findRemedy({ plan, issuer }: Attempt, state: InPhase<"failed">): Remedy | undefined {
+function findRemedy(attempt: Attempt, state: InPhase<"failed">): Remedy | undefined {
+  const { plan, issuer } = attempt;
+  if (wasLostToFault(attempt, state.error)) return "replacement";
   const wasPreferred = issuer.preferredProfile && state.record.profile === issuer.preferredProfile;
   if (wasPreferred && isProblem(state.error, "invalidProfile")) return "default-profile";
   const objection = keyObjection(state.error);
@@ -114,9 +117,15 @@ function findRemedy({ plan, issuer }: Attempt, state: InPhase<"failed">): Remedy
   return staleNames(state).length > 0 ? "fresh-authorizations" : undefined;
 }
 
+/** Boulder gives an order up when it answers its finalize request with a 500. */
+function wasLostToFault({ deadline }: Attempt, error: AcmakeError): boolean {
+  return deadline.hasWaited && isProblem(error, "serverInternal");
+}
+
 /** Notes what other orders must not repeat. */
 async function learnFrom(attempt: Attempt, { error, record, failedNames = [] }: InPhase<"failed">): Promise<void> {
   const { store, limits, target, issuer, now } = attempt;
+  if (wasLostToFault(attempt, error)) attempt.authority.outage.waitsInVain++;
   if (limitsFailedValidations(issuer)) limits.failedValidation(issuer.provider, target, failedNames, error);
   if (keyObjection(error) === "forbidden" && record.keyId && !record.newKey) {
     await blockKey(store, record.keyId, { at: now(), cause: "forbidden" });

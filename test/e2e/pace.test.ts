@@ -24,6 +24,26 @@ function enforce(shim, most, span) {
   return shim.on("*", tooMany, { when: isOver });
 }
 
+/** With a 500 at finalize, Boulder also gives the order up. */
+function loseOrders(shim, options?) {
+  const lost = new Set();
+  const id = ({ url }) => url.split("/").at(-1);
+  const when = (request) => lost.has(id(request));
+  const fail = (request) => {
+    lost.add(id(request));
+    return failing()();
+  };
+  const error = lab.problem(500, "serverInternal")().body;
+  const rule = shim.on("finalize", fail, options);
+  shim.on("finalize", lab.problem(403, "orderNotReady"), { when });
+  shim.on(
+    "order",
+    lab.rewrite((order) => ({ ...order, status: "invalid", error })),
+    { when },
+  );
+  return rule;
+}
+
 function addTargets(site, prefix, count, request?) {
   for (let n = 0; n < count; n++) site.target(`${prefix}${n}.test`, undefined, request);
 }
@@ -59,33 +79,33 @@ test("a 500 or 503 that asks for a minute is sat out at any step", async () => {
   const kinds = "directory newNonce newAccount newOrder authorization challenge order finalize certificate".split(" ");
   const cases = await sideBySide(pebble, {
     ...Object.fromEntries(kinds.map((kind) => [kind, (shim) => shim.on(kind, failing(), { times: 1 })])),
+    lost: (shim) => loseOrders(shim, { times: 1 }),
     busy: (shim) => shim.on("newOrder", failing(503), { times: 1 }),
   });
   const issued = pebble.issued();
 
   const { targets, stderr } = await cases.run("--batch --order-timeout 20m --xlog.severity=debug", hurried(20));
   expect(cases.each((key) => targets[key].state)).toEqual(cases.each(() => "ok"));
-  expect([cases.unused(), pebble.issued() - issued]).toEqual([[], 10]);
+  expect([cases.unused(), pebble.issued() - issued]).toEqual([[], 11]);
   expect(stderr).toMatch(/desired\/finalize: the CA failed; waiting \d+ seconds/);
 });
 
-test("a fault that lasts is sat out once for all targets, and the fallback is reached", async () => {
-  const [broken, limiting, good] = [
-    await lab.startShim(pebble),
-    await lab.startShim(pebble),
-    await lab.startShim(pebble),
-  ];
+test("a fault that lasts is not sat out by every target, and the fallback is reached", async () => {
+  const [broken, losing, limiting, good] = await Promise.all([1, 2, 3, 4].map(() => lab.startShim(pebble)));
   const faults = broken.on("newOrder", failing());
+  const losses = loseOrders(losing);
   limiting.on("newOrder", tooMany);
   const fallback = [good.directory];
   const site = lab.createSite(broken, { fallback, challenge: { "http-self-test": false } });
   addTargets(site, "broken", 4);
-  addTargets(site, "limited", 4, { provider: limiting.directory, account, fallback });
+  addTargets(site, "lost", 3, { provider: losing.directory, account, fallback });
+  addTargets(site, "limited", 1, { provider: limiting.directory, account, fallback });
 
   expect(await site.acmake("--batch --jobs 1 --order-timeout 20m", hurried(20))).toMatchObject({ status: 0 });
   expect(good.requests("finalize")).toHaveLength(8);
-  expect(faults.hits, "the first target asks twice, and no other does").toBeLessThanOrEqual(5);
+  expect(faults.hits, "two targets ask twice, and no other does").toBeLessThanOrEqual(5);
   expect(faults.hits).toBeGreaterThan(2);
+  expect(losses.hits, "only two targets wait and order again").toBe(5);
 });
 
 test("a wait that the order's deadline has no room for is left to a later run", async () => {

@@ -94,6 +94,8 @@ function modelCa(provider, world) {
   ca.authority = {
     client: { directory: async () => ({ meta: {} }) },
     accounts: { find: async () => login, hasChanged: async () => false },
+    pace: { delay: () => 0 },
+    outage: { waitsInVain: 0 },
     takeSlot: async () => ({ release() {} }),
   };
   return ca;

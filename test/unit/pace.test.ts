@@ -47,7 +47,7 @@ function simulate({ provider = "https://ca.test/dir", limits = [], refuses = (..
         if (isRefused) throw new AcmakeError("rate-limited", "429", { retry: "soon" });
       }),
     );
-  const deadline = (limit) => new OrderDeadline({ ...runtime, authority: { pace, outage: {} } }, limit);
+  const deadline = (limit) => new OrderDeadline({ ...runtime, authority: { pace, outage: { waitsInVain: 0 } } }, limit);
   const finish = async (work) => {
     await vi.runAllTimersAsync();
     return work;
