@@ -1,6 +1,7 @@
 import type { KeyObject, X509Certificate } from "node:crypto";
 import * as v from "valibot";
 import { AcmakeError } from "../base/error.ts";
+import { SECOND } from "../base/time.ts";
 import type { RevocationReason } from "../pki/revocation.ts";
 import { type AcmeChallenge, type Authorization, parseAuthorization, parseChallenge } from "./authorization.ts";
 import { type Download, parseDownload, revoke } from "./certificate.ts";
@@ -23,6 +24,9 @@ function parseAccount(reply: Reply): AccountDetails {
   const { status, contact = [] } = parse(AccountSchema, reply, "account");
   return { status, contact };
 }
+
+/** step-ca validates before it replies, and gives a silent server 30 seconds. */
+const ANSWER_TIMEOUT = 45 * SECOND;
 
 /** All that an account can ask of its CA. Nothing here waits for the CA to finish: a read tells how things stand. */
 export class AcmeAccount {
@@ -54,7 +58,10 @@ export class AcmeAccount {
   /** Asks the CA to validate. It is no error if it has already begun to. */
   async answerChallenge(url: string, signal: AbortSignal): Promise<AcmeChallenge> {
     try {
-      return await this.#post({ url, endpoint: "challenge", payload: {}, read: parseChallenge }, signal);
+      return await this.#post(
+        { url, endpoint: "challenge", payload: {}, timeout: ANSWER_TIMEOUT, read: parseChallenge },
+        signal,
+      );
     } catch (error) {
       // Some CAs refuse a second answer, which a lost reply or a shared authorization leads to.
       if (!isProblem(error, "malformed")) throw error;

@@ -28,6 +28,7 @@ export interface Call<T> {
   url: string;
   endpoint?: Endpoint;
   accept?: string;
+  timeout?: number;
   /** If it works, the key that signed it is refused from then on. */
   changesKey?: boolean;
   /** Given a successful reply. It runs inside the retries, so that a garbled one is asked for again. */
@@ -104,7 +105,7 @@ export class Connection {
     const { newNonce } = await this.directory(signal);
     const send = async (nonce: string): Promise<Reply> => {
       const body = JSON.stringify(await sign(signer, { nonce, url }, payload));
-      return this.#send({ method: "POST", url, headers, body, signal });
+      return this.#send({ method: "POST", url, headers, body, signal, timeout: call.timeout });
     };
 
     const exchange = async (takeTurn: TakeTurn): Promise<T> => {

@@ -38,7 +38,7 @@ const HINTS = new Map(
     badCSR: "check request.key, request.csr and request.ocsp-must-staple against what the CA allows",
     badNonce: LATER,
     badPublicKey: "the CA does not take this key; change request.key",
-    badRevocationReason: "give another --reason, or none",
+    badRevocationReason: "give another --reason; every CA takes --reason unspecified",
     badSignatureAlgorithm: "the CA does not take this type of account key; import an RSA or P-256 one",
     caa: `allow this CA in the name's CAA records, or change request.provider; ${CHECK}`,
     connection: `open the port to the internet, at the name's IPv4 and IPv6 addresses alike; ${CHECK}`,

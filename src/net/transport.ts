@@ -6,6 +6,8 @@ export interface HttpRequest {
   signal: AbortSignal;
   /** The largest reply, in bytes: 4 MiB unless given. */
   limit?: number;
+  /** The longest wait for the whole reply: 30 seconds unless given. */
+  timeout?: number | undefined;
 }
 
 export interface HttpReply {

@@ -41,10 +41,11 @@ class UndiciTransport implements Transport {
     if (!url || !/^https?:$/.test(url.protocol)) {
       throw new AcmakeError("bad-input", "not an http or https URL", { subject: request.url });
     }
+    const { timeout = REQUEST_TIMEOUT } = request;
     const expired = (): Error =>
-      unreachable(url, proxyFor(url, this.#env), `no whole reply within ${formatDuration(REQUEST_TIMEOUT)}`);
+      unreachable(url, proxyFor(url, this.#env), `no whole reply within ${formatDuration(timeout)}`);
     // undici ignores a signal until it has a connection.
-    return withTimeout(REQUEST_TIMEOUT, request.signal, expired, (signal) =>
+    return withTimeout(timeout, request.signal, expired, (signal) =>
       unlessAborted(this.#follow(url, { ...request, signal }, MOST_REDIRECTS), signal),
     );
   }

@@ -1,6 +1,7 @@
 // Sending the CSR, and waiting for the CA to issue.
 import { isProblem, isRefusal, keyObjection, type Order } from "../acme/client.ts";
 import { type AcmakeError, asError } from "../base/error.ts";
+import { mustStapleObjection } from "../target/objections.ts";
 import { type Attempt, type InPhase, type PastReady, pastReady } from "./attempt.ts";
 import type { PollResult } from "./deadline.ts";
 import { recordKey } from "./record.ts";
@@ -49,9 +50,11 @@ function explainRefusal({ target }: Attempt, error: AcmakeError): AcmakeError {
     });
   }
   if (objection) return error.with({ hint: wayToOtherKey(target) ?? error.hint });
-  if (!target.mustStaple || target.csr) return error;
+  const detail = error.problem?.detail ?? "";
+  if (target.csr) return /stapl/i.test(detail) ? error.with({ hint: mustStapleObjection(target).hint }) : error;
+  if (!target.mustStaple) return error;
+  const isNamed = /stapl|ocsp|extension|feature/i.test(detail);
   const suspect = "the request asks for OCSP Must-Staple, which CAs without OCSP, such as Let's Encrypt, refuse";
-  const isNamed = /stapl|ocsp|extension|feature/i.test(error.problem?.detail ?? "");
   return error.with({
     details: [...error.details, suspect],
     hint: isNamed ? "remove request.ocsp-must-staple" : `${error.hint}; or remove request.ocsp-must-staple`,

@@ -1,5 +1,5 @@
 // Telling of targets that go without a certificate.
-import { remember } from "../base/collections.ts";
+import { groupBy } from "../base/collections.ts";
 import { AcmakeError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
 import { abridge, printable } from "../base/text.ts";
@@ -33,7 +33,7 @@ export function reportWaiting(run: Run, plans: TargetPlan[]): void {
   for (const plan of plans) {
     if (plan.state === "invalid" || !plan.retryAt) continue;
     const { limit, failure, retryAt } = plan;
-    if (limit) holdBack(run, limit, stillWaiting(plan, limit.error, retryAt));
+    if (limit) run.heldBack.push({ error: stillWaiting(plan, limit.error, retryAt), limit });
     else if (failure) run.report({ type: "error", error: stillWaiting(plan, failure.error, retryAt) });
   }
 }
@@ -55,23 +55,24 @@ function stillWaiting(
   });
 }
 
-/** The targets that a `limit` holds back share one error, which comes when all of them are known. */
+/** The targets that a CA's limit holds back share one error, which comes when all of them are known. */
 export function reportFailure(run: Run, file: string, error: AcmakeError, limit: Limit | undefined): void {
   run.failed.set(file, error);
-  if (limit) holdBack(run, limit, error);
+  if (limit || error.code === "rate-limited") run.heldBack.push({ error, limit });
   else run.report({ type: "error", error });
 }
 
-function holdBack({ heldBack }: Run, limit: Limit, error: AcmakeError): void {
-  remember(heldBack, limitKey(limit), () => []).push(error);
-}
-
 export function reportLimits({ heldBack, report }: Run): void {
-  for (const [first, ...others] of heldBack.values()) {
+  // A refusal for which no limit is stored belongs with those that came in the same words.
+  const limits = new Map(heldBack.flatMap(({ limit }) => (limit ? [[limit.error.message, limit] as const] : [])));
+  const groups = groupBy(heldBack, ({ error, limit = limits.get(error.message) }) =>
+    limit ? limitKey(limit) : error.message,
+  );
+  for (const [first, ...others] of groups.values()) {
     if (!first) continue;
-    const files = [first, ...others].flatMap(({ subject }) => subject ?? []).sort();
+    const files = [first, ...others].flatMap(({ error }) => error.subject ?? []).sort();
     const all = others.length > 0 ? [`this holds back ${files.length} targets: ${abridge(files)}`] : [];
-    report({ type: "error", error: first.with({ details: [...first.details, ...all] }) });
+    report({ type: "error", error: first.error.with({ details: [...first.error.details, ...all] }) });
   }
 }
 

@@ -4,6 +4,7 @@ import { type AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import { findHooks } from "../hooks/find.ts";
 import { createHookRunner, type HookRunner } from "../hooks/run.ts";
+import type { Limit } from "../plan/limits.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import { Notifier } from "./notify.ts";
@@ -27,8 +28,8 @@ export interface Run extends Runtime {
   changed: Set<string>;
   /** By file, why targets went without a certificate. */
   failed: Map<string, AcmakeError>;
-  /** By limit, the errors of the targets that wait for it. They are not reported one by one. */
-  heldBack: Map<string, AcmakeError[]>;
+  /** The errors of the targets that wait for a CA's limit. They are not reported one by one. */
+  heldBack: { error: AcmakeError; limit: Limit | undefined }[];
   /** Reports a step's failure instead of throwing it, so that the other steps go on. */
   tryStep(subject: string | undefined, step: () => unknown): Promise<void>;
   /** Loads the network code on its first call. */
@@ -71,7 +72,7 @@ export function startRun(store: Store, snapshot: Snapshot, options: RunOptions, 
     errors,
     changed: new Set(),
     failed: new Map(),
-    heldBack: new Map(),
+    heldBack: [],
     online: () => (online ??= import("./online.ts").then(({ goOnline }) => goOnline(shared, options))),
     wentOnline: () => online !== undefined,
     async close() {

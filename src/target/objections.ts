@@ -132,7 +132,7 @@ function keyObjections({ csr, key: { id } }: Target, key: KeySpec | "other", pol
   return refuse(`ECDSA keys on ${key.curve}`, "request.key.ecdsa-curve", curves.join(" or "));
 }
 
-function mustStapleObjection({ csr }: Target): Objection {
+export function mustStapleObjection({ csr }: Target): Objection {
   const message = "refuses OCSP Must-Staple";
   return csr
     ? { setting: "request.csr", message, hint: "make a new request.csr without the TLS feature extension" }

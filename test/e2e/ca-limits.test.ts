@@ -143,7 +143,8 @@ test("a limit in other words is taken to bind all new names once three meet it, 
   });
 
   const { stderr } = await site.acmake("--batch --jobs 1");
-  expect([limit.hits, stderr.match(/^acmake: /gm).length]).toEqual([3, 3]);
+  expect([limit.hits, stderr.match(/^acmake: /gm).length]).toEqual([3, 1]);
+  expect(stderr).toContain("holds back 30 targets");
   expect(await states(site)).toMatchObject({ "old.test": "ok", "new9.test": "waiting" });
   expect(await states(site, { faketime: "2h" })).toMatchObject({ "new0.test": "waiting", "new9.test": "missing" });
 });

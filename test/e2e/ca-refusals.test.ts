@@ -22,6 +22,23 @@ function holding(key) {
   return ({ payload }) => Buffer.from(payload.csr, "base64url").includes(Buffer.from(x ?? n, "base64url"));
 }
 
+function ownCsr(site, name) {
+  const [key, csr] = [site.write(`${site.root}/held.key`, lab.keyPem(lab.createKey())), `${site.root}/held.csr`];
+  execFileSync("openssl", [
+    "req",
+    "-new",
+    "-key",
+    key,
+    "-subj",
+    "/",
+    "-addext",
+    `subjectAltName=DNS:${name}`,
+    "-out",
+    csr,
+  ]);
+  return csr;
+}
+
 test("a reused key that the CA forbids is replaced in the same run, and never sent again", async () => {
   const { shim, site } = await setUp({ key: { reuse: true } });
   const key = lab.createKey();
@@ -60,21 +77,10 @@ test("a CA that forbids every key gets two orders", async () => {
 
 test("a pinned key or an own CSR that the CA forbids is told with the way out, and costs no further order", async () => {
   const { shim, site } = await setUp();
-  const [pinned, held] = [lab.createKey(), lab.createKey()];
+  const pinned = lab.createKey();
   await site.acmake(["import-key", site.write(`${site.root}/pinned.key`, lab.keyPem(pinned))]);
   site.target("pinned.test", undefined, { key: { id: lab.stateId(pinned) } });
-  const csr = `${site.root}/held.csr`;
-  const names = ["-subj", "/", "-addext", "subjectAltName=DNS:held.test"];
-  execFileSync("openssl", [
-    "req",
-    "-new",
-    "-key",
-    site.write(`${site.root}/held.key`, lab.keyPem(held)),
-    ...names,
-    "-out",
-    csr,
-  ]);
-  site.target("held.test", undefined, { csr });
+  site.target("held.test", undefined, { csr: ownCsr(site, "held.test") });
   shim.on("finalize", boulder.badKey("public key is forbidden"));
 
   for (const command of ["reconcile", "reconcile", "status"]) {
@@ -153,4 +159,12 @@ test("the run that learns of a revocation tells of a limit that already stands i
   await site.acmake("reconcile --force a.test");
   await crl.publish([site.live("a.test").serial]);
   expect(await site.acmake("--batch")).toMatchObject(failure(/a.test: waiting until.*exact set/s));
+});
+
+test("Must-Staple in an own CSR is named as the cause, and the account is not", async () => {
+  const { shim, site } = await setUp();
+  site.target("held.test", undefined, { csr: ownCsr(site, "held.test") });
+  const detail = "Error finalizing order :: OCSP must-staple extension is no longer available";
+  shim.on("finalize", lab.problem(403, "unauthorized", { detail }));
+  expect(await site.acmake("--batch")).toMatchObject(failure(/hint: make a new request.csr without the TLS feature/));
 });

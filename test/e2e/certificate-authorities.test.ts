@@ -2,6 +2,7 @@ import { randomBytes, X509Certificate } from "node:crypto";
 import { appendFileSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { expect, test } from "vitest";
+import { startNamedCas } from "../lab/boulder.ts";
 import * as lab from "../lab/index.ts";
 import { startProxy } from "../lab/proxy.ts";
 
@@ -30,12 +31,7 @@ test("a profile that expires sooner goes live and stays; an unknown one lists th
 });
 
 test("each provider name leads to its CA's directory", async () => {
-  // The lab's DNS gives loopback for every name, so the shim on port 443 is all of these CAs.
-  const shim = await lab.startShim(pebble, { port: 443 });
-  shim.on(
-    "other",
-    lab.before((request) => Object.assign(request, { kind: "directory" })),
-  );
+  const shim = await startNamedCas(pebble);
   const directories = {
     letsencrypt: "https://acme-v02.api.letsencrypt.org/directory",
     "letsencrypt-staging": "https://acme-staging-v02.api.letsencrypt.org/directory",

@@ -1,4 +1,5 @@
 // Challenges that a CA has taken and not yet decided. vault-caddy.test.ts has the cases that a real server shows.
+import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import {
   after,
@@ -132,4 +133,15 @@ test("when many names fail, each in other words, all are named and a few are exp
   expect(status).toBe(1);
   expect(stderr.match(/could not validate it by http-01/g)).toHaveLength(5);
   expect(new Set(stderr.match(/n\d+\.test/g))).toEqual(new Set(names));
+});
+
+test("a CA that takes half a minute over the post of a challenge, as step-ca can, is waited for", async () => {
+  const shim = await startShim(pebble);
+  const SPEED = 10;
+  shim.on(
+    "challenge",
+    after((reply) => sleep(31_000 / SPEED, reply)),
+  );
+  expect(await createSite(shim, HTTP_ONLY).acmake("want slow.test", hurried(SPEED))).toMatchObject({ status: 0 });
+  expect(posts(shim)).toBe(1);
 });

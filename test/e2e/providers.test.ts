@@ -2,6 +2,7 @@
 import { createPrivateKey } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { startNamedCas } from "../lab/boulder.ts";
 import * as lab from "../lab/index.ts";
 import { sideBySide } from "../lab/many-cas.ts";
 import { quickstart } from "../lab/quickstart.ts";
@@ -121,16 +122,6 @@ test.each(["shortlived", "unknown"])("an interrupted order is taken up, with %s 
   expect([site.list("live"), ordered(shim).length]).toEqual([["a.test"], 1]);
 });
 
-/** The lab's DNS gives loopback for every name, so a shim on port 443 is all of the named CAs. */
-async function namedCas() {
-  const shim = await lab.startShim(pebble, { port: 443 });
-  shim.on(
-    "other",
-    lab.before((request) => Object.assign(request, { kind: "directory" })),
-  );
-  return shim;
-}
-
 async function caFindings(site, name) {
   const { status, stdout } = await site.acmake(`check --json ${name}`);
   const findings = JSON.parse(stdout).targets[0].findings.filter(({ check }) => check === "ca");
@@ -138,7 +129,7 @@ async function caFindings(site, name) {
 }
 
 test("want and check say what Let's Encrypt is known to refuse, and reconcile asks it all the same", async () => {
-  const shim = await namedCas();
+  const shim = await startNamedCas(pebble);
   const site = lab.createSite(shim, { provider: "letsencrypt" });
   const from = lab.write(`${site.root}/names`, "a.test 127.0.0.1\nb.test\n");
   const wanted = await site.acmake(`--batch want --json --from ${from}`);
@@ -163,7 +154,7 @@ test("want and check say what Let's Encrypt is known to refuse, and reconcile as
 });
 
 test("a pinned key and an own CSR are judged, and a key that only takes after the old one is not", async () => {
-  const site = lab.createSite(await namedCas(), { provider: "letsencrypt" });
+  const site = lab.createSite(await startNamedCas(pebble), { provider: "letsencrypt" });
   const [key, csr] = [`${site.root}/key`, `${site.root}/csr`];
   await lab.run(`openssl ecparam -genkey -name secp521r1 -noout -out ${key}`);
   const extensions = "-addext subjectAltName=DNS:*.a.test,DNS:www.a.test -addext tlsfeature=status_request";
@@ -183,7 +174,7 @@ test("a pinned key and an own CSR are judged, and a key that only takes after th
 });
 
 test("a binding and a contact address are needed until there is an account, and of a fallback only warned of", async () => {
-  const shim = await namedCas();
+  const shim = await startNamedCas(pebble);
   const demand = lab.setMeta(shim, { externalAccountRequired: true });
   const site = lab.createSite(shim, { provider: "google" });
   expect(await site.acmake("--batch want a.test")).toMatchObject(failure(/account.eab.*Google Cloud.*account.email/s));
@@ -208,7 +199,7 @@ test("a binding and a contact address are needed until there is an account, and 
 });
 
 test("a refusal by the CA itself names the setting to change", async () => {
-  const shim = await namedCas();
+  const shim = await startNamedCas(pebble);
   const site = lab.createSite(shim, { provider: "letsencrypt" });
   const refuse = (name, status, type, detail) =>
     shim.on("newOrder", lab.problem(status, type, { detail }), { when: lab.naming(name) });
@@ -227,7 +218,7 @@ test("a refusal by the CA itself names the setting to change", async () => {
 });
 
 test("quickstart takes no empty address for a CA that needs one", async () => {
-  const shim = await namedCas();
+  const shim = await startNamedCas(pebble);
   const answers = { "acmetool-quickstart-choose-server": "google", "acme-enter-email": "" };
   const result = await quickstart(lab.createSite(), shim, answers);
   expect([result, shim.requests("newAccount")]).toMatchObject([failure(/this CA needs an address/), []]);

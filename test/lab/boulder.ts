@@ -44,7 +44,7 @@ export const boulder = {
     problem(400, "badCSR", { detail: `Error finalizing order :: invalid public key in CSR: ${cause}` }),
   caaRecheck: (name: string) =>
     problem(403, "caa", {
-      detail: `Error finalizing order :: rechecking caa: During secondary validation: While processing CAA for ${name}: CAA record for ${name} prevents issuance`,
+      detail: `Error finalizing order :: rechecking caa: While processing CAA for ${name}: CAA record for ${name} prevents issuance`,
     }),
 };
 
