@@ -97,12 +97,11 @@ export async function withTimeout<T>(
   // All the requests of a large order listen at once.
   setMaxListeners(0, controller.signal);
   const follow = (): void => controller.abort(parent.reason);
-  const counted = (): number => performance.now() - uncounted(controller.signal);
-  const end = counted() + duration;
+  let madeUp = uncounted(controller.signal);
   const check = (): void => {
-    const left = end - counted();
-    // A timer may fire a millisecond early.
-    if (left > 1) timer = setTimeout(check, clamp(left, SHORTEST_EXTENSION, LONGEST_TIMER));
+    const owed = uncounted(controller.signal) - madeUp;
+    madeUp += owed;
+    if (owed > 1) timer = setTimeout(check, clamp(owed, SHORTEST_EXTENSION, LONGEST_TIMER));
     else controller.abort(expired());
   };
   let timer = setTimeout(check, Math.min(duration, LONGEST_TIMER));
