@@ -28,6 +28,7 @@ export class Slowdown implements Counter {
   #gap = 0;
   #lastSentAt = 0;
   #accepted = 0;
+  #lastRefusalAt = 0;
   #last: { at: number; cause: Refusals } | undefined;
   /** The first refusal since a request was last accepted. */
   #refusingSince: number | undefined;
@@ -49,6 +50,9 @@ export class Slowdown implements Counter {
   /** How long the request is to pause before it queues again. Undefined if it has been refused beyond `patience`. */
   refused(request: Refusals, sentAt: number, patience: number): number | undefined {
     const now = performance.now();
+    // Refusals from before a long silence, such as a wait for DNS, say nothing of how the CA answers now.
+    if (now - this.#lastRefusalAt > patience) this.#refusingSince = undefined;
+    this.#lastRefusalAt = now;
     this.#refusingSince ??= now;
     if (now - this.#refusingSince > patience) {
       // No rate suits this CA. Each request that is left gets one try, and the run ends soon.

@@ -4,7 +4,6 @@ import { HOUR } from "../base/time.ts";
 import { withoutWildcard } from "../pki/names.ts";
 import {
   type Applicant,
-  isRenewal,
   isStanding,
   type Limit,
   limitKey,
@@ -12,6 +11,7 @@ import {
   limitsOnNewOrder,
   nameSet,
   type Scope,
+  wantsFirstCertificate,
 } from "../plan/limits.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
@@ -26,7 +26,7 @@ const WORDINGS: [RegExp, Limit["binds"]][] = [
   [/too many failed authorizations|#authorization-failures-per-/, "name"],
 ];
 
-/** A wait in other words is taken to bind more than its target once this many orders in a row have met one. */
+/** A limit in other words is taken to bind all first certificates once this many in a row have met one. */
 const REFUSALS_TO_GENERALIZE = 3;
 
 /** That is a guess, so it is put to the test again after this long. */
@@ -41,7 +41,7 @@ interface State {
 /** One run's dealings with the limits of all its CAs. */
 export class Limits {
   readonly #state: State;
-  /** By the key of the limit that they suggest. */
+  /** By provider. */
   readonly #refusalsInARow = new Map<string, number>();
   readonly #failedValidations = new Map<string, AcmakeError>();
   readonly #told = new Set<string>();
@@ -74,7 +74,7 @@ export class Limits {
 
   /** The CA has asked for a wait. Stores it for every order that it binds. */
   async refused(plan: Applicant, provider: string, error: AcmakeError, until: number): Promise<void> {
-    const { store, snapshot, now } = this.#state;
+    const { store, now } = this.#state;
     const { code, message, hint } = error;
     const save = (scope: Scope, end: number): Promise<void> => {
       const limit: Limit = { ...scope, provider, at: now(), until: end, error: { code, message, hint } };
@@ -82,15 +82,15 @@ export class Limits {
     };
     const stated = statedScope(error, plan.claim.target);
     if (stated) await save(stated, until);
-    if (stated && limitsOnNewOrder(plan, provider, snapshot, now()).length > 0) return;
-    const guessed = this.#guessScope(plan, provider, error);
-    if (guessed) await save(guessed, Math.min(until, now() + LONGEST_GUESS));
+    else if (this.#seemsGeneral(plan, provider, error)) {
+      await save({ binds: "first-certificates" }, Math.min(until, now() + LONGEST_GUESS));
+    }
   }
 
   /** The CA has issued. If the order was `forced` past some limits, they have been lifted. */
   async issued(plan: Applicant, provider: string, forced: boolean): Promise<void> {
     const { store, snapshot, now } = this.#state;
-    this.#refusalsInARow.delete(limitKey({ ...this.#widestScope(plan, provider), provider }));
+    if (wantsFirstCertificate(plan)) this.#refusalsInARow.delete(provider);
     const lifted = forced ? limitsOnNewOrder(plan, provider, snapshot, now()) : [];
     await store.change(
       "limits",
@@ -107,21 +107,19 @@ export class Limits {
     }
   }
 
-  #guessScope(plan: Applicant, provider: string, error: AcmakeError): Scope | undefined {
-    // A slow order is no refusal, and one that names the target is about the target.
-    const said = JSON.stringify(error.problem ?? {});
-    if (error.code === "timeout" || plan.claim.target.requestNames.some((name) => said.includes(withoutWildcard(name))))
-      return undefined;
-    const scope = this.#widestScope(plan, provider);
-    const key = limitKey({ ...scope, provider });
-    const refusals = (this.#refusalsInARow.get(key) ?? 0) + 1;
-    this.#refusalsInARow.set(key, refusals);
-    return refusals >= REFUSALS_TO_GENERALIZE ? scope : undefined;
-  }
-
-  /** That new names are refused says nothing of renewals, which must never wait on a guess about them. */
-  #widestScope(plan: Applicant, provider: string): Scope {
-    return { binds: isRenewal(plan, provider, this.#state.snapshot, this.#state.now()) ? "ca" : "account" };
+  /**
+   * A guess must starve nobody. So it is never made about renewals, and a target that was refused last time too is no
+   * evidence: it leads the queue in every run.
+   */
+  #seemsGeneral(plan: Applicant, provider: string, { code, problem }: AcmakeError): boolean {
+    const { file, requestNames } = plan.claim.target;
+    const said = JSON.stringify(problem ?? {});
+    const namesTarget = requestNames.some((name) => said.includes(withoutWildcard(name)));
+    const refusedBefore = this.#state.snapshot.ledgers.failures.get(file)?.error.code === "rate-limited";
+    if (code !== "rate-limited" || !wantsFirstCertificate(plan) || namesTarget || refusedBefore) return false;
+    const refusals = (this.#refusalsInARow.get(provider) ?? 0) + 1;
+    this.#refusalsInARow.set(provider, refusals);
+    return refusals >= REFUSALS_TO_GENERALIZE;
   }
 }
 

@@ -1,5 +1,6 @@
 // Gathers from the state directory what target/objections.ts judges a target by, for `want` and `check`.
 import type { Directory } from "../acme/client.ts";
+import { remember } from "../base/collections.ts";
 import type { Prompter } from "../base/prompt.ts";
 import { readBytes, unlessUnreadable } from "../base/read.ts";
 import { type KeySpec, keySpec } from "../pki/keys.ts";
@@ -41,14 +42,23 @@ export function hasAccount({ stateDir, snapshot }: Installation, provider: strin
   return unlessUnreadable(() => listAccounts(stateDir).some((account) => account.provider === provider)) ?? false;
 }
 
+type AccountKey = "eab" | "email" | "agreeTerms";
+
+/** It is asked for each of thousands of targets. */
+const answers = new WeakMap<Snapshot["targets"], Map<string, boolean>>();
+
 /** Targets share an account, so what any of them says about a CA counts for it. */
-export function anyTargetSays({ targets }: Snapshot, provider: string, key: "eab" | "email" | "agreeTerms"): boolean {
-  return targets.some(({ issuers }) => issuers.some((issuer) => issuer.provider === provider && issuer[key]));
+export function anyTargetSays({ targets }: Snapshot, provider: string, key: AccountKey): boolean {
+  const known = answers.get(targets) ?? new Map<string, boolean>();
+  answers.set(targets, known);
+  return remember(known, `${provider} ${key}`, () =>
+    targets.some(({ issuers }) => issuers.some((issuer) => issuer.provider === provider && issuer[key])),
+  );
 }
 
 async function accountFacts(installation: Installation, provider: string): Promise<Facts["newAccount"]> {
   const { snapshot, responses, interactive } = installation;
-  const says = (key: "eab" | "email" | "agreeTerms"): boolean => anyTargetSays(snapshot, provider, key);
+  const says = (key: AccountKey): boolean => anyTargetSays(snapshot, provider, key);
   // Registration prompts for an address only after it has prompted for the terms.
   const willAsk = interactive && !says("agreeTerms");
   const matters = !says("email") && knownProvider(provider)?.policy.needsContact;

@@ -64,10 +64,12 @@ export function choose(selfTests: SelfTest[], history: History): SelfTest | unde
  * A failure to connect proves nothing, so the CA may try. But after a wrong answer the name is known to lead to a
  * server that is not set up for us, and only DNS, which does not go through that server, still has a chance.
  */
-function worthTrying(selfTests: SelfTest[], { avoid = [] }: History): SelfTest[] {
+function worthTrying(selfTests: SelfTest[], { avoid = [], failedBefore = [] }: History): SelfTest[] {
   if (avoid.length > 0) return [];
   return selfTests.filter(({ status, type }, at) => {
-    const refuted = selfTests.slice(0, at).some((earlier) => earlier.status === "wrong");
+    // One that comes last only because it failed before must not lose its turn to those that were moved ahead of it.
+    const refuted =
+      !failedBefore.includes(type) && selfTests.slice(0, at).some((earlier) => earlier.status === "wrong");
     return status === "unproven" && (type === "dns-01" || !refuted);
   });
 }

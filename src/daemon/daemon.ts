@@ -70,12 +70,12 @@ export async function runDaemon({ alarm, onRun, ...options }: DaemonOptions, run
 
 /** When certificates fall due, waits end, and renewal information is to be fetched again. */
 function upcomingTimes({ targets, errors, snapshot }: Outcome, now: number): number[] {
-  // A short wait may be over before the run is, and then only its error tells of it.
-  const waits = errors.flatMap(({ retryAt }) => retryAt ?? []);
+  // A limit starts no back-off, and may be over before the run is. Its error tells when to come back.
+  const waits = errors.flatMap(({ retryAt }) => (retryAt ? Math.max(retryAt, now + MINUTE) : []));
   const times = targets.flatMap((plan) => {
     if (plan.state === "invalid") return [];
     const ariCheck = plan.certificate && nextAriCheck(plan.certificate, snapshot, now);
-    return [plan.due?.at, plan.retryAt, ariCheck].filter((time) => time !== undefined);
+    return [plan.due?.at, plan.limit ? undefined : plan.retryAt, ariCheck].filter((time) => time !== undefined);
   });
   return [...waits, ...times];
 }

@@ -18,7 +18,7 @@ import { announceFallback, type Failure, followPolicy, type Setback, typesFailed
 
 export type IssueResult =
   | { status: "issued"; certificate: StoredCertificate }
-  /** There was only a certificate to collect, and it is not to be had. */
+  /** No certificate is needed after all, or there was only one to collect, and it is not to be had. */
   | { status: "nothing" }
   | ({ status: "failed" } & Failure);
 
@@ -56,7 +56,7 @@ export async function issue(context: OrderContext, plan: DuePlan): Promise<Issue
     const deadline = new OrderDeadline({ ...context, authority }, context.orderTimeout, {
       target: target.file,
       hasFallback,
-      isReplacement: triedNext.has("replacement") && setbacks.length === 0,
+      isReplacement: triedNext.has("replacement"),
     });
     const failedBefore = typesFailedBefore(context, plan, issuer);
     const attempt: Attempt = { ...context, plan, target, issuer, authority, deadline, avoid, failedBefore, request };
@@ -86,6 +86,7 @@ export async function issue(context: OrderContext, plan: DuePlan): Promise<Issue
       if (setback.next === "other-key") request = prepareRequest(context, plan, { refused: true });
       if (setback.next !== "next-ca" && setback.next !== "stop") continue;
       setbacks.push(setback);
+      triedNext.clear();
       candidates = setback.next === "next-ca" ? candidates.filter((each) => !isRuledOut(each, issuer, setback)) : [];
       if (candidates[0]) announceFallback(attempt, setback, candidates[0].issuer);
     } finally {

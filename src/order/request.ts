@@ -63,7 +63,10 @@ export function prepareRequest(
 /** Whether the settings leave room for a key that the CA might take. */
 export function hasOtherKey(plan: ValidPlan, objection: "forbidden" | "kind"): boolean {
   if (wayToOtherKey(plan.claim.target)) return false;
-  return objection === "forbidden" || !isDeepStrictEqual(newKeySpec(plan, true), newKeySpec(plan, false));
+  const { key } = plan.claim.target;
+  const old = oldCertificate(plan);
+  const sent = key.reuse && old && keyFits(old, key) ? old.key : newKeySpec(plan, false);
+  return objection === "forbidden" || !isDeepStrictEqual(newKeySpec(plan, true), sent);
 }
 
 /** What a person must do for a target whose key acmake cannot change. */
@@ -73,9 +76,13 @@ export function wayToOtherKey({ csr, key }: Target): string | undefined {
   return "acmake never changes a pinned key: remove request.key.id, or name another key from: acmake import-key FILE";
 }
 
-function newKeySpec({ claim, certificate, served }: ValidPlan, refused: boolean): KeySpec {
-  const old = [certificate, served].find((each) => each && !each.placeholder)?.key;
-  return keySpecFor(claim.target, old && refused ? commonKeySpec(old) : old);
+function newKeySpec(plan: ValidPlan, refused: boolean): KeySpec {
+  const old = oldCertificate(plan)?.key;
+  return keySpecFor(plan.claim.target, old && refused ? commonKeySpec(old) : old);
+}
+
+function oldCertificate({ certificate, served }: ValidPlan): StoredCertificate | undefined {
+  return [certificate, served].find((each) => each && !each.placeholder);
 }
 
 /** The CSR for the key that an earlier run made for this order, unless the settings have changed since. */

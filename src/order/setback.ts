@@ -2,11 +2,12 @@
 import { isProblem, keyObjection } from "../acme/client.ts";
 import type { AcmakeError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
+import { MINUTE } from "../base/time.ts";
 import { isEditedSince } from "../plan/backoff.ts";
 import type { Limit } from "../plan/limits.ts";
 import type { DuePlan } from "../plan/plan.ts";
 import { blockKey } from "../store/keys.ts";
-import { knownProvider } from "../target/providers.ts";
+import { limitsFailedValidations } from "../target/providers.ts";
 import type { ChallengeType, Issuer } from "../target/target.ts";
 import { abandon, staleNames } from "./abandon.ts";
 import type { Attempt, InPhase, OrderContext, OrderState } from "./attempt.ts";
@@ -53,7 +54,7 @@ export async function followPolicy(
   const { target, avoid, report } = attempt;
   const situation = situationOf(attempt, state, turn);
   const decision = afterError(state.phase, error, situation);
-  if (state.phase === "failed") await learnFrom(attempt, state).catch((fault) => warn(report, fault));
+  if (state.phase === "failed") await learnFrom(attempt, state, decision).catch((fault) => warn(report, fault));
   const stale = state.phase === "failed" && decision.next === "fresh-authorizations" ? staleNames(state) : [];
   const lateWait = decision.order === "abandon" && "record" in state ? await abandon(attempt, state, stale) : undefined;
   const waitUntil = decision.waitUntil ?? lateWait?.retryAt;
@@ -63,8 +64,9 @@ export async function followPolicy(
   if (waitUntil) {
     const limit = await keepWait(attempt, error, waitUntil);
     const next = decision.next === "next-ca" ? "next-ca" : "stop";
-    // A limit is no fault of the target's, and says itself when to come back.
-    return { ...setback, next, ...(limit && error.retryAt && { limit, backOff: false }) };
+    if (!limit || error.code !== "rate-limited") return { ...setback, next };
+    // A limit is no fault of the target's. But where its scope is a guess, the CA may have meant this very one.
+    return { ...setback, next, limit, backOff: limit.binds === "first-certificates" && error.problem !== undefined };
   }
   if (decision.next === "other-challenge" && state.phase === "failed") {
     if (!(await hasOtherChallenge(attempt, state, failedTypes))) return { ...setback, next: "stop" };
@@ -74,18 +76,16 @@ export async function followPolicy(
   return setback;
 }
 
-function limitsFailedValidations({ provider }: Issuer): boolean {
-  return knownProvider(provider)?.limitsFailedValidations ?? false;
-}
+/** Whoever runs acmake by hand this soon after a failure has probably mended the type that failed, and gets that one. */
+const TIME_TO_MEND = 30 * MINUTE;
 
-/** Whoever runs acmake by hand has probably just mended the type that failed, and gets that one. */
 export function typesFailedBefore(
-  { batch }: OrderContext,
+  { batch, now }: OrderContext,
   { failure, claim }: DuePlan,
   issuer: Issuer,
 ): ChallengeType[] {
-  const takeTurns = batch && limitsFailedValidations(issuer) && failure && !isEditedSince(claim.target, failure);
-  return (takeTurns && failure.failedTypes) || [];
+  if (!failure || !limitsFailedValidations(issuer.provider) || isEditedSince(claim.target, failure)) return [];
+  return batch || now() - failure.at > TIME_TO_MEND ? (failure.failedTypes ?? []) : [];
 }
 
 function situationOf(attempt: Attempt, state: OrderState, { triedNext, ...turn }: Turn): Situation {
@@ -100,7 +100,7 @@ function situationOf(attempt: Attempt, state: OrderState, { triedNext, ...turn }
     keyCommitted: record?.keyId !== undefined,
     overdueAt: record && overdueAt(record, certificate?.notAfter),
     overdue: record !== undefined && isOverdue(record, certificate?.notAfter, now()),
-    rationed: limitsFailedValidations(issuer) || failedLately,
+    rationed: limitsFailedValidations(issuer.provider) || failedLately,
     remedy: remedy && !triedNext.has(remedy) ? remedy : undefined,
     force,
     collectOnly: order.collectOnly,
@@ -123,10 +123,14 @@ function wasLostToFault({ deadline }: Attempt, error: AcmakeError): boolean {
 }
 
 /** Notes what other orders must not repeat. */
-async function learnFrom(attempt: Attempt, { error, record, failedNames = [] }: InPhase<"failed">): Promise<void> {
+async function learnFrom(attempt: Attempt, state: InPhase<"failed">, { next }: Decision): Promise<void> {
+  const { error, record, failedNames = [] } = state;
   const { store, limits, target, issuer, now } = attempt;
   if (wasLostToFault(attempt, error)) attempt.authority.outage.waitsInVain++;
-  if (limitsFailedValidations(issuer)) limits.failedValidation(issuer.provider, target, failedNames, error);
+  // Where the order is placed again, the validation that failed was an earlier run's.
+  if (limitsFailedValidations(issuer.provider) && next !== "order-again") {
+    limits.failedValidation(issuer.provider, target, failedNames, error);
+  }
   if (keyObjection(error) === "forbidden" && record.keyId && !record.newKey) {
     await blockKey(store, record.keyId, { at: now(), cause: "forbidden" });
   }

@@ -3,6 +3,7 @@ import { type AcmeChallenge, isProblem, isRefusal, type Order } from "../acme/cl
 import { settleEach } from "../base/concurrency.ts";
 import { asError } from "../base/error.ts";
 import { SECOND } from "../base/time.ts";
+import { limitsFailedValidations } from "../target/providers.ts";
 import { type Attempt, type OpenOrder, REQUESTS_AT_ONCE } from "./attempt.ts";
 import type { ErrorWarner, Proof } from "./validation-errors.ts";
 
@@ -74,6 +75,7 @@ async function awaitValidation(
 ): Promise<Validation> {
   const bound = boundWaits(attempt);
   const repostIfDue = reposter(open);
+  const mayLinger = lingering(attempt);
   let { order } = open;
   let waiting = answers;
   try {
@@ -83,7 +85,8 @@ async function awaitValidation(
       let reposted: AcmeChallenge[] = [];
       if (status === "invalid" || (status === "pending" && (!last || polls >= POLLS_OF_ORDER_ALONE))) {
         const seen = await settleEach(waiting, REQUESTS_AT_ONCE, (answer) => reread(open.login, answer, signal));
-        if (seen.some(hasFailed)) return { result: { order, failed: seen.filter(hasFailed) } };
+        const failed = seen.filter(hasFailed);
+        if (failed.length > 0) return seen.some(isUndecided) && mayLinger() ? {} : { result: { order, failed } };
         waiting = seen.filter(({ authorization }) => authorization.status === "pending");
         warnOfErrors(waiting);
         const stalled = waiting.filter(isStalled);
@@ -141,6 +144,20 @@ async function repost({ login }: OpenOrder, stalled: Answer[], signal: AbortSign
     }),
   );
   return replies.flat();
+}
+
+/**
+ * Where failed validations are counted, the other names of a failed order get time for their verdicts. Taking their
+ * answers down would fail them too.
+ */
+function lingering({ issuer, deadline }: Attempt): () => boolean {
+  const time = limitsFailedValidations(issuer.provider) ? Math.min(30 * SECOND, deadline.left / 2) : 0;
+  const end = performance.now() + time;
+  return () => performance.now() < end;
+}
+
+function isUndecided(proof: Proof): boolean {
+  return proof.authorization.status === "pending" && !hasFailed(proof);
 }
 
 /** Giving up takes the answers down. So a CA that asks for more time than there is first gets a while to fetch them. */

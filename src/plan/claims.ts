@@ -3,7 +3,7 @@ import { basename, normalize } from "node:path";
 import { compareText, remember, unique } from "../base/collections.ts";
 import { AcmakeError } from "../base/error.ts";
 import { nearest } from "../base/text.ts";
-import { toName, wildcardFor, withoutCovered } from "../pki/names.ts";
+import { isWildcard, toName, wildcardFor, withoutCovered } from "../pki/names.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
@@ -34,7 +34,7 @@ export function claimLinks(targets: StoredTarget[]): Claim[] {
     for (const name of target.listedNames ?? target.requestNames) remember(byName, name, () => []).push(target);
   }
   return ranked.map((target) => {
-    const siblings = lookUp(byName, target.names[0] ?? "", target);
+    const siblings = siblingsOf(target, byName);
     const claim: Claim = { target, links: [], ceded: new Map(), clashes: new Map(), siblings };
     for (const name of target.names) {
       const link = linkName(name, target.label);
@@ -53,21 +53,42 @@ export function claimLinks(targets: StoredTarget[]): Claim[] {
 
 type Names = Pick<Target, "names" | "requestNames">;
 
-/** What an index has under a name, and under the wildcard for it if the target orders that. */
-function lookUp<T>(index: Map<string, T[]>, name: string, { requestNames }: Names): T[] {
-  const [exact, wildcard] = [index.get(name) ?? [], wildcardFor(name)];
-  const wild = wildcard && index.get(wildcard);
-  return wild && requestNames.includes(wildcard) ? unique([...exact, ...wild]) : exact;
+/** The wildcard that a target orders in place of a name. */
+function standInFor(name: string, { requestNames }: Names): string | undefined {
+  const wildcard = wildcardFor(name);
+  return wildcard && requestNames.includes(wildcard) ? wildcard : undefined;
+}
+
+function siblingsOf(target: Names, byName: Map<string, StoredTarget[]>): StoredTarget[] {
+  const [name = ""] = target.names;
+  const exact = byName.get(name) ?? [];
+  const wildcard = standInFor(name, target);
+  if (!wildcard) return exact;
+  // Thousands of targets may share a wildcard, and then they share this list too.
+  const wild = byName.get(wildcard) ?? [];
+  const others = exact.filter(({ requestNames }) => !requestNames.includes(wildcard));
+  return others.length > 0 ? [...others, ...wild] : wild;
+}
+
+/** One that lists names beside their wildcard was ordered for just those, and is not taken over for others. */
+function reliesOnWildcards({ names }: Pick<StoredCertificate, "names">): boolean {
+  return names.some(isWildcard) && withoutCovered(names).length === names.length;
 }
 
 /** Finds the certificates that have all of a target's names, without looking through the rest. */
 export function indexByName(certificates: Iterable<StoredCertificate>): (target: Names) => StoredCertificate[] {
-  const index = new Map<string, StoredCertificate[]>();
+  const exact = new Map<string, StoredCertificate[]>();
+  const wild = new Map<string | undefined, StoredCertificate[]>();
   for (const certificate of certificates) {
-    for (const name of new Set(certificate.names)) remember(index, name, () => []).push(certificate);
+    const names = unique(certificate.names);
+    for (const name of names) remember(exact, name, () => []).push(certificate);
+    if (reliesOnWildcards(certificate)) for (const name of names) remember(wild, name, () => []).push(certificate);
   }
   return (target) => {
-    const lists = target.names.map((name) => lookUp(index, name, target));
+    const lists = target.names.map((name) => {
+      const [own = [], byWildcard] = [exact.get(name), wild.get(standInFor(name, target))];
+      return byWildcard ? [...own, ...byWildcard] : own;
+    });
     const shortest = lists.reduce((best, list) => (list.length < best.length ? list : best), lists[0] ?? []);
     return shortest.filter((certificate) => unmetNames(certificate, target).length === 0);
   };
@@ -82,7 +103,7 @@ export function missingNames(certificate: Pick<StoredCertificate, "names">, name
 /** The names of a target that a certificate lacks. Only a wildcard that the target orders stands in for a name. */
 export function unmetNames(certificate: Pick<StoredCertificate, "names">, { names, requestNames }: Names): string[] {
   const missing = missingNames(certificate, names);
-  if (missing.length === 0) return [];
+  if (missing.length === 0 || !reliesOnWildcards(certificate)) return missing;
   const ordered = new Set(requestNames);
   return withoutCovered(
     missing,

@@ -18,6 +18,7 @@ export interface Applicant {
   claim: { target: Target };
   covering: StoredCertificate[];
   certificate?: StoredCertificate;
+  served?: StoredCertificate;
 }
 
 /** For this long after it has issued for some names, Let's Encrypt takes an order for the same names as a renewal. */
@@ -54,6 +55,7 @@ export function limitsOnNewOrder(plan: Applicant, provider: string, snapshot: Sn
 function scopesOf(plan: Applicant, provider: string, snapshot: Snapshot, now: number): Scope[] {
   const { target } = plan.claim;
   const scopes: Scope[] = [{ binds: "ca" }];
+  if (wantsFirstCertificate(plan)) scopes.push({ binds: "first-certificates" });
   if (isInWindow(plan, provider, snapshot, now)) return scopes;
   scopes.push({ binds: "names", subject: nameSet(target) });
   for (const subject of target.requestNames) scopes.push({ binds: "name", subject });
@@ -63,13 +65,17 @@ function scopesOf(plan: Applicant, provider: string, snapshot: Snapshot, now: nu
   return scopes;
 }
 
+export function wantsFirstCertificate({ certificate, served }: Applicant): boolean {
+  return !certificate && (!served || served.placeholder);
+}
+
 function isInWindow({ certificate }: Applicant, provider: string, snapshot: Snapshot, now: number): boolean {
   if (!certificate || !mayBeFrom(provider, certificate, snapshot)) return false;
   const window = snapshot.ledgers.advice.get(certificate.id)?.window;
   return window !== undefined && window.start <= now && now < window.end;
 }
 
-export function isRenewal({ claim, covering }: Applicant, provider: string, snapshot: Snapshot, now: number): boolean {
+function isRenewal({ claim, covering }: Applicant, provider: string, snapshot: Snapshot, now: number): boolean {
   const { requestNames } = claim.target;
   return covering.some(
     (certificate) =>

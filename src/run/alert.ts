@@ -6,7 +6,7 @@ import { abridge, printable } from "../base/text.ts";
 import { formatTime } from "../base/time.ts";
 import { type Limit, limitKey } from "../plan/limits.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
-import type { Run } from "./run.ts";
+import type { HeldBack, Run } from "./run.ts";
 
 /** Reports what this run cannot put right: files that do not read, and targets that must wait. */
 export function reportObstacles(run: Run, plans: TargetPlan[]): void {
@@ -33,8 +33,8 @@ export function reportWaiting(run: Run, plans: TargetPlan[]): void {
   for (const plan of plans) {
     if (plan.state === "invalid" || !plan.retryAt) continue;
     const { limit, failure, retryAt } = plan;
-    if (limit) run.heldBack.push({ error: stillWaiting(plan, limit.error, retryAt), limit });
-    else if (failure) run.report({ type: "error", error: stillWaiting(plan, failure.error, retryAt) });
+    const cause = (limit ?? failure)?.error;
+    if (cause) reportOrHold(run, { error: stillWaiting(plan, cause, retryAt), words: cause.message, limit });
   }
 }
 
@@ -55,19 +55,21 @@ function stillWaiting(
   });
 }
 
-/** The targets that a CA's limit holds back share one error, which comes when all of them are known. */
 export function reportFailure(run: Run, file: string, error: AcmakeError, limit: Limit | undefined): void {
   run.failed.set(file, error);
-  if (limit || error.code === "rate-limited") run.heldBack.push({ error, limit });
-  else run.report({ type: "error", error });
+  reportOrHold(run, { error, words: error.message, limit });
+}
+
+/** The targets that a CA's limit holds back share one error, which comes when all of them are known. */
+function reportOrHold({ heldBack, report }: Run, entry: HeldBack): void {
+  if (entry.error.code === "rate-limited") heldBack.push(entry);
+  else report({ type: "error", error: entry.error });
 }
 
 export function reportLimits({ heldBack, report }: Run): void {
   // A refusal for which no limit is stored belongs with those that came in the same words.
   const limits = new Map(heldBack.flatMap(({ limit }) => (limit ? [[limit.error.message, limit] as const] : [])));
-  const groups = groupBy(heldBack, ({ error, limit = limits.get(error.message) }) =>
-    limit ? limitKey(limit) : error.message,
-  );
+  const groups = groupBy(heldBack, ({ words, limit = limits.get(words) }) => (limit ? limitKey(limit) : words));
   for (const [first, ...others] of groups.values()) {
     if (!first) continue;
     const files = [first, ...others].flatMap(({ error }) => error.subject ?? []).sort();

@@ -1,4 +1,5 @@
 // All that a run does over the network. A run with nothing due never loads it.
+import { remember } from "../base/collections.ts";
 import { keyedLock } from "../base/concurrency.ts";
 import { DEFAULT_ORDER_TIMEOUT } from "../base/defaults.ts";
 import type { Runtime } from "../base/events.ts";
@@ -14,7 +15,8 @@ import * as undici from "../net/undici.ts";
 import type { OrderContext } from "../order/attempt.ts";
 import { type IssueResult, issue } from "../order/issue.ts";
 import { withoutWildcard } from "../pki/names.ts";
-import type { DuePlan } from "../plan/plan.ts";
+import { nameSet } from "../plan/limits.ts";
+import { type DuePlan, planTarget, type ValidPlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
@@ -74,8 +76,21 @@ export function goOnline(
   };
   // A CA may give two targets with a name in common the same authorization, or even the same order.
   const withNames = keyedLock();
+  const obtained = new Map<string, StoredCertificate[]>();
+
+  /** Targets that differ only in names under their wildcard order the same, and a CA allows few such duplicates. */
+  async function issueOnce(plan: DuePlan): Promise<IssueResult> {
+    const { claim, covering } = plan;
+    const alike = remember(obtained, nameSet(claim.target), () => []);
+    const replan = (): ValidPlan => planTarget(claim, [...covering, ...alike], snapshot, { now: now(), force });
+    if (alike.length > 0 && replan().state === "ok") return { status: "nothing" };
+    const result = await issue(context, plan);
+    if (result.status === "issued") alike.push(result.certificate);
+    return result;
+  }
+
   return {
-    issue: (plan) => withNames(plan.claim.target.requestNames.map(withoutWildcard), () => issue(context, plan)),
+    issue: (plan) => withNames(plan.claim.target.requestNames.map(withoutWildcard), () => issueOnce(plan)),
     removeLeftAnswers: () => removeLeftAnswers(context),
     collectAcmetoolOrders: () => collectAcmetoolOrders(context),
     fetchRenewalInfo: (certificates) => fetchRenewalInfo(context, certificates),

@@ -17,6 +17,13 @@ export interface RunOptions extends OnlineOptions {
   hookTimeout?: number | undefined;
 }
 
+export interface HeldBack {
+  error: AcmakeError;
+  /** Those of the refusal that it comes from. */
+  words: string;
+  limit: Limit | undefined;
+}
+
 export interface Run extends Runtime {
   store: Store;
   snapshot: Snapshot;
@@ -29,7 +36,7 @@ export interface Run extends Runtime {
   /** By file, why targets went without a certificate. */
   failed: Map<string, AcmakeError>;
   /** The errors of the targets that wait for a CA's limit. They are not reported one by one. */
-  heldBack: { error: AcmakeError; limit: Limit | undefined }[];
+  heldBack: HeldBack[];
   /** Reports a step's failure instead of throwing it, so that the other steps go on. */
   tryStep(subject: string | undefined, step: () => unknown): Promise<void>;
   /** Loads the network code on its first call. */

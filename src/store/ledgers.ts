@@ -79,7 +79,7 @@ const LEDGERS = {
   /** By provider, `binds` and `subject`: until when a CA takes no new orders, and which. */
   limits: v.object({
     provider: v.string(),
-    binds: v.picklist(["ca", "account", "domain", "names", "name"]),
+    binds: v.picklist(["ca", "account", "domain", "names", "name", "first-certificates"]),
     /** The domain, the name, or the names in order with commas between. */
     subject: v.optional(v.string()),
     at: time,

@@ -176,6 +176,10 @@ export function isStaging(url: string): boolean {
   return knownProvider(url)?.staging ?? false;
 }
 
+export function limitsFailedValidations(provider: string): boolean {
+  return knownProvider(provider)?.limitsFailedValidations ?? false;
+}
+
 function unknownProvider(text: string): AcmakeError {
   const names = [...PROVIDERS.keys()];
   const lacksScheme = /^[\w.-]+(?::\d+)?\/\S*$/.test(text);

@@ -1,6 +1,6 @@
 // What a CA's limits bind, with Boulder's replies in front of Pebble.
 import { expect, test } from "vitest";
-import { boulder, startNamedCas } from "../lab/boulder.ts";
+import { boulder } from "../lab/boulder.ts";
 import * as lab from "../lab/index.ts";
 import { startSyslog } from "../lab/log-daemon.ts";
 
@@ -134,7 +134,7 @@ test("a limit on registrations binds the CA, whose targets go to the fallback wi
   expect(shim.log).toHaveLength(requests);
 });
 
-test("a limit in other words is taken to bind all new names once three meet it, for an hour at most", async () => {
+test("a limit in other words is taken to bind all first certificates once three meet it, for an hour at most", async () => {
   const { shim, site } = await siteWith(30);
   await site.seed(["old.test"], DUE);
   const headers = { "retry-after": `${24 * HOURS}` };
@@ -179,29 +179,44 @@ test("a paused account's link is printed whole, wherever the error is told, and 
   expect(await site.acmake("reconcile")).toMatchObject({ status: 0 });
 });
 
-test("at Let's Encrypt a failing name costs one failed validation in a run, and the next run tries another type", async () => {
-  const shim = await startNamedCas(await lab.startPebble({ httpPort: 81, env: { PEBBLE_AUTHZREUSE: "0" } }));
-  const request = {
-    provider: "letsencrypt",
-    challenge: { types: ["http-01", "dns-01"], dns: { propagation: "none" } },
-  };
-  const site = lab.createSite(shim, request);
-  const hook = site.dnsHook(dns);
-  site.target("a.test");
-  site.write("desired/rsa", { label: "rsa", satisfy: { names: ["a.test"] } });
-  const answered = () => shim.requests("challenge").map(({ reply }) => reply.body.type);
+test("targets that are refused in other words in every run starve neither a renewal nor a new target", async () => {
+  const { shim, site } = await siteWith(3);
+  site.target("wanted.test");
+  await site.seed(["a.full.test", "b.full.test", "c.full.test"], { ...DUE, notAfter: lab.moment("4d") });
+  await site.seed(["yearly.test"], { notBefore: lab.moment("-360d"), notAfter: lab.moment("5d") });
+  const refusal = lab.problem(429, "rateLimited", { detail: "quota exceeded", headers: { "retry-after": "3600" } });
+  shim.on("newOrder", refusal, { when: (request) => /^new|full/.test(namesOf(request)[0]) });
 
-  const first = await site.acmake("--batch");
-  expect([first.status, answered()]).toEqual([1, ["http-01"]]);
-  expect(first.stderr).toMatch(
-    /desired\/rsa: a.test: not ordered, as the CA has just failed to validate it for desired\/a.test/,
-  );
-  expect(hook.calls("challenge-dns-start")).toEqual([]);
+  await site.acmake("--batch --jobs 1");
+  expect(await states(site)).toMatchObject({ "yearly.test": "ok", "wanted.test": "waiting" });
+  const { stderr } = await site.acmake("--batch --jobs 1", { faketime: "1d" });
+  expect([site.exists("live/wanted.test"), stderr.match(/^acmake: /gm).length]).toEqual([true, 1]);
+});
 
-  await site.acmake("reconcile a.test");
-  expect(answered()).toEqual(["http-01", "http-01"]);
+test("a limit whose scope is stated is never widened, even if it binds what looked like renewals", async () => {
+  const { shim, site } = await siteWith(0);
+  await site.seed(["a.full.test", "b.full.test", "c.full.test", "d.full.test"], DUE);
+  shim.on("newOrder", boulder.domain("full.test", 3 * HOURS));
+  const { stderr } = await site.acmake("--batch --jobs 1");
+  expect(stderr).toContain("holds back 4 targets");
+  expect(Object.values(JSON.parse(site.read(".acmake/limits.json")))).toMatchObject([{ binds: "domain" }]);
+});
 
-  await site.acmake("--batch", { faketime: "20m" });
-  expect([answered()[2], site.live("a.test").names]).toEqual(["dns-01", ["a.test"]]);
-  expect(shim.requests("authorization").filter(({ payload }) => payload !== "")).toEqual([]);
+test("a CA that fails with a Retry-After is no limit, and its targets back off", async () => {
+  const { shim, site } = await siteWith(5);
+  shim.on("newOrder", lab.problem(503, "serverInternal", { headers: { "retry-after": "200" } }));
+  const { stdout } = await site.acmake("reconcile --batch --json --jobs 1");
+  expect(JSON.parse(stdout).targets.map(({ failures }) => failures)).toEqual([1, 1, 1, 1, 1]);
+});
+
+test("targets that differ only in names under their wildcard get one certificate; older ones keep theirs", async () => {
+  const { shim, site } = await siteWith(0, { challenge: { dns: { propagation: "none" } } });
+  site.dnsHook(dns);
+  await site.seed([0, 1, 2].map((n) => [`n${n}.old.test`, "*.old.test"]));
+  const old = () => [0, 1, 2].map((n) => site.live(`n${n}.old.test`).id);
+  const before = old();
+  for (const n of [0, 1, 2]) site.target(`n${n}`, [`n${n}.x.test`, "*.x.test"]);
+
+  expect(await site.acmake("--batch")).toMatchObject({ status: 0 });
+  expect([ordered(shim), site.live("n2.x.test").names, old()]).toEqual([["*.x.test"], ["*.x.test"], before]);
 });

@@ -168,3 +168,14 @@ test("Must-Staple in an own CSR is named as the cause, and the account is not", 
   shim.on("finalize", lab.problem(403, "unauthorized", { detail }));
   expect(await site.acmake("--batch")).toMatchObject(failure(/hint: make a new request.csr without the TLS feature/));
 });
+
+test("a reused RSA key of a size that acmake would never make is replaced when the CA refuses it", async () => {
+  const { shim, site } = await setUp({ key: { reuse: true } });
+  const { privateKey: key } = generateKeyPairSync("rsa", { modulusLength: 1536 });
+  await site.seed(["a.test"], { ...DUE, key });
+  shim.on("finalize", boulder.badKey("key size not supported: 1536"), { when: holding(key) });
+  expect(await site.acmake("--batch")).toMatchObject({
+    status: 0,
+    stderr: expect.stringContaining("trying a new key"),
+  });
+});

@@ -54,3 +54,15 @@ test("addresses to listen on", () => {
   );
   for (const text of ["", "0", "65536", "::1:80", "localhost", "http://a:80"]) expect(toAddress(text)).toBeUndefined();
 });
+
+test("a type that failed once is still put before the CA when the others give a wrong answer", () => {
+  const route = { file: "desired/a", challenge: { dns: {}, webrootPaths: [] } };
+  const status = { "http-01": "unproven", "tls-alpn-01": "wrong" };
+  const pick = (history) =>
+    choose(
+      typeOrder(route, false, history).map((type) => ({ type, status: status[type] })),
+      history,
+    )?.type;
+  expect(pick({ lastType: "http-01" })).toBe("http-01");
+  expect(pick({ lastType: "http-01", failedBefore: ["http-01"] })).toBe("http-01");
+});
