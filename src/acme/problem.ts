@@ -112,8 +112,11 @@ export function replyError(reply: Reply): AcmakeError {
   const { host } = new URL(url);
 
   if (type === "rateLimited" && PAUSED.test(problem.detail ?? "")) {
-    const hint = "waiting does not help: correct what failed validation, open that link to unpause, then run again";
-    return problemError("rate-limited", `${host} has paused this account`, problem).with({ retry: "later", hint });
+    const hint = "correct what failed validation, open that link to unpause, then run again";
+    return problemError("rate-limited", `${host} has paused this account, and waiting does not help`, problem).with({
+      retry: "later",
+      hint,
+    });
   }
   if (status === 429 || type === "rateLimited") {
     const error = problemError("rate-limited", `${host} is limiting requests`, problem);

@@ -15,7 +15,7 @@ import {
 } from "../plan/limits.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
-import type { Target } from "../target/target.ts";
+import { hasDnsProvider, type Target } from "../target/target.ts";
 
 /** Let's Encrypt's limits, by their words or by the link that ends them. The first quoted word is the subject. */
 const WORDINGS: [RegExp, Limit["binds"]][] = [
@@ -67,7 +67,7 @@ export class Limits {
     if (limit) throw limitError(limit);
     const { target } = plan.claim;
     for (const name of target.requestNames) {
-      const failure = this.#failedValidations.get(validationKey(provider, target, name));
+      const [failure] = validationKeys(provider, target, name).flatMap((key) => this.#failedValidations.get(key) ?? []);
       if (failure) throw failure;
     }
   }
@@ -99,11 +99,13 @@ export class Limits {
   }
 
   /** Another target that proves the name in the same way would only spend another of its few failed validations. */
-  failedValidation(provider: string, target: Target, names: string[], { hint }: AcmakeError): void {
+  failedValidation(provider: string, target: Target, names: string[], { hint, problem }: AcmakeError): void {
+    const neverArrived = /:(dns|connection|caa)$/.test(problem?.type ?? "");
     for (const name of names) {
       const message = `not ordered, as the CA has just failed to validate it for ${target.file}`;
       const error = new AcmakeError("validation", message, { subject: name, hint });
-      this.#failedValidations.set(validationKey(provider, target, name), error);
+      const [bySettings, byTypes] = validationKeys(provider, target, name);
+      this.#failedValidations.set(neverArrived ? byTypes : bySettings, error);
     }
   }
 
@@ -140,6 +142,8 @@ function statedScope({ code, problem }: AcmakeError, target: Target): Scope | un
   return subject ? { binds, subject } : undefined;
 }
 
-function validationKey(provider: string, { challenge }: Target, name: string): string {
-  return JSON.stringify([provider, name, challenge]);
+/** Where the CA never reached the answer, it makes no difference how that is published, but only of what type it is. */
+function validationKeys(provider: string, { challenge }: Target, name: string): [bySettings: string, byTypes: string] {
+  const types = [challenge.types, hasDnsProvider(challenge), challenge.hooks];
+  return [JSON.stringify([provider, name, challenge]), JSON.stringify([provider, name, types])];
 }

@@ -4,6 +4,7 @@ import { remember } from "../base/collections.ts";
 import { limiter, settleAll } from "../base/concurrency.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Report, Runtime } from "../base/events.ts";
+import { formatTime } from "../base/time.ts";
 import type { Journal } from "../challenge/solver.ts";
 import { createSolvers, type Probe } from "../challenge/solvers.ts";
 import { findHooks } from "../hooks/find.ts";
@@ -107,6 +108,14 @@ async function checkTarget(context: CheckContext, plan: ValidPlan): Promise<Targ
   return { probes, issuance: [...caa, ...issuers.flat()] };
 }
 
+/** Only an order would show whether a limit or a pause still holds. */
+function limitFindings({ limit, failure, retryAt }: ValidPlan): Finding[] {
+  const { code, message, hint } = (limit ?? failure)?.error ?? {};
+  if (code !== "rate-limited") return [];
+  const details = retryAt ? [`the next order waits until ${formatTime(retryAt)}`] : [];
+  return [finding("ca", "warning", { message: `when last asked: ${message}`, details, hint })];
+}
+
 function findingsOf(plan: TargetPlan, result: TargetResult | undefined, rehearsal: Finding | undefined): Finding[] {
   if (plan.state === "invalid") return [];
   if (!result) return [finding("target", "ok", { message: `orders nothing, as it is ${plan.reason}` })];
@@ -117,6 +126,7 @@ function findingsOf(plan: TargetPlan, result: TargetResult | undefined, rehearsa
       ? probes.flatMap((probe) => routeFindings(plan.claim.target, probe, validated))
       : [probes]),
     ...issuance,
+    ...limitFindings(plan),
     ...(rehearsal ? [rehearsal] : []),
   ];
 }

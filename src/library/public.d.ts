@@ -96,6 +96,7 @@ export interface CertificateReport {
   /** The data of a "3 1 1" TLSA record. */
   keySha256: string;
   placeholder: boolean;
+  revoked: boolean;
 }
 
 /** Later releases may add codes. */

@@ -25,7 +25,7 @@ const MOST_WAITS_IN_VAIN = 2;
 /** What must be left after a wait, for the order to be worth going on with. */
 const TIME_TO_GO_ON = 5 * SECOND;
 
-type Context = Runtime & { authority: Pick<Authority, "pace" | "outage"> };
+type Context = Runtime & { authority: Pick<Authority, "pace" | "outage">; batch?: boolean };
 
 /** Whose order it is. Work that is not for a certificate that is due sits out no fault. */
 interface Owner {
@@ -67,7 +67,7 @@ export class OrderDeadline {
    * that there is time for, `work` is done again after it.
    */
   async within<T>(awaited: string, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    const { authority, signal, report } = this.#context;
+    const { authority, batch, signal, report } = this.#context;
     for (let waits = 0; ; waits++) {
       try {
         return await this.#spend(awaited, work);
@@ -84,8 +84,12 @@ export class OrderDeadline {
         }
         this.#hasWaited = true;
         const length = formatDuration(wait);
-        report({ type: "info", subject: target, message: `${error.message}; trying again in ${length}` });
-        report({ type: "progress", target, step: `the CA failed; waiting ${length}, as it asks` });
+        report({
+          type: batch ? "info" : "notice",
+          subject: target,
+          message: `${error.message}; trying again in ${length}`,
+        });
+        report({ type: "progress", target, step: `waiting ${length}, as the CA failed` });
         // A timer may fire a little early, and until the wait is over a shared failure is not tried again.
         await sleep(wait + SECOND / 10, signal);
         // The wait may have passed while other requests queued. It costs time even so, or the repeats would not end.

@@ -66,9 +66,14 @@ function explainFailure({ authorization, type }: Proof): AcmakeError {
   return error.with({ subject: spell(authorization) });
 }
 
-/** On a challenge, step-ca's word for a wrong answer is rejectedIdentifier. It has nothing against the name. */
+/** Types mislead here: Vault calls its own refusal a wrong answer, and step-ca a wrong answer a rejected name. */
 function challengeError(lead: string, problem: Problem): AcmakeError {
   const error = problemError("validation", lead, problem);
+  if (problem.detail?.includes("disallowed ip range")) {
+    return error.with({
+      hint: "let Vault validate at this address, by challenge_permitted_ip_ranges in its config/acme",
+    });
+  }
   if (!isProblem(error, "rejectedIdentifier")) return error;
   return error.with({ hint: "the CA may have got a wrong answer; find the cause with: acmake check" });
 }

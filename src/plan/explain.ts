@@ -79,7 +79,7 @@ export function pendingChanges(claim: Claim, certificate: StoredCertificate | un
   }
   const { preferredProfile } = issuers[0];
   if (preferredProfile && preferredProfile !== snapshot.ledgers.origins.get(certificate.id)?.profile) {
-    notes.push(`the profile ${preferredProfile} is asked for at the next renewal`);
+    notes.push(`the profile ${preferredProfile} is asked for at the next renewal, if the CA offers it for these names`);
   }
   if (!csr && !keyFits(certificate, key)) notes.push("the key changes at the next renewal");
   return notes;

@@ -49,6 +49,8 @@ export interface ValidPlan extends Common {
   certificate?: StoredCertificate;
   /** What its links lead to now, even if that does not satisfy it. */
   served?: StoredCertificate;
+  /** The certificate that visitors get is revoked. */
+  revoked?: boolean;
   due?: Due;
   /** Links to point at `certificate`. */
   relink: string[];
@@ -66,6 +68,8 @@ export interface ValidPlan extends Common {
 interface OrderPlan {
   /** The CAs to try, in turn. */
   issuers: Issuer[];
+  /** What keeps the target from its first CA. */
+  divertedBy?: Limit | undefined;
   /** Nothing is due, but a certificate may be waiting at the CA. */
   collectOnly: boolean;
   replaces: string[];
@@ -132,6 +136,7 @@ export function planTarget(
     reason,
     certificate: preferred,
     served,
+    revoked: isRevoked(served ?? preferred, snapshot),
     due,
     notes: pendingChanges(claim, newest, snapshot),
     // What a link leads to may only be unreadable for the moment, so it is never traded for something expired.
@@ -158,6 +163,7 @@ export function planTarget(
   }
   const order: OrderPlan = {
     issuers,
+    divertedBy: waits[0]?.limit,
     collectOnly: !needed && !force,
     replaces: rivals.map(({ id }) => id),
     earlyRenewals: newest && due && needed ? earlyRenewals(newest, due, origin, now) : 0,
@@ -193,6 +199,10 @@ function ownWaitEnd(
   const { claim, certificate = plan.served } = plan;
   if (!failure || force || !respectBackoff) return 0;
   return backoffEnd(failure, claim.target, certificate?.placeholder ? undefined : certificate?.notAfter, now);
+}
+
+function isRevoked(certificate: StoredCertificate | undefined, { ledgers }: Snapshot): boolean {
+  return certificate?.revocation === "done" || ledgers.advice.get(certificate?.id ?? "")?.revoked === true;
 }
 
 function leadsNowhere(link: string, { live, certificates, unreadable }: Snapshot): boolean {

@@ -29,6 +29,7 @@ const certificateSchema = v.object({
   keyType: v.nullable(v.picklist(["rsa", "ecdsa"])),
   keySha256: field(v.string(), 'SHA-256 of the public key in hexadecimal: the data of a "3 1 1" TLSA record.'),
   placeholder: field(v.boolean(), "A self-signed stand-in."),
+  revoked: field(v.boolean(), "It is known to be revoked."),
 });
 
 /** Every document has `targets`, and each of them has at least these keys. */

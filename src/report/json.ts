@@ -34,7 +34,7 @@ export function targetJson(plan: TargetPlan): TargetJson {
     reason,
     notes: valid?.notes ?? [],
     links: valid?.claim.links ?? [],
-    certificate: certificate ? certificateJson(certificate) : null,
+    certificate: certificate ? certificateJson(certificate, valid?.revoked ?? false) : null,
     renewAt: valid?.due ? timeJson(valid.due.at) : null,
     retryAt: valid?.retryAt ? timeJson(valid.retryAt) : null,
     failures: valid?.failure?.count ?? 0,
@@ -42,8 +42,20 @@ export function targetJson(plan: TargetPlan): TargetJson {
   };
 }
 
-function certificateJson(certificate: StoredCertificate): TargetJson["certificate"] {
+function certificateJson(certificate: StoredCertificate, revoked: boolean): TargetJson["certificate"] {
   const { id, names, issuer, serial, keyId, key, keySha256, placeholder } = certificate;
   const [notBefore, notAfter] = [timeJson(certificate.notBefore), timeJson(certificate.notAfter)];
-  return { id, names, issuer, serial, notBefore, notAfter, keyId, keyType: key?.type ?? null, keySha256, placeholder };
+  return {
+    id,
+    names,
+    issuer,
+    serial,
+    notBefore,
+    notAfter,
+    keyId,
+    keyType: key?.type ?? null,
+    keySha256,
+    placeholder,
+    revoked,
+  };
 }

@@ -1,11 +1,11 @@
 // Telling of targets that go without a certificate.
-import { groupBy } from "../base/collections.ts";
+import { groupBy, unique } from "../base/collections.ts";
 import { AcmakeError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
 import { abridge, printable } from "../base/text.ts";
 import { formatTime } from "../base/time.ts";
 import { type Limit, limitKey } from "../plan/limits.ts";
-import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
+import type { DuePlan, TargetPlan, ValidPlan } from "../plan/plan.ts";
 import type { HeldBack, Run } from "./run.ts";
 
 /** Reports what this run cannot put right: files that do not read, and targets that must wait. */
@@ -64,6 +64,16 @@ export function reportFailure(run: Run, file: string, error: AcmakeError, limit:
 function reportOrHold({ heldBack, report }: Run, entry: HeldBack): void {
   if (entry.error.code === "rate-limited") heldBack.push(entry);
   else report({ type: "error", error: entry.error });
+}
+
+/** A run that knows of a limit from before says, once, why it turns to other CAs. */
+export function reportDiversions({ report }: Run, plans: DuePlan[]): void {
+  for (const [limit, diverted] of groupBy(plans, ({ order }) => order.divertedBy)) {
+    if (!limit) continue;
+    const fallbacks = unique(diverted.flatMap(({ order }) => order.issuers[0]?.provider ?? []));
+    const subject = abridge(diverted.map(({ file }) => file));
+    report({ type: "warning", subject, message: `${limit.error.message}; trying ${fallbacks.join(", ")}` });
+  }
 }
 
 export function reportLimits({ heldBack, report }: Run): void {

@@ -9,7 +9,7 @@ import { dueForAriCheck, isUrgedByCa } from "../plan/ari.ts";
 import { isEditedSince } from "../plan/backoff.ts";
 import { recordedOrders } from "../plan/orders.ts";
 import { type DuePlan, isDue, type PlanOptions, planTarget, planTargets, type TargetPlan } from "../plan/plan.ts";
-import { reportFailure, reportWaiting } from "./alert.ts";
+import { reportDiversions, reportFailure, reportWaiting } from "./alert.ts";
 import { deploy } from "./link.ts";
 import type { Run } from "./run.ts";
 
@@ -18,6 +18,7 @@ export async function renewDue(run: Run, plans: TargetPlan[]): Promise<void> {
   if (due.length === 0) return;
   // A server that waited for its placeholder may be the one that answers the challenges.
   if (due.some(({ placeholders }) => placeholders.length > 0)) await run.notifier.deliver();
+  reportDiversions(run, due);
   run.report({ type: "queued", targets: due.map(({ file }) => file) });
   await settleAll(due.map((plan) => renew(run, plan)));
 }

@@ -127,10 +127,14 @@ test("a limit on registrations binds the CA, whose targets go to the fallback wi
 
   const { status, stderr } = await site.acmake("--batch --jobs 2");
   expect([status, site.list("live").length]).toEqual([0, 6]);
-  expect(stderr).toMatch(/^acmake: warning: .*too many new registrations.*trying https.*\n$/);
+  const warning = /^acmake: warning: .*too many new registrations.*trying https.*\n$/;
+  expect(stderr).toMatch(warning);
 
   const requests = shim.log.length;
-  expect(await site.acmake("want --batch another.test")).toMatchObject(QUIET);
+  expect(await site.acmake("want --batch another.test")).toMatchObject({
+    status: 0,
+    stderr: expect.stringMatching(warning),
+  });
   expect(shim.log).toHaveLength(requests);
 });
 
@@ -170,7 +174,7 @@ test("a paused account's link is printed whole, wherever the error is told, and 
   expect([paused.hits, hasLink(stderr)]).toEqual([1, true]);
   expect(stderr).toMatch(/has paused this account.*waiting does not help/s);
   await lab.waitFor(() => syslog.messages().some(hasLink));
-  for (const command of ["--batch", "status"]) {
+  for (const command of ["--batch", "status", "check"]) {
     const { stdout, stderr } = await site.acmake(command);
     expect([hasLink(stdout + stderr), /waiting does not help/.test(stdout + stderr)]).toEqual([true, true]);
   }

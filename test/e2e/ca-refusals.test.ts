@@ -150,6 +150,8 @@ test("status says revoked while a limit holds the replacement up, even if the CR
   expect((await site.acmake("status", { faketime: "7h" })).stdout).toMatch(
     /has revoked it \(superseded\); waiting until/,
   );
+  expect((await site.acmake("status", { faketime: "7h" })).stdout).toMatch(/a.test +waiting +revoked/);
+  expect(JSON.parse((await site.acmake("status --json")).stdout).targets[0].certificate.revoked).toBe(true);
   expect([crl.fetches, shim.requests("newOrder").length]).toEqual([2, 1]);
 });
 

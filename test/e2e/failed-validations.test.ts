@@ -15,7 +15,8 @@ test("a failing name costs one failed validation in a run, and the next run trie
   const site = lab.createSite(shim, request);
   const hook = site.dnsHook(dns);
   site.target("a.test");
-  site.write("desired/rsa", { label: "rsa", satisfy: { names: ["a.test"] } });
+  const otherRoot = { challenge: { "webroot-paths": ["/var/www/other"] } };
+  site.write("desired/rsa", { label: "rsa", satisfy: { names: ["a.test"] }, request: otherRoot });
   const answered = () => shim.requests("challenge").map(({ reply }) => reply.body.type);
 
   const first = await site.acmake("--batch");

@@ -87,7 +87,7 @@ test("a 500 or 503 that asks for a minute is sat out at any step", async () => {
   const { targets, stderr } = await cases.run("--batch --order-timeout 20m --xlog.severity=debug", hurried(20));
   expect(cases.each((key) => targets[key].state)).toEqual(cases.each(() => "ok"));
   expect([cases.unused(), pebble.issued() - issued]).toEqual([[], 11]);
-  expect(stderr).toMatch(/desired\/finalize: the CA failed; waiting \d+ seconds/);
+  expect(stderr).toMatch(/desired\/finalize: waiting \d+ seconds, as the CA failed/);
 });
 
 test("a fault that lasts is not sat out by every target, and the fallback is reached", async () => {

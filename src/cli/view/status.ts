@@ -56,9 +56,10 @@ function showTable(out: Output, plans: TargetPlan[], now: number): void {
     const certificate = currentCertificate(plan);
     const real = certificate?.placeholder ? undefined : certificate;
     const due = plan.state === "invalid" ? undefined : plan.due;
+    const left = real ? (real.notAfter > now ? formatDuration(real.notAfter - now) : "0 days") : "-";
     const facts: Span[] = [
       { text: plan.state, style: STATE_STYLES[plan.state] },
-      real ? (real.notAfter > now ? formatDuration(real.notAfter - now) : "0 days") : "-",
+      plan.state !== "invalid" && plan.revoked ? { text: "revoked", style: "red" } : left,
       due ? formatDate(due.at) : "-",
     ];
     return { names: namesOf(plan), facts, issuer: real?.issuer ?? (certificate ? "placeholder" : "-") };
