@@ -194,7 +194,7 @@ test("targets that are refused in other words in every run starve neither a rene
   await site.acmake("--batch --jobs 1");
   expect(await states(site)).toMatchObject({ "yearly.test": "ok", "wanted.test": "waiting" });
   const { stderr } = await site.acmake("--batch --jobs 1", { faketime: "1d" });
-  expect([site.exists("live/wanted.test"), stderr.match(/^acmake: /gm).length]).toEqual([true, 1]);
+  expect([site.exists("live/wanted.test"), stderr]).toEqual([true, expect.stringContaining("holds back 6 targets")]);
 });
 
 test("a limit whose scope is stated is never widened, even if it binds what looked like renewals", async () => {

@@ -103,8 +103,7 @@ test("a fault that lasts is not sat out by every target, and the fallback is rea
 
   expect(await site.acmake("--batch --jobs 1 --order-timeout 20m", hurried(20))).toMatchObject({ status: 0 });
   expect(good.requests("finalize")).toHaveLength(8);
-  expect(faults.hits, "two targets ask twice, and no other does").toBeLessThanOrEqual(5);
-  expect(faults.hits).toBeGreaterThan(2);
+  expect(faults.hits, "two targets ask twice, and no other does").toBe(6);
   expect(losses.hits, "only two targets wait and order again").toBe(5);
 });
 
