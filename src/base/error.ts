@@ -15,6 +15,8 @@ export const ERROR_CODES = [
   "refused",
   "bad-reply",
   "timeout",
+  "unmet",
+  "not-served",
   "interrupted",
   "internal",
 ] as const;

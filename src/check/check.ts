@@ -11,6 +11,7 @@ import { findHooks } from "../hooks/find.ts";
 import { createHookRunner } from "../hooks/run.ts";
 import { openTransport } from "../net/undici.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
+import { settingsObstacles, targetObstacles } from "../run/obstacles.ts";
 import type { Survey } from "../run/survey.ts";
 import type { Issuer } from "../target/target.ts";
 import { checkIssuer, contactCa } from "./ca.ts";
@@ -18,7 +19,6 @@ import { checkCaa } from "./caa.ts";
 import type { CaContact, CheckContext } from "./context.ts";
 import { type Finding, finding } from "./finding.ts";
 import { checkHooks, checkTimer, checkUser } from "./machine.ts";
-import { settingsObstacles, targetObstacles } from "./obstacles.ts";
 import { type Rehearsal, rehearse } from "./rehearse.ts";
 import { probeNames, routeFindings } from "./route.ts";
 

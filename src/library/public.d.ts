@@ -116,6 +116,8 @@ export type ErrorCode =
   | "refused"
   | "bad-reply"
   | "timeout"
+  | "unmet"
+  | "not-served"
   | "interrupted"
   | "internal";
 

@@ -35,8 +35,16 @@ export function describeDue(
   return due.by === "revocation" ? when + revocationReason(renewalInfo) : withRevocation(when, renewalInfo);
 }
 
-export function describeWait(until: number, cause: string, renewalInfo: Entry<"advice"> | undefined): string {
-  return withRevocation(`waiting until ${formatTime(until)}, after: ${cause}`, renewalInfo);
+export function describeWait(
+  until: number,
+  caAsked: boolean,
+  cause: string,
+  renewalInfo: Entry<"advice"> | undefined,
+): string {
+  return withRevocation(
+    `waiting until ${formatTime(until)}, ${caAsked ? "as the CA asked" : "after"}: ${cause}`,
+    renewalInfo,
+  );
 }
 
 function withRevocation(text: string, renewalInfo: Entry<"advice"> | undefined): string {

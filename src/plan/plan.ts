@@ -61,6 +61,8 @@ export interface ValidPlan extends Common {
   failure?: Entry<"failures">;
   /** When a `waiting` target is tried again. */
   retryAt?: number;
+  /** The wait is a CA's, and not our own back-off. */
+  caAsked?: boolean;
   /** The CA's limit that it is waiting for, which may hold other targets back too. */
   limit?: Limit;
 }
@@ -155,11 +157,12 @@ export function planTarget(
   const issuers = waits.flatMap(({ issuer, until }) => (until > now ? [] : issuer));
   const shortest = waits.reduce((first, each) => (each.until < first.until ? each : first));
   const retryAt = Math.max(shortest.until, ownWaitEnd(plan, failure, options));
-  const limit = shortest.until === retryAt ? shortest.limit : undefined;
+  const caAsked = shortest.until === retryAt;
+  const limit = caAsked ? shortest.limit : undefined;
   const cause = limit ?? failure;
   if (cause && retryAt > now) {
-    const reason = describeWait(retryAt, cause.error.message, renewalInfo);
-    return { ...plan, state: "waiting", reason, failure, retryAt, limit };
+    const reason = describeWait(retryAt, caAsked, cause.error.message, renewalInfo);
+    return { ...plan, state: "waiting", reason, failure, retryAt, caAsked, limit };
   }
   const order: OrderPlan = {
     issuers,

@@ -1,5 +1,6 @@
 // What --json prints. Commands import only the types; scripts/schemas.mjs writes schema/ from JSON_SCHEMAS.
 import * as v from "valibot";
+import { ATTENTION_KINDS, SEVERITIES } from "../base/attention.ts";
 import { ERROR_CODES } from "../base/error.ts";
 import { CHECKS, FINDING_STATUSES } from "../check/finding.ts";
 import { STATES } from "../plan/plan.ts";
@@ -47,6 +48,17 @@ export const targetSchema = v.object({
   error: field(v.nullable(errorSchema), "Why the file is invalid, or why the last attempt failed."),
 });
 
+const attentionSchema = v.object({
+  kind: v.picklist(ATTENTION_KINDS),
+  severity: field(v.picklist(SEVERITIES), "An error makes a run exit 1."),
+  target: field(v.nullable(v.string()), "The file of the target that it concerns."),
+  subject: field(v.string(), "The file, name or hook that it is about."),
+  message: v.string(),
+  details: texts,
+  hint: field(v.nullable(v.string()), "The next step."),
+});
+
+export type AttentionJson = v.InferOutput<typeof attentionSchema>;
 export type ErrorJson = v.InferOutput<typeof errorSchema>;
 export type TargetJson = v.InferOutput<typeof targetSchema>;
 
@@ -61,7 +73,7 @@ const status = v.object({
   hooks: field(texts, "Their paths, in the order they run."),
   notificationsOwed,
   lastRun: v.nullable(v.object({ at: time, ok: v.boolean() })),
-  attention: field(v.array(v.object({ subject: v.string(), message: v.string() })), "What makes --check exit 1."),
+  attention: field(v.array(attentionSchema), "What makes --check exit 1."),
 });
 
 const action = v.picklist(["repair", "placeholder", "order", "collect", "link", "install"]);

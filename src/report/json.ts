@@ -1,8 +1,9 @@
+import type { AttentionItem } from "../base/attention.ts";
 import type { AcmakeError } from "../base/error.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import type { Outcome } from "../run/reconcile.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { ErrorJson, ReconcileJson, TargetJson } from "./json-schemas.ts";
+import type { AttentionJson, ErrorJson, ReconcileJson, TargetJson } from "./json-schemas.ts";
 
 export function reconcileJson({ targets, changed, errors }: Outcome): ReconcileJson {
   return { targets: targets.map(targetJson), changed, errors: errors.map(errorJson) };
@@ -14,6 +15,11 @@ export function timeJson(time: number): string {
 
 export function errorJson(error: Pick<AcmakeError, "code" | "message"> & Partial<AcmakeError>): ErrorJson {
   return { code: error.code, subject: error.subject ?? null, message: error.message, hint: error.hint ?? null };
+}
+
+export function attentionJson(item: AttentionItem): AttentionJson {
+  const { kind, severity, target = null, subject, message, details = [], hint = null } = item;
+  return { kind, severity, target, subject, message, details, hint };
 }
 
 /** The certificate that is live, even when a better one waits to be linked, because that is what visitors get. */

@@ -1,13 +1,18 @@
+import { ATTENTION_KINDS, SEVERITIES } from "../base/attention.ts";
+import { groupBy } from "../base/collections.ts";
 import { printable } from "../base/text.ts";
 import { SECOND } from "../base/time.ts";
 import { STATES, type TargetPlan } from "../plan/plan.ts";
+import { listAttention } from "../run/attention.ts";
 import type { Survey } from "../run/survey.ts";
 import { currentCertificate } from "./json.ts";
 
 type Sample = [labels: Record<string, string>, value: number | undefined];
 
 /** In Prometheus's text format. */
-export function formatMetrics({ plans, snapshot: { ledgers } }: Survey): string {
+export function formatMetrics(survey: Survey, attention = listAttention(survey)): string {
+  const { plans } = survey;
+  const { ledgers } = survey.snapshot;
   const seconds = (time: number | undefined): number | undefined =>
     time === undefined ? undefined : Math.floor(time / SECOND);
   const each = (value: (plan: TargetPlan) => number | undefined): Sample[] =>
@@ -18,8 +23,26 @@ export function formatMetrics({ plans, snapshot: { ledgers } }: Survey): string 
       return certificate?.placeholder ? undefined : seconds(certificate?.[which]);
     });
   const lastRun = ledgers.runs.get("last");
+  const concerned = groupBy(attention, ({ target }) => target);
 
   return [
+    gauge(
+      "attention",
+      "How many things need attention.",
+      ATTENTION_KINDS.flatMap((kind) =>
+        SEVERITIES.map(
+          (severity): Sample => [
+            { kind, severity },
+            attention.filter((item) => item.kind === kind && item.severity === severity).length,
+          ],
+        ),
+      ),
+    ),
+    gauge(
+      "target_attention",
+      "How many of the things that need attention concern the target.",
+      each(({ file }) => concerned.get(file)?.length ?? 0),
+    ),
     gauge(
       "targets",
       "How many targets are in each state.",

@@ -1,6 +1,6 @@
 import type { AcmakeError } from "../base/error.ts";
-import { findObstacles } from "../check/obstacles.ts";
 import { dueForAriCheck } from "../plan/ari.ts";
+import { findObstacles } from "../run/obstacles.ts";
 import type { Survey } from "../run/survey.ts";
 import { awaitingRevocation } from "../store/certificates.ts";
 import { errorJson, targetJson } from "./json.ts";

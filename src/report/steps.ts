@@ -2,10 +2,10 @@
 import { existsSync } from "node:fs";
 import { abridge } from "../base/text.ts";
 import { DAY } from "../base/time.ts";
-import { keyObstacle, linkObstacle } from "../check/obstacles.ts";
 import { keySpecFor } from "../plan/key.ts";
 import { planTarget, planTargets, type TargetPlan, type ValidPlan } from "../plan/plan.ts";
 import { followers, sourceLink, staleCopies } from "../run/install.ts";
+import { keyObstacle, linkObstacle } from "../run/obstacles.ts";
 import type { Survey } from "../run/survey.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Action } from "./json-schemas.ts";

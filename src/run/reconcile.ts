@@ -1,20 +1,22 @@
 // A whole run: lock, read, plan, order in parallel, link, install, notify, alert.
 import { setMaxListeners } from "node:events";
+import type { AttentionItem } from "../base/attention.ts";
 import { settleAll } from "../base/concurrency.ts";
-import { AcmakeError } from "../base/error.ts";
+import { DEFAULT_HOOK_DIRS } from "../base/defaults.ts";
+import type { AcmakeError } from "../base/error.ts";
 import { type Runtime, warn } from "../base/events.ts";
-import { selectTargets } from "../plan/claims.ts";
-import { type PlanOptions, planTargets, type TargetPlan } from "../plan/plan.ts";
+import { planTargets, type TargetPlan } from "../plan/plan.ts";
 import { awaitingRevocation } from "../store/certificates.ts";
 import { recordRun } from "../store/runs.ts";
 import { type Snapshot, takeSnapshot } from "../store/snapshot.ts";
 import { type Store, withStore } from "../store/store.ts";
-import { announceFailures, reportLimits, reportObstacles } from "./alert.ts";
+import { alert } from "./alert.ts";
 import { deploy, followChanges } from "./link.ts";
 import { warnIfNoHooks } from "./notify.ts";
 import { recover } from "./recover.ts";
 import { renewDue, renewOnCaRequest } from "./renew.ts";
 import { type RunOptions, startRun } from "./run.ts";
+import { checkForce, planOptions } from "./survey.ts";
 
 export interface ReconcileOptions extends RunOptions {
   stateDir: string;
@@ -28,6 +30,8 @@ export interface Outcome {
   changed: string[];
   /** Each was also reported as an event. With none, all that was asked holds. */
   errors: AcmakeError[];
+  /** What `status` would list for these targets. */
+  attention: AttentionItem[];
   snapshot: Snapshot;
 }
 
@@ -56,11 +60,9 @@ export async function reconcileStore(
     if (marked.length > 0) await run.tryStep(undefined, async () => (await run.online()).revokeMarked(marked));
 
     let plans = planTargets(snapshot, { ...scope, now: run.now() });
-    reportObstacles(run, plans);
     await deploy(run, plans.filter(needsNoOrderFirst));
 
     await settleAll([renewDue(run, plans), renewOnCaRequest(run, plans, scope)]);
-    reportLimits(run);
     if (run.wentOnline() || run.changed.size > 0) {
       // One target's new certificate may be the best for another as well.
       plans = planTargets(snapshot, { now: run.now(), only: scope.only, respectBackoff: true });
@@ -70,29 +72,19 @@ export async function reconcileStore(
 
     await run.notifier.deliver();
     if (run.changed.size > 0) warnIfNoHooks(run, options.hookDirs);
-    await announceFailures(run);
+    run.signal.throwIfAborted();
+
+    const { hookDirs = DEFAULT_HOOK_DIRS } = options;
+    const survey = { stateDir: store.root, hookDirs, snapshot, plans, only: scope.only, now: run.now() };
+    const attention = await alert(run, survey);
     run.signal.throwIfAborted();
     // A run over some targets says nothing about whether the timer works.
     if (!scope.only)
       await recordRun(store, run.now(), run.errors.length === 0).catch((error) => warn(run.report, error));
-    return { targets: plans, changed: [...run.changed].sort(), errors: run.errors, snapshot };
+    return { targets: plans, changed: [...run.changed].sort(), errors: run.errors, attention, snapshot };
   } finally {
     await run.close();
   }
-}
-
-/** How a run with these options plans. The `plan` command uses the same. */
-export function planOptions(snapshot: Snapshot, options: RunOptions): Omit<PlanOptions, "now"> {
-  const { targets = [], force, batch } = options;
-  checkForce(options);
-  return targets.length > 0 ? { only: selectTargets(snapshot, targets), force } : { respectBackoff: batch };
-}
-
-/** Renewing everything at once is never what was meant. */
-function checkForce({ force, targets = [] }: RunOptions): void {
-  if (!force || targets.length > 0) return;
-  const hint = "acmake reconcile --force example.com";
-  throw new AcmakeError("usage", "--force needs the targets to renew", { hint });
 }
 
 function needsNoOrderFirst(plan: TargetPlan): boolean {

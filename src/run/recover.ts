@@ -8,8 +8,10 @@ import { admit } from "../store/snapshot.ts";
 import type { Run } from "./run.ts";
 
 export async function recover(run: Run): Promise<void> {
-  const { store, snapshot, tryStep, online } = run;
+  const { store, snapshot, tryStep, online, report } = run;
   await repair(run);
+  for (const warning of snapshot.warnings) report({ type: "warning", ...warning });
+  for (const error of store.problems) report({ type: "error", error });
   await tryStep(undefined, () => prune(run));
   if (store.ledgers.challenges.size > 0) await tryStep(undefined, async () => (await online()).removeLeftAnswers());
   if (snapshot.uncollected.size > 0) await tryStep(undefined, async () => (await online()).collectAcmetoolOrders());

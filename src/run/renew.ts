@@ -9,7 +9,7 @@ import { dueForAriCheck, isUrgedByCa } from "../plan/ari.ts";
 import { isEditedSince } from "../plan/backoff.ts";
 import { recordedOrders } from "../plan/orders.ts";
 import { type DuePlan, isDue, type PlanOptions, planTarget, planTargets, type TargetPlan } from "../plan/plan.ts";
-import { reportDiversions, reportFailure, reportWaiting } from "./alert.ts";
+import { reportDiversions, reportFailure } from "./failures.ts";
 import { deploy } from "./link.ts";
 import type { Run } from "./run.ts";
 
@@ -29,9 +29,7 @@ export async function renewOnCaRequest(run: Run, plans: TargetPlan[], scope: Omi
   if (certificates.length === 0) return;
   await run.tryStep(undefined, async () => (await run.online()).fetchRenewalInfo(certificates));
   const only = new Set(plans.filter(({ state }) => state === "ok").map(({ file }) => file));
-  const advised = planTargets(run.snapshot, { ...scope, only, now: run.now() });
-  reportWaiting(run, advised);
-  await renewDue(run, advised);
+  await renewDue(run, planTargets(run.snapshot, { ...scope, only, now: run.now() }));
 }
 
 async function renew(run: Run, plan: DuePlan, mayRepeat = true): Promise<void> {

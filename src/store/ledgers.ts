@@ -61,6 +61,8 @@ const LEDGERS = {
   blocked: v.object({ at: time, cause: v.picklist(["forbidden", "compromised"]) }),
   /** Answers that are published and not yet removed. */
   challenges: v.custom<Published>((entry) => v.is(published, entry)),
+  /** By subject: what failed in the last run and left no other trace. Unless `alone`, it says why something is undone. */
+  errors: v.object({ ...error.entries, alone: v.boolean() }),
   /** By target file. */
   failures: v.object({
     /** Failures in a row. With 0, the entry only holds `retryAfter`. */
@@ -142,6 +144,7 @@ export function readLedgers(root: string): StoredLedgers {
     advice: read("advice"),
     blocked: read("blocked"),
     challenges: read("challenges"),
+    errors: read("errors"),
     failures: read("failures"),
     imports: read("imports"),
     limits: read("limits"),

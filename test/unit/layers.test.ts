@@ -83,6 +83,7 @@ test("each ledger has one module that changes it", () => {
     "advice: ca/renewal-info.ts",
     "blocked: store/keys.ts",
     "challenges: run/leftovers.ts",
+    "errors: run/alert.ts",
     "failures: order/failures.ts",
     "imports: store/keys.ts",
     "limits: ca/limits.ts",

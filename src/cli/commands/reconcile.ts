@@ -47,7 +47,7 @@ export function reportOutcome({ stdout, stderr, batch }: Context, outcome: Outco
   if (!batch) summarize(stderr, outcome);
 }
 
-function summarize(out: Output, { targets, changed, errors }: Outcome): void {
+function summarize(out: Output, { targets, changed, errors, attention }: Outcome): void {
   if (targets.length + errors.length === 0) {
     out.line("no targets; add one with: acmake want NAME");
     return;
@@ -59,6 +59,7 @@ function summarize(out: Output, { targets, changed, errors }: Outcome): void {
     `${unmet > 0 ? `${targets.length - unmet} of ` : ""}${count(targets.length, "target")} up to date`,
     changed.length > 0 && `${count(changed.length, "link")} changed`,
     errors.length > 0 && count(errors.length, "error"),
+    errors.length === 0 && attention.length > 0 && `${count(attention.length, "thing needs", "things need")} attention`,
     errors.length + unmet === 0 && next < Infinity && `next renewal on ${formatDate(next)}`,
   ];
   out.line({ text: parts.filter(Boolean).join(", "), style: errors.length > 0 ? "red" : "bold" });

@@ -27,11 +27,14 @@ export const statusCommand = defineCommand({
     const quiet = flags.check && batch;
 
     if (flags.json) stdout.json(statusJson(status));
-    else if (flags.prometheus) stdout.text(formatMetrics(status));
+    else if (flags.prometheus) stdout.text(formatMetrics(status, attention));
     else if (!quiet) showStatus(stdout, status);
 
     if (!flags.check || attention.length === 0) return;
-    const details = quiet ? condense(attention).map(({ subject, message }) => `${subject}: ${message}`) : [];
+    const details = (quiet ? condense(attention) : []).flatMap(({ subject, message, details = [] }) => [
+      `${subject}: ${message}`,
+      ...details.map((detail) => `  ${detail}`),
+    ]);
     throw new AcmakeError("damaged", `${count(attention.length, "thing needs", "things need")} attention`, { details });
   },
 });

@@ -56,7 +56,8 @@ export const wantCommand = defineCommand({
       const installation = { stateDir, snapshot, responses, interactive: context.dialog() !== "none" };
       const refused = await reportObjections(installation, plans, flags.reconcile, report);
       const targets = files.filter((file) => !refused.has(file));
-      if (!flags.reconcile || targets.length === 0) return { targets: plans, changed: [], errors: [], snapshot };
+      if (!flags.reconcile || targets.length === 0)
+        return { targets: plans, changed: [], errors: [], attention: [], snapshot };
       const done = await reconcileStore(store, snapshot, { ...reconcileOptions(context), targets }, context.runtime);
       return { ...done, targets: [...plans.filter(({ file }) => refused.has(file)), ...done.targets] };
     });

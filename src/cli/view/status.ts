@@ -38,7 +38,7 @@ export function showStatus(out: Output, status: Status): void {
 
 /** Merges a message that more than three targets share into one that names them. */
 export function condense(messages: Message[]): Message[] {
-  const groups = groupBy(messages, ({ message, hint }) => `${message}\n${hint}`);
+  const groups = groupBy(messages, ({ message, details, hint }) => `${message}\n${details}\n${hint}`);
   return [...groups.values()].flatMap((group) => {
     const subject = abridge(group.flatMap((each) => each.subject ?? []));
     return group.length > 3 && group[0] ? { ...group[0], subject } : group;

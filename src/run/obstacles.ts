@@ -3,10 +3,10 @@ import { AcmakeError, asError, errno } from "../base/error.ts";
 import { findHooks } from "../hooks/find.ts";
 import { prepareRequest } from "../order/request.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
-import { staleCopies } from "../run/install.ts";
-import type { Survey } from "../run/survey.ts";
 import { checkReplaceable } from "../store/live.ts";
 import { readPermissions } from "../store/permissions.ts";
+import { staleCopies } from "./install.ts";
+import type { Survey } from "./survey.ts";
 
 export function findObstacles(survey: Survey): AcmakeError[] {
   const { snapshot, plans, hookDirs } = survey;
@@ -19,7 +19,11 @@ export function findObstacles(survey: Survey): AcmakeError[] {
 
 export function settingsObstacles({ snapshot: { defaults }, stateDir }: Survey): AcmakeError[] {
   const { error } = readPermissions(stateDir);
-  return [...(defaults instanceof AcmakeError ? [defaults] : []), ...(error && isCertain(error) ? [error] : [])];
+  const consequence = "nothing is ordered until this is corrected";
+  return [
+    ...(defaults instanceof AcmakeError ? [defaults.with({ details: [...defaults.details, consequence] })] : []),
+    ...(error && isCertain(error) ? [error] : []),
+  ];
 }
 
 /** Faults of the key matter only to an order, so they count only while one is due, or with `asIfDue`. */

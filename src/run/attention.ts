@@ -1,0 +1,124 @@
+// The one list of what needs attention. A run's exit status, `status`, the metrics and the alerts all read it.
+import { existsSync } from "node:fs";
+import type { AttentionItem } from "../base/attention.ts";
+import type { AcmakeError } from "../base/error.ts";
+import type { Message } from "../base/events.ts";
+import { abridge } from "../base/text.ts";
+import { findHooks } from "../hooks/find.ts";
+import { renewalAttention } from "../plan/attention.ts";
+import type { TargetPlan } from "../plan/plan.ts";
+import { awaitingRevocation } from "../store/certificates.ts";
+import type { Entry } from "../store/ledgers.ts";
+import { staleCopies } from "./install.ts";
+import { settingsObstacles, targetObstacles } from "./obstacles.ts";
+import type { Survey } from "./survey.ts";
+
+/** What the state directory shows to be amiss. It may not show why. */
+export interface Symptom extends AttentionItem {
+  /** The subjects of the errors that would say why, if a run met any. */
+  causedAt?: string[];
+}
+
+/** By subject: errors of a run that left no other trace. The ledger has them without their details. */
+export type RunErrors = ReadonlyMap<string, Entry<"errors"> & Pick<Message, "details">>;
+
+const RECONCILE = "run: acmake reconcile";
+
+export function listAttention(survey: Survey): AttentionItem[] {
+  return withCauses(findSymptoms(survey), survey.snapshot.ledgers.errors, survey);
+}
+
+export function findSymptoms(survey: Survey): Symptom[] {
+  const { stateDir, hookDirs, plans } = survey;
+  const { hooks, problems } = findHooks(hookDirs);
+  const hookPaths = [...hooks.map(({ path }) => path), ...problems.flatMap(({ subject }) => subject ?? [])];
+  return [
+    ...[...settingsObstacles(survey), ...problems].map((error) => obstacle(error, stateDir)),
+    ...plans.flatMap((plan) => targetSymptoms(plan, survey)),
+    ...revocationsOwed(survey),
+    ...hooksOwed(survey, hookPaths),
+    ...missingStateDir(survey),
+  ];
+}
+
+/** Work that is left undone is a warning until a run has failed at it. An error that explains nothing is an item too. */
+export function withCauses(symptoms: Symptom[], errors: RunErrors, { only }: Survey): AttentionItem[] {
+  const explained = symptoms.map(({ causedAt = [], ...item }): AttentionItem => {
+    const causes = causedAt.flatMap((subject) => {
+      const error = errors.get(subject);
+      return error ? { ...error, subject } : [];
+    });
+    const [first] = causes;
+    if (!first) return item;
+    const details = causes.flatMap(({ subject, message, details = [] }) => [
+      subject === item.subject ? message : `${subject}: ${message}`,
+      ...details,
+    ]);
+    return { ...item, severity: "error", code: first.code, details, hint: first.hint ?? item.hint };
+  });
+  const others = [...errors].flatMap(([subject, { alone, ...error }]): AttentionItem[] =>
+    alone && !only ? [{ ...error, kind: "run", severity: "error", subject }] : [],
+  );
+  return [...explained, ...others];
+}
+
+function obstacle({ code, subject, message, details, hint }: AcmakeError, fallback: string): Symptom {
+  return { kind: "settings", severity: "error", code, subject: subject ?? fallback, message, details, hint };
+}
+
+function targetSymptoms(plan: TargetPlan, survey: Survey): Symptom[] {
+  const { snapshot, stateDir } = survey;
+  const { file: target } = plan;
+  const obstacles = targetObstacles(plan, survey)
+    .filter((error) => error !== snapshot.defaults)
+    .map((error) => ({ ...obstacle(error, target), target }));
+  if (plan.state === "invalid") return obstacles;
+
+  const { state, relink, served, claim } = plan;
+  const renewal = renewalAttention(plan);
+  const files = (message: string, paths: string[]): Symptom => ({
+    ...undone("files", target, message, paths),
+    target,
+    part: paths[0],
+  });
+  const links = state === "ok" ? relink.map((link) => `live/${link}`) : [];
+  return [
+    ...obstacles,
+    ...(renewal ? [{ ...renewal, causedAt: renewal.retryAt ? [] : [target] }] : []),
+    ...(served?.repairable ? [files(`certs/${served.id} has damaged files`, [`certs/${served.id}`])] : []),
+    ...(links.length > 0 ? [files(`${abridge(links)} must be switched`, [...links, target])] : []),
+    ...staleCopies(snapshot, stateDir, claim).stale.map(({ path }) =>
+      files(`install ${path}: missing or out of date`, [path]),
+    ),
+  ];
+}
+
+function revocationsOwed({ snapshot, only, now }: Survey): Symptom[] {
+  return (only ? [] : awaitingRevocation(snapshot, now)).map(({ id }) =>
+    undone("revocation", `certs/${id}`, "marked to be revoked, and not revoked yet", [`certs/${id}`]),
+  );
+}
+
+/** The surveyed links for which a hook has yet to succeed. */
+export function notificationsOwed({ snapshot, plans, only }: Survey): string[] {
+  const owed = [...snapshot.ledgers.notifications.keys()].sort();
+  if (!only) return owed;
+  const links = new Set(plans.flatMap((plan) => (plan.state === "invalid" ? [] : plan.claim.links)));
+  return owed.filter((link) => links.has(link));
+}
+
+function hooksOwed(survey: Survey, hookPaths: string[]): Symptom[] {
+  const owed = notificationsOwed(survey);
+  const message = `live-updated has not succeeded for ${abridge(owed)}; it runs again next time`;
+  return owed.length > 0 ? [undone("hooks", "hooks", message, hookPaths)] : [];
+}
+
+function missingStateDir({ stateDir: subject }: Survey): Symptom[] {
+  if (existsSync(subject)) return [];
+  const hint = "correct --state, or run: acmake quickstart";
+  return [{ kind: "settings", severity: "error", code: "bad-input", subject, message: "no such directory", hint }];
+}
+
+function undone(kind: Symptom["kind"], subject: string, message: string, causedAt: string[]): Symptom {
+  return { kind, severity: "warning", code: "unmet", subject, message, hint: RECONCILE, causedAt };
+}
