@@ -1,5 +1,6 @@
 // Tries all that an order depends on, without placing one. It takes no lock and writes nothing in the state directory.
 import { setMaxListeners } from "node:events";
+import { alertAttention } from "../alert/attention.ts";
 import { remember } from "../base/collections.ts";
 import { limiter, settleAll } from "../base/concurrency.ts";
 import { AcmakeError } from "../base/error.ts";
@@ -21,6 +22,7 @@ import { type Finding, finding } from "./finding.ts";
 import { checkHooks, checkTimer, checkUser } from "./machine.ts";
 import { type Rehearsal, rehearse } from "./rehearse.ts";
 import { probeNames, routeFindings } from "./route.ts";
+import { checkServers } from "./servers.ts";
 
 interface CheckOptions extends Omit<Rehearsal, "provider" | "hooks"> {
   hookTimeout: number;
@@ -73,6 +75,7 @@ export async function check(survey: Survey, options: CheckOptions, outer: Runtim
   const targets = active.map(({ claim }) => claim.target);
   const rehearsed = provider ? await rehearse(targets, { ...options, provider, hooks }, runtime) : undefined;
 
+  const servers = await checkServers(survey, runtime);
   const { defaults } = snapshot;
   if (plans.length === 0 && !(defaults instanceof AcmakeError)) await settleAll(defaults.issuers.map(contact));
   for (const { subject } of hookFindings) failedHooks.delete(subject ?? "");
@@ -82,10 +85,14 @@ export async function check(survey: Survey, options: CheckOptions, outer: Runtim
       findings: [
         ...targetObstacles(plan, survey, true).map((error) => finding("target", "failed", error)),
         ...findingsOf(plan, results.get(plan.file), rehearsed?.get(plan.file)),
+        ...(servers.get(plan.file) ?? []),
       ],
     })),
     findings: [
       ...settingsObstacles(survey).map((error) => finding("target", "failed", error)),
+      ...alertAttention(survey).map((item) =>
+        finding("alerts", item.severity === "error" ? "failed" : "warning", item),
+      ),
       ...checkUser(stateDir),
       ...(await settleAll([...contacts.values()])).flatMap(({ findings }) => findings),
       ...hookFindings.filter(({ status }) => status !== "ok" || failedHooks.size === 0),

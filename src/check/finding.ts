@@ -1,6 +1,17 @@
 import type { Message } from "../base/events.ts";
 
-export const CHECKS = ["target", "route", "caa", "ca", "clock", "hooks", "timer", "rehearsal"] as const;
+export const CHECKS = [
+  "target",
+  "route",
+  "caa",
+  "ca",
+  "clock",
+  "hooks",
+  "server",
+  "alerts",
+  "timer",
+  "rehearsal",
+] as const;
 export const FINDING_STATUSES = ["ok", "warning", "failed"] as const;
 
 /** One thing that `check` looked at, and what it saw. */

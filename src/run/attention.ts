@@ -1,5 +1,6 @@
 // The one list of what needs attention. A run's exit status, `status`, the metrics and the alerts all read it.
 import { existsSync } from "node:fs";
+import { alertAttention } from "../alert/attention.ts";
 import type { AttentionItem } from "../base/attention.ts";
 import type { AcmakeError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
@@ -9,8 +10,10 @@ import { renewalAttention } from "../plan/attention.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import { awaitingRevocation } from "../store/certificates.ts";
 import type { Entry } from "../store/ledgers.ts";
+import { serverAttention } from "../verify/attention.ts";
 import { staleCopies } from "./install.ts";
 import { settingsObstacles, targetObstacles } from "./obstacles.ts";
+import { routeAttention } from "./routes.ts";
 import type { Survey } from "./survey.ts";
 
 /** What the state directory shows to be amiss. It may not show why. */
@@ -37,6 +40,7 @@ export function findSymptoms(survey: Survey): Symptom[] {
     ...plans.flatMap((plan) => targetSymptoms(plan, survey)),
     ...revocationsOwed(survey),
     ...hooksOwed(survey, hookPaths),
+    ...alertAttention(survey),
     ...missingStateDir(survey),
   ];
 }
@@ -90,6 +94,8 @@ function targetSymptoms(plan: TargetPlan, survey: Survey): Symptom[] {
     ...staleCopies(snapshot, stateDir, claim).stale.map(({ path }) =>
       files(`install ${path}: missing or out of date`, [path]),
     ),
+    ...routeAttention(plan, snapshot),
+    ...serverAttention(plan, snapshot),
   ];
 }
 

@@ -1,4 +1,4 @@
-// A whole run: lock, read, plan, order in parallel, link, install, notify, alert.
+// A whole run: lock, read, plan, order in parallel, link, install, notify, verify, alert.
 import { setMaxListeners } from "node:events";
 import type { AttentionItem } from "../base/attention.ts";
 import { settleAll } from "../base/concurrency.ts";
@@ -15,8 +15,11 @@ import { deploy, followChanges } from "./link.ts";
 import { warnIfNoHooks } from "./notify.ts";
 import { recover } from "./recover.ts";
 import { renewDue, renewOnCaRequest } from "./renew.ts";
+import { retestRoutes } from "./routes.ts";
 import { type RunOptions, startRun } from "./run.ts";
+import { gaugeSchedule } from "./schedule.ts";
 import { checkForce, planOptions } from "./survey.ts";
+import { verify } from "./verify.ts";
 
 export interface ReconcileOptions extends RunOptions {
   stateDir: string;
@@ -59,6 +62,7 @@ export async function reconcileStore(
     const marked = scope.only ? [] : awaitingRevocation(snapshot, run.now());
     if (marked.length > 0) await run.tryStep(undefined, async () => (await run.online()).revokeMarked(marked));
 
+    await run.tryStep(undefined, () => gaugeSchedule(run, options));
     let plans = planTargets(snapshot, { ...scope, now: run.now() });
     await deploy(run, plans.filter(needsNoOrderFirst));
 
@@ -76,6 +80,9 @@ export async function reconcileStore(
 
     const { hookDirs = DEFAULT_HOOK_DIRS } = options;
     const survey = { stateDir: store.root, hookDirs, snapshot, plans, only: scope.only, now: run.now() };
+    await run.tryStep(undefined, () => verify(run, survey));
+    await run.tryStep(undefined, () => retestRoutes(run, survey));
+    run.signal.throwIfAborted();
     const attention = await alert(run, survey);
     run.signal.throwIfAborted();
     // A run over some targets says nothing about whether the timer works.

@@ -5,6 +5,9 @@ import { AcmakeError, asError, ERROR_CODES, errno } from "../base/error.ts";
 import { MIB, readText } from "../base/read.ts";
 import type { Published } from "../challenge/solver.ts";
 import { CHALLENGE_TYPES } from "../target/target.ts";
+import { alerts } from "./ledger-alerts.ts";
+import { looks } from "./ledger-looks.ts";
+import { routes } from "./ledger-routes.ts";
 
 export const FORMAT_VERSION = 1;
 
@@ -44,6 +47,9 @@ const order = v.object({
 });
 
 const LEDGERS = {
+  alerts,
+  looks,
+  routes,
   /** By account ID. `successor` is the ID of the key that an unfinished rollover was changing to. */
   accounts: v.object({ url: v.string(), successor: v.optional(v.string()) }),
   /** By certificate ID: what the CA says about renewing it. */
@@ -118,8 +124,8 @@ interface StoredLedgers {
   damaged: Map<Ledger, AcmakeError>;
 }
 
-/** It repeats settings from target files that may be private. Only the holder of the lock needs it. */
-export const PRIVATE_LEDGER: Ledger = "challenges";
+/** They repeat settings from files that may be private. Only the holder of the lock needs them. */
+export const PRIVATE_LEDGERS: Ledger[] = ["challenges"];
 
 export const ledgerPath = (ledger: Ledger): string => `.acmake/${ledger}.json`;
 
@@ -132,7 +138,7 @@ export function readLedgers(root: string): StoredLedgers {
       const entries = v.parse(v.record(v.string(), LEDGERS[ledger]), Array.isArray(stored) ? null : stored);
       return new Map(Object.entries(entries));
     } catch (error) {
-      if (ledger === PRIVATE_LEDGER && errno(asError(error).cause) === "EACCES") return new Map();
+      if (PRIVATE_LEDGERS.includes(ledger) && errno(asError(error).cause) === "EACCES") return new Map();
       const cause = error instanceof AcmakeError ? error.message : "not what acmake wrote there";
       const hint = "no certificate, key or account is lost with it; the next run writes it anew";
       damaged.set(ledger, new AcmakeError("damaged", `damaged, and ignored: ${cause}`, { subject: path, hint }));
@@ -142,15 +148,18 @@ export function readLedgers(root: string): StoredLedgers {
   const ledgers: WritableLedgers = {
     accounts: read("accounts"),
     advice: read("advice"),
+    alerts: read("alerts"),
     blocked: read("blocked"),
     challenges: read("challenges"),
     errors: read("errors"),
     failures: read("failures"),
     imports: read("imports"),
     limits: read("limits"),
+    looks: read("looks"),
     notifications: read("notifications"),
     orders: read("orders"),
     origins: read("origins"),
+    routes: read("routes"),
     runs: read("runs"),
   };
   return { ledgers, damaged };

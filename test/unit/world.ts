@@ -29,7 +29,21 @@ export function certificate(id, names, from, to, facts = {}) {
 }
 
 export function world(targets, certificates = [], live = {}, ledgers = {}) {
-  const names = ["advice", "blocked", "limits", "failures", "orders", "origins", "runs", "imports", "notifications"];
+  const names = [
+    "advice",
+    "blocked",
+    "limits",
+    "failures",
+    "orders",
+    "origins",
+    "runs",
+    "imports",
+    "notifications",
+    "looks",
+    "routes",
+    "alerts",
+    "errors",
+  ];
   return {
     defaults: target("", []),
     targets,

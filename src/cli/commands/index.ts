@@ -11,12 +11,14 @@ import {
   importLeCommand,
   importPemAccountCommand,
 } from "./import.ts";
+import { logCommand } from "./log.ts";
 import { planCommand } from "./plan.ts";
 import { quickstartCommand } from "./quickstart.ts";
 import { reconcileCommand } from "./reconcile.ts";
 import { redirectorCommand } from "./redirector.ts";
 import { revokeCommand } from "./revoke.ts";
 import { statusCommand } from "./status.ts";
+import { testAlertCommand } from "./test-alert.ts";
 import { testNotifyCommand } from "./test-notify.ts";
 import { unwantCommand, wantCommand } from "./want.ts";
 
@@ -30,8 +32,10 @@ export const COMMANDS: Command[] = [
   cullCommand,
   statusCommand,
   planCommand,
+  logCommand,
   checkCommand,
   testNotifyCommand,
+  testAlertCommand,
   quickstartCommand,
   redirectorCommand,
   completionCommand,
