@@ -1,7 +1,9 @@
 // The one list of what needs attention. A run's exit status, `status`, the metrics and the alerts all read it.
 import { existsSync } from "node:fs";
+import { resolve } from "node:path";
 import { alertAttention } from "../alert/attention.ts";
 import type { AttentionItem } from "../base/attention.ts";
+import { unique } from "../base/collections.ts";
 import type { AcmakeError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
@@ -81,7 +83,7 @@ function targetSymptoms(plan: TargetPlan, survey: Survey): Symptom[] {
   const { state, relink, served, claim } = plan;
   const renewal = renewalAttention(plan);
   const files = (message: string, paths: string[]): Symptom => ({
-    ...undone("files", target, message, paths),
+    ...undone("files", target, message, unique(paths.flatMap((path) => [path, resolve(stateDir, path)]))),
     target,
     part: paths[0],
   });

@@ -160,7 +160,9 @@ test("the run that learns of a revocation tells of a limit that already stands i
   shim.on("newOrder", boulder.nameSet(34 * 3600));
   await site.acmake("reconcile --force a.test");
   await crl.publish([site.live("a.test").serial]);
-  expect(await site.acmake("--batch")).toMatchObject(failure(/a.test: waiting until.*exact set/s));
+  expect(await site.acmake("--batch")).toMatchObject(
+    failure(/a.test: the CA has revoked it.*waiting until.*exact set/s),
+  );
 });
 
 test("Must-Staple in an own CSR is named as the cause, and the account is not", async () => {
