@@ -1,14 +1,12 @@
 import type { ChildProcess } from "node:child_process";
 import { once } from "node:events";
-import { closeSync, existsSync, fstatSync, ftruncateSync, openSync, readSync, unlinkSync, writeSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join, resolve } from "node:path";
+import { existsSync } from "node:fs";
+import { resolve } from "node:path";
 import { unique } from "./collections.ts";
-import { AcmakeError, asError, errno } from "./error.ts";
-import { MIB } from "./read.ts";
-import { redact } from "./text.ts";
+import { AcmakeError, errno } from "./error.ts";
+import { type Excerpt, openStreams } from "./streams.ts";
+import { leftOut, redact } from "./text.ts";
 import { formatDuration, SECOND, sleep, withTimeout } from "./time.ts";
-import { temporaryName } from "./write.ts";
 
 interface ChildOptions {
   stdin?: string | undefined;
@@ -19,7 +17,7 @@ interface ChildOptions {
   timeout: number;
   /** Left out for clean-up, which only the timeout ends. */
   signal?: AbortSignal | undefined;
-  /** How many bytes to keep from the end of each stream: 64 KiB unless given. */
+  /** How many bytes to keep of each stream, half from its start and half from its end: 64 KiB unless given. */
   keep?: number;
 }
 
@@ -31,6 +29,8 @@ export interface ChildResult {
   ending: string;
   stdout: string;
   stderr: string;
+  /** The same two, with the place where anything is left out. */
+  excerpts: Excerpt[];
 }
 
 /** cron's PATH lacks the sbin directories, and an empty environment has none at all. */
@@ -38,6 +38,9 @@ const SYSTEM_PATH = ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin
 
 /** The time between SIGTERM and SIGKILL. */
 const GRACE = 2 * SECOND;
+
+/** How long the children of a program that has failed may go on writing, as a `tee` that it wrote through does. */
+const LINGER = SECOND;
 
 export function searchPath(): string[] {
   return unique([...(process.env.PATH ?? "").split(":").filter(Boolean), ...SYSTEM_PATH]);
@@ -65,32 +68,26 @@ export async function attendChild(program: string, args: string[], options: Chil
   signal.throwIfAborted();
   const { spawn } = process.getBuiltinModule("node:child_process");
   const env = { ...process.env, PATH: searchPath().join(":"), ...options.env };
-  const spools: Spool[] = [];
-  const open = (contents?: string): Spool => {
-    const spool = new Spool(keep, contents);
-    spools.push(spool);
-    return spool;
-  };
-  let trimmer: NodeJS.Timeout | undefined;
+  const streams = await openStreams(stdin, keep, searchPath().join(":"));
   try {
-    const [input, stdout, stderr] = [open(stdin), open(), open()];
+    signal.throwIfAborted();
     let child: ChildProcess;
     try {
-      child = spawn(program, args, { cwd, env, detached: true, stdio: [input.fd, stdout.fd, stderr.fd] });
+      child = spawn(program, args, { cwd, env, detached: true, stdio: streams.stdio });
       await once(child, "spawn");
     } catch (error) {
       throw cannotStart(program, error);
     }
-    trimmer = setInterval(() => void Promise.allSettled([stdout, stderr].map(async (spool) => spool.trim())), 50);
     const end = await awaitEnd(child, timeout, signal);
-    return { ...end, stdout: stdout.tail().toString(), stderr: stderr.tail().toString() };
+    const excerpts = await streams.collect(end.status === 0 ? 0 : LINGER);
+    const text = ({ start, omitted, end }: Excerpt): string => (omitted > 0 ? `${start}\n${end}` : start);
+    return { ...end, stdout: text(excerpts[0]), stderr: text(excerpts[1]), excerpts };
   } finally {
-    clearInterval(trimmer);
-    for (const spool of spools) spool.close();
+    streams.close();
   }
 }
 
-type End = Omit<ChildResult, "stdout" | "stderr">;
+type End = Pick<ChildResult, "status" | "timedOut" | "ending">;
 
 async function awaitEnd(child: ChildProcess, timeout: number, signal: AbortSignal): Promise<End> {
   const overdue = `did not finish within ${formatDuration(timeout)}`;
@@ -134,76 +131,39 @@ function cannotStart(program: string, cause: unknown): AcmakeError {
   return new AcmakeError("system", `cannot be run: ${reason}`, { subject: program, hint });
 }
 
-/** The last lines that a program printed, fit to show: each of `secrets` is blanked out. */
-export function lastOutput({ stdout, stderr }: ChildResult, secrets: string[] = []): string[] {
+/** How many lines are shown from each end of a stream. */
+const LINES_AFTER_FAILURE = 250;
+const LINES_AFTER_SUCCESS = 10;
+
+/** What a program printed, stdout and then stderr, fit to show: each of `secrets` is blanked out. */
+export function lastOutput({ status, excerpts }: ChildResult, secrets: string[] = []): string[] {
   // Blanking out a value such as "1" or "no" would garble the text and hide nothing.
   const hidden = secrets
     .flatMap((secret) => secret.split("\n").map((line) => line.trim()))
     .filter((secret) => secret.length >= 4);
-  return [stdout, stderr].flatMap((text) =>
-    text
-      .split(/[\r\n]+/)
-      .filter((line) => line.trim() !== "")
-      .slice(-10)
-      .map((line) => redact(line.trimEnd(), hidden))
-      .map((line) => (line.length > 400 ? `…${line.slice(-400)}` : line)),
-  );
+  const most = status === 0 ? LINES_AFTER_SUCCESS : LINES_AFTER_FAILURE;
+  return excerpts.flatMap((excerpt) => {
+    const { start, omitted, end } = blankOut(excerpt, hidden);
+    const before = linesOf(start);
+    const first = before.splice(0, most);
+    const [between, after] = omitted > 0 ? [before, linesOf(end)] : [[], before];
+    const last = after.splice(-most);
+    const bytes = [...between, ...after].reduce((sum, line) => sum + Buffer.byteLength(line) + 1, omitted);
+    return [...first, ...(bytes > 0 ? [leftOut(bytes)] : []), ...last];
+  });
 }
 
-/**
- * A nameless file that stands in for a child's pipe. Node's pipes are really sockets, on which a script's
- * `>/dev/stderr` and `</dev/stdin` fail, and closing one would kill a daemon that the child left running.
- */
-class Spool {
-  readonly fd: number;
-  readonly #keep: number;
-  #earlier: Buffer = Buffer.alloc(0);
-
-  /** With `contents` it is for the child to read; without, to write. */
-  constructor(keep: number, contents?: string) {
-    this.#keep = keep;
-    try {
-      this.fd = openNameless(tmpdir(), contents);
-    } catch (error) {
-      try {
-        this.fd = openNameless("/dev/shm", contents);
-      } catch {
-        throw asError(error, tmpdir()).with({ hint: "set TMPDIR to a directory that is writable and has room" });
-      }
-    }
-  }
-
-  tail(): Buffer {
-    const { size } = fstatSync(this.fd);
-    const end = Buffer.alloc(Math.min(size, this.#keep));
-    const length = readSync(this.fd, end, 0, end.length, size - end.length);
-    return Buffer.concat([this.#earlier, end.subarray(0, length)]).subarray(-this.#keep);
-  }
-
-  /** Keeps a flood from filling the disk. */
-  trim(): void {
-    if (fstatSync(this.fd).size < this.#keep + 8 * MIB) return;
-    this.#earlier = this.tail();
-    ftruncateSync(this.fd);
-  }
-
-  close(): void {
-    closeSync(this.fd);
-  }
+function blankOut({ start, omitted, end }: Excerpt, secrets: string[]): Excerpt {
+  // The gap may begin or end within a secret, and what is left of that would not be recognized.
+  const margin = omitted > 0 ? Math.max(0, ...secrets.map(({ length }) => length)) : 0;
+  const [first, last] = [redact(start, secrets), redact(end, secrets)];
+  return {
+    start: first.slice(0, Math.max(first.length - margin, 0)),
+    omitted: omitted + 2 * margin,
+    end: last.slice(margin),
+  };
 }
 
-function openNameless(directory: string, contents: string | undefined): number {
-  const path = join(directory, temporaryName());
-  const fd = openSync(path, contents === undefined ? "ax+" : "wx+", 0o600);
-  try {
-    unlinkSync(path);
-    // Even an empty spool writes a byte, so that a full disk shows here and not in the child.
-    const bytes = Buffer.from(contents || "\n");
-    for (let at = 0; at < bytes.length; ) at += writeSync(fd, bytes, at, bytes.length - at, at);
-    if (!contents) ftruncateSync(fd);
-    return fd;
-  } catch (error) {
-    closeSync(fd);
-    throw error;
-  }
+function linesOf(text: string): string[] {
+  return text.split(/[\r\n]+/).flatMap((line) => line.trimEnd() || []);
 }

@@ -57,6 +57,13 @@ export function abridge(items: string[], shown = 3): string {
   return rest > 1 ? `${items.slice(0, shown).join(", ")} and ${rest} more` : items.join(", ");
 }
 
+/** The line that stands for the middle of a long text. */
+export function leftOut(bytes: number): string {
+  const kib = Math.round(bytes / 1024);
+  const amount = kib >= 2048 ? `${Math.round(kib / 1024)} MiB` : kib >= 2 ? `${kib} KiB` : count(bytes, "byte");
+  return `[… ${amount} left out …]`;
+}
+
 /** Web servers take no longer address. */
 const LONGEST_URL = 8192;
 

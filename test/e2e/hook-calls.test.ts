@@ -119,21 +119,72 @@ test("hooks may flood, ignore their input, use /dev/stdin or leave a daemon, eve
   process.kill(Number(site.read(`${site.root}/daemon`)));
 });
 
+test("all that a failing hook wrote is shown, however it opened its streams", async () => {
+  const site = await seededSite();
+  const asNobody = `setpriv --reuid ${NOBODY} --regid ${NOBODY} --clear-groups sh -c`;
+  const ways = [
+    "echo cause >&2",
+    "echo truncating >/dev/stderr",
+    "echo appending >>/dev/stderr",
+    "echo proc >/proc/self/fd/2",
+    "echo tee | tee /dev/stderr >/dev/null",
+    "sh -c 'echo child >/dev/stderr'",
+    `${asNobody} 'echo "nobody got $(cat /dev/stdin)" >/dev/stderr'`,
+  ];
+  site.hook("a-mixed", `echo out; echo more >/dev/stdout\n${ways.join("\n")}\necho plain >&2; exit 1`);
+  site.hook("b-long", "seq 400; exit 1");
+  site.hook("c-late", "(while kill -0 $$ 2>/dev/null; do :; done; echo late >/dev/stderr) & exit 1");
+  site.hook("d-flood", "echo the cause; yes noise | head -c 30000000; echo the end; exit 1");
+
+  const { stderr } = await site.acmake("test-notify");
+  const [mixed, long, late, flood] = stderr
+    .split(/^acmake: .*\n/m)
+    .slice(1)
+    .map((block) => block.match(/(?<=^ {2})(?!hint: ).*/gm));
+  expect(mixed.join()).toBe("out,more,cause,truncating,appending,proc,tee,child,nobody got a.test,plain");
+  expect(long).toEqual(Array.from({ length: 400 }, (_, line) => `${line + 1}`));
+  expect(late).toEqual(["late"]);
+  const noise = Array(249).fill("noise");
+  expect(flood).toEqual(["the cause", ...noise, "[… 29 MiB left out …]", ...noise, "the end"]);
+});
+
+test("without mkfifo, hooks still run and their words are shown", async () => {
+  const site = await seededSite();
+  const broken = scratch("bin");
+  write(`${broken}/mkfifo`, "#!/bin/sh\nexit 127\n", 0o755);
+  site.hook("fails", "[ -f /dev/stdout ] && echo file; yes | head -c 30000000; cat; echo cause >&2; exit 1");
+
+  const { stderr } = await site.acmake("test-notify", { env: { PATH: broken } });
+  expect(stderr).toMatch(/status 1\n {2}file\n.* MiB left out .*\n {2}a\.test\n {2}cause\n/s);
+});
+
+test("a hook goes on to its end after acmake is killed, however much it writes", async () => {
+  const site = await seededSite();
+  site.hook("kills", `kill -KILL $PPID; seq 100000 && seq 100000 >/dev/stderr && touch ${site.root}/finished`);
+  expect(await site.acmake("test-notify")).toMatchObject({ signal: "SIGKILL" });
+  await waitFor(() => site.exists("../finished"));
+  // Nothing stays behind to read what no longer comes.
+  await waitFor(async () => (await run("pgrep -x cat -r S")).stdout === "");
+});
+
 test("the timeout ends a hook's whole process group, even one that ignores SIGTERM", async () => {
   const site = await seededSite();
-  site.hook("hangs", `trap '' TERM\nsleep 600 &\necho $! >${site.root}/child\necho waiting for ever\nwait`);
+  site.hook(
+    "hangs",
+    `trap '' TERM\nsleep 600 &\necho $! >${site.root}/child\necho waiting\necho for ever >/dev/stdout\nwait`,
+  );
 
   const { status, stderr } = await site.acmake("test-notify --hook-timeout 1s");
   expect(status).toBe(1);
   expect(stderr).toMatch(
-    /hangs: live-updated hook did not finish within 1 second\n {2}waiting for ever\n.*--hook-timeout/,
+    /hangs: live-updated hook did not finish within 1 second\n {2}waiting\n {2}for ever\n.*--hook-timeout/,
   );
   await waitFor(() => !isRunning(`${site.root}/child`));
 });
 
 test("a setuid script of root's is run through sudo for another user", async () => {
   const site = await seededSite();
-  const path = site.hook("privileged", 'echo "user $(id -u) got $(cat)"');
+  const path = site.hook("privileged", 'echo "user $(id -u) got $(cat)"; echo done >/dev/stdout');
   chmodSync(path, 0o4755);
   site.hook("plain", 'echo "plain user $(id -u)"');
 
@@ -145,7 +196,7 @@ test("a setuid script of root's is run through sudo for another user", async () 
   write("/etc/sudoers.d/acmake", `nobody ALL=(root) NOPASSWD: ${path}\n`, 0o440);
   const allowed = await site.acmake("test-notify", { uid: NOBODY });
   expect(allowed.status).toBe(0);
-  expect(allowed.stderr).toContain("user 0 got a.test");
+  expect(allowed.stderr).toContain("user 0 got a.test\n  done\n");
   expect(allowed.stderr).toContain(`plain user ${NOBODY}`);
 });
 
