@@ -1,25 +1,27 @@
 // Telling hooks of changes in live/. The only writer of notifications.json.
 import { existsSync } from "node:fs";
-import { basename, dirname } from "node:path";
-import { unique } from "../base/collections.ts";
+import { basename } from "node:path";
+import { compareText, unique } from "../base/collections.ts";
 import { coalesce } from "../base/concurrency.ts";
 import { DEFAULT_HOOK_DIRS } from "../base/defaults.ts";
 import { asError } from "../base/error.ts";
-import type { Runtime } from "../base/events.ts";
+import type { Event, Runtime } from "../base/events.ts";
 import { isExecutable } from "../base/read.ts";
+import { abridge } from "../base/text.ts";
 import { SECOND } from "../base/time.ts";
 import type { Hook } from "../hooks/find.ts";
 import { type HookRunner, liveUpdated } from "../hooks/run.ts";
 import { conform } from "../store/conform.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
+import type { Recorder } from "./record.ts";
 
 /** One change of one link. A later change of the link is another object. */
 interface PendingNotification {
   since: number;
   /** The paths of the hooks that are to be told. */
   hooks: string[];
-  /** The names of those that have been. */
+  /** The names of those that have been, since any hook before them was. */
   taken: string[];
 }
 
@@ -29,6 +31,9 @@ interface NotifierContext extends Runtime {
   store: Store;
   snapshot: Snapshot;
   hooks: HookRunner;
+  recorder: Recorder;
+  /** `links` are for the history: those that the event concerns, where its subject does not tell. */
+  report(event: Event, links?: string[]): void;
   tryStep(subject: string | undefined, step: () => unknown): Promise<void>;
 }
 
@@ -36,7 +41,10 @@ interface NotifierContext extends Runtime {
 const QUIET = 5 * SECOND;
 const LONGEST_DELAY = 60 * SECOND;
 
-/** Calls each hook with `live-updated` for each change until it succeeds, in this run or a later one. */
+/**
+ * Calls each hook with `live-updated` for each change until it succeeds, in this run or a later one. A hook that fails
+ * does not hold up those after it, but they may depend on its work, so they are called again once it has succeeded.
+ */
 export class Notifier {
   readonly #run: NotifierContext;
   readonly #allHooksFound: boolean;
@@ -131,40 +139,45 @@ export class Notifier {
   });
 
   async #notify(hook: Hook, share: Map<string, PendingNotification>): Promise<void> {
-    const { store, snapshot, hooks, signal, report } = this.#run;
+    const { store, snapshot, hooks, signal, report, recorder } = this.#run;
     const links = [...share.keys()].sort();
+    // A hook may restart the machine, or the service that acmake runs in.
+    await recorder.save();
     try {
-      await hooks.run(hook, liveUpdated(links, signal));
+      if ((await hooks.run(hook, liveUpdated(links, signal))) === "handled") {
+        report(
+          { type: "info", subject: hook.path, message: `live-updated hook succeeded for ${abridge(links)}` },
+          links,
+        );
+      }
     } catch (thrown) {
       this.#failedOn.set(hook, new Set(share.values()));
       const { details } = asError(thrown);
       const again = "it is given the same names on each run until it succeeds";
-      return report({ type: "error", error: asError(thrown, hook.path).with({ details: [...details, again] }) });
+      return report({ type: "error", error: asError(thrown, hook.path).with({ details: [...details, again] }) }, links);
     } finally {
       // What one hook adds to a certificate's directory has its owner and mode before the next one runs.
       const directories = unique(links.flatMap((link) => snapshot.live.get(link) || [])).map((id) => `certs/${id}`);
       for (const error of conform(store, directories)) report({ type: "error", error });
     }
-    for (const each of share.values()) each.taken = [...each.taken, hook.name];
+    // One write says both that it has succeeded and that the later hooks are owed again, so no crash comes between.
+    const isEarlier = (name: string): boolean => compareText(name, hook.name) < 0;
+    for (const each of share.values()) {
+      each.taken = [...each.taken.filter(isEarlier), hook.name];
+      for (const [other, failures] of this.#failedOn) if (!isEarlier(other.name)) failures.delete(each);
+    }
     await this.#save(links);
   }
 
   async #forgetDelivered(pending: Pending[]): Promise<void> {
-    const { hooks, report } = this.#run;
+    const { hooks } = this.#run.hooks;
     if (!this.#allHooksFound) return;
-    const names = hooks.hooks.map(({ name }) => name);
-    // After a run with other --hooks, the usual ones have still to be told.
-    const untold = ({ hooks, taken }: PendingNotification): string[] =>
-      hooks.filter((path) => !taken.includes(basename(path)));
-    const skipped = unique(pending.flatMap(([, each]) => untold(each))).filter(
-      (path) => !names.includes(basename(path)) && isExecutable(path),
+    const skipped = skippedHooks(
+      pending.map(([, each]) => each),
+      hooks,
     );
-    for (const path of skipped) {
-      const hint = `run acmake with --hooks ${dirname(path)}, or remove the hook`;
-      report({ type: "warning", subject: path, message: "is still owed a live-updated, and this run skips it", hint });
-    }
     const isDelivered = (each: PendingNotification): boolean =>
-      names.every((name) => each.taken.includes(name)) && !untold(each).some((path) => skipped.includes(path));
+      hooks.every(({ name }) => each.taken.includes(name)) && !untold(each).some((path) => skipped.includes(path));
     await this.#forget(pending.flatMap(([link, each]) => (isDelivered(each) ? [link] : [])));
   }
 
@@ -177,6 +190,16 @@ export class Notifier {
     const entries = links.map((link) => [link, structuredClone(this.#pending.get(link))] as const);
     return this.#run.store.change("notifications", entries);
   }
+}
+
+function untold({ hooks, taken }: PendingNotification): string[] {
+  return hooks.filter((path) => !taken.includes(basename(path)));
+}
+
+/** The paths of the hooks that are still to be told and are not among `hooks`, as in a run with other --hooks. */
+export function skippedHooks(notifications: PendingNotification[], hooks: Hook[]): string[] {
+  const names = hooks.map(({ name }) => name);
+  return unique(notifications.flatMap(untold)).filter((path) => !names.includes(basename(path)) && isExecutable(path));
 }
 
 /** For links that are removed outside a run. */

@@ -1,7 +1,7 @@
 // What the steps of one run share.
 import { DEFAULT_HOOK_DIRS, DEFAULT_HOOK_TIMEOUT } from "../base/defaults.ts";
 import { type AcmakeError, asError } from "../base/error.ts";
-import type { Runtime } from "../base/events.ts";
+import type { Event, Runtime } from "../base/events.ts";
 import { findHooks } from "../hooks/find.ts";
 import { createHookRunner, type HookRunner } from "../hooks/run.ts";
 import type { Limit } from "../plan/limits.ts";
@@ -9,6 +9,7 @@ import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import { Notifier } from "./notify.ts";
 import type { Online, OnlineOptions } from "./online.ts";
+import { Recorder } from "./record.ts";
 
 export interface RunOptions extends OnlineOptions {
   /** Files or hostnames. With none, every target. */
@@ -29,6 +30,7 @@ export interface Run extends Runtime {
   snapshot: Snapshot;
   hooks: HookRunner;
   notifier: Notifier;
+  recorder: Recorder;
   /** Every error reported so far. */
   errors: AcmakeError[];
   /** The links in live/ that have moved. */
@@ -49,7 +51,10 @@ export function startRun(store: Store, snapshot: Snapshot, options: RunOptions, 
   const { now, signal } = runtime;
   const errors: AcmakeError[] = [];
   const said = new Set<string>();
-  const report: Run["report"] = (event) => {
+  const failed = new Map<string, AcmakeError>();
+  const recorder = new Recorder({ ...runtime, store, snapshot, failed, force: options.force });
+  const report = (event: Event, links?: string[]): void => {
+    recorder.record(event, links);
     if (event.type === "error") {
       // A step that is tried again later in the run fails in the same words.
       const words = `${event.error.subject}: ${event.error.message}`;
@@ -71,20 +76,25 @@ export function startRun(store: Store, snapshot: Snapshot, options: RunOptions, 
   const timeout = options.hookTimeout ?? DEFAULT_HOOK_TIMEOUT;
   const hooks = createHookRunner({ hooks: found.hooks, stateDir: store.root, timeout, report });
   const shared = { now, signal, report, tryStep, store, snapshot, hooks };
-  const notifier = new Notifier(shared, found.problems.length === 0);
+  const notifier = new Notifier({ ...shared, recorder }, found.problems.length === 0);
   let online: Promise<Online> | undefined;
   return {
     ...shared,
     notifier,
+    recorder,
     errors,
     changed: new Set(),
-    failed: new Map(),
+    failed,
     heldBack: [],
     online: () => (online ??= import("./online.ts").then(({ goOnline }) => goOnline(shared, options))),
     wentOnline: () => online !== undefined,
     async close() {
-      await notifier.close();
-      await (await online)?.close();
+      try {
+        await notifier.close();
+        await (await online)?.close();
+      } finally {
+        await recorder.close();
+      }
     },
   };
 }

@@ -4,7 +4,7 @@ import { remember } from "../base/collections.ts";
 import { coalesce, settleAll } from "../base/concurrency.ts";
 import { DEFAULT_LOCK_TIMEOUT } from "../base/defaults.ts";
 import { type AcmakeError, asError } from "../base/error.ts";
-import { type Runtime, warn } from "../base/events.ts";
+import { type Event, type Report, type Runtime, warn } from "../base/events.ts";
 import { isAbsent, readDirectory } from "../base/read.ts";
 import {
   createDirectory,
@@ -74,6 +74,8 @@ export class Store {
   readonly ledgers: Ledgers;
   /** Why some modes or owners are not what they should be. A run reports these. */
   readonly problems: AcmakeError[];
+  /** What was reported while it was being opened, before there was a run to put that in the history. */
+  readonly openingEvents: Event[] = [];
   readonly #ledgers: WritableLedgers;
   readonly #savers = new Map<Ledger, () => Promise<void>>();
   readonly #syncers = new Map<string, () => Promise<void>>();
@@ -87,10 +89,14 @@ export class Store {
   }
 
   /** For `withStore`, which holds the lock. Clears away what a crash left, and replaces damaged ledgers. */
-  static async open(root: string, { now, report }: Runtime): Promise<Store> {
+  static async open(root: string, runtime: Runtime): Promise<Store> {
     const format = readFormat(root);
     const { ledgers, damaged } = readLedgers(root);
     const store = new Store(root, ledgers);
+    const report: Report = (event) => {
+      store.openingEvents.push(event);
+      runtime.report(event);
+    };
     for (const { name } of readDirectory(store.path("tmp"))) {
       if (!isTemporaryName(name)) continue;
       await rm(store.path(`tmp/${name}`), { recursive: true }).catch((error) => warn(report, error, `tmp/${name}`));
@@ -103,7 +109,7 @@ export class Store {
     if (damaged.has("notifications")) {
       // Which hooks were still to be told is unknown, and a needless reload is better than a missed one.
       for (const link of readDirectory(store.path("live")).filter((entry) => entry.isSymbolicLink())) {
-        ledgers.notifications.set(link.name, { since: now(), hooks: [], taken: [] });
+        ledgers.notifications.set(link.name, { since: runtime.now(), hooks: [], taken: [] });
       }
     }
     for (const [ledger, error] of damaged) {

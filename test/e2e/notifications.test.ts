@@ -22,7 +22,7 @@ function troubledHook(site, trouble) {
   return { ...hook, mend: () => site.write("../mended", "") };
 }
 
-test("a failing hook fails the run, and it alone hears the names again until it succeeds", async () => {
+test("a failing hook fails the run, and it alone hears the names again; once it succeeds, so do the later ones", async () => {
   const site = createSite(pebble);
   const [earlier, later] = [site.recordingHook("a-first"), site.recordingHook("z-last")];
   const hook = troubledHook(site, "echo 'syntax error in mail.conf' >&2; exit 3");
@@ -42,8 +42,70 @@ test("a failing hook fails the run, and it alone hears the names again until it 
 
   const names = "a.test\nwww.a.test\n";
   expect(heard(hook)).toEqual([names, names, "a.test\nb.test\nwww.a.test\n"]);
-  for (const other of [earlier, later]) expect(heard(other)).toEqual([names, "b.test\n"]);
+  expect(heard(earlier)).toEqual([names, "b.test\n"]);
+  expect(heard(later)).toEqual([names, "a.test\nb.test\nwww.a.test\n"]);
   expect(pebble.orders() - orders).toBe(1);
+});
+
+/** A hook that copies the certificate after `first`, one that serves the copy, and one that only listens. */
+function chain(site, first) {
+  site.hook("10-copy", `${ON_UPDATE}cd ${site.root}\n${first}\ncp state/live/a.test/cert copy`);
+  site.hook("20-reload", `${ON_UPDATE}cd ${site.root}\n[ ! -e copy ] || cp copy served`);
+  return site.recordingHook("30-last");
+}
+const FAILS_ONCE = "[ -e tried ] || { touch tried; exit 1; }";
+
+test.for([
+  ["failed under the last release", FAILS_ONCE, (site) => site.release("--batch")],
+  [
+    "was refused for its mode",
+    "",
+    async (site) => {
+      chmodSync(`${site.hooks}/10-copy`, 0o777);
+      for (const _ of ["first", "second"]) await site.acmake("--batch");
+      chmodSync(`${site.hooks}/10-copy`, 0o755);
+    },
+  ],
+  [
+    "succeeded in a run that was killed at once",
+    `${FAILS_ONCE}\n[ -e killed ] || { touch killed; kill -KILL $PPID; exit; }`,
+    async (site) => {
+      await site.acmake("--batch");
+      expect(await site.acmake("--batch")).toMatchObject({ signal: "SIGKILL" });
+    },
+  ],
+  [
+    "succeeded in a run that was killed in the next hook",
+    FAILS_ONCE,
+    async (site) => {
+      await site.acmake("--batch");
+      const killer = site.hook("15-kills", "kill -KILL $PPID");
+      expect(await site.acmake("--batch")).toMatchObject({ signal: "SIGKILL" });
+      rmSync(killer);
+    },
+  ],
+])("the hooks after one that %s run again, once", async ([, first, before]) => {
+  const site = await siteWithNews();
+  const last = chain(site, first);
+  await before(site);
+  expect([site.exists("../served"), heard(last).length]).toEqual([false, 1]);
+
+  expect(await site.acmake("--batch")).toMatchObject(QUIET);
+  expect(site.read("../served")).toBe(site.read("live/a.test/cert"));
+  expect(heard(last)).toEqual(["a.test\n", "a.test\n"]);
+  expect(JSON.parse(site.read(".acmake/notifications.json"))).toEqual({});
+});
+
+test("a hook that fails and then succeeds within one run is followed by the later ones, for the same names", async () => {
+  const site = await siteWithNews();
+  const last = chain(site, FAILS_ONCE);
+  // Hooks hear of a placeholder before the order is placed, and of the certificate after it.
+  site.target("b.test", ["b.test"], { placeholder: true });
+
+  expect(await site.acmake("--batch")).toMatchObject({ status: 1 });
+  expect(site.read("../served")).toBe(site.read("live/a.test/cert"));
+  expect(heard(last)).toEqual(["a.test\nb.test\n", "a.test\nb.test\n"]);
+  expect(JSON.parse(site.read(".acmake/notifications.json"))).toEqual({});
 });
 
 test("a hook that hangs is ended with all that it started, and is still owed", async () => {
@@ -57,7 +119,7 @@ test("a hook that hangs is ended with all that it started, and is still owed", a
   await waitFor(() => !existsSync(`/proc/${site.read("../pid").trim()}`));
   hook.mend();
   expect(await site.acmake("--batch")).toMatchObject(QUIET);
-  expect([heard(hook).length, heard(later).length]).toEqual([2, 1]);
+  expect([heard(hook).length, heard(later).length]).toEqual([2, 2]);
 });
 
 test.for([
@@ -83,7 +145,7 @@ test("a hook that is refused, or is in a directory that a run skips, is still ow
 
   mkdirSync(`${site.root}/other`);
   const elsewhere = await site.acmake(`--batch --hooks ${site.root}/other`);
-  expect(elsewhere.stderr).toMatch(/troubled: is still owed a live-updated.*--hooks/s);
+  expect(elsewhere.stderr.match(/warning: .*/g)).toEqual([expect.stringContaining("has not succeeded for a.test")]);
   chmodSync(hook.path, 0o777);
   expect(await site.acmake("--batch")).toMatchObject({ status: 1 });
   expect(heard(hook)).toHaveLength(1);

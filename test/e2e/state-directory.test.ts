@@ -66,7 +66,7 @@ test.for(["000", "077"])("under umask %s, a new directory has acmetool's IDs, li
   for (const path of tree(site)) {
     const stats = lstatSync(site.path(path));
     if (stats.isSymbolicLink()) continue;
-    const secret = /^(accounts|keys|tmp|\.acmake\/(lock|cache|challenges))/.test(path);
+    const secret = /^(accounts|keys|tmp|\.acmake\/(lock|cache|challenges|history))/.test(path);
     const mode = stats.isDirectory() ? (secret ? "700" : "755") : secret ? "600" : "644";
     expect(access(site, path), path).toBe(`${mode} 0:0`);
   }
@@ -91,6 +91,9 @@ test("a file is private at first, then synced, then renamed from tmp/, and then 
       unsynced.add(from);
       if (dirname(from) !== site.path("tmp")) unsynced.add(dirname(from));
     } else if (line.includes("fsync(")) unsynced.delete(/<(.*?)>/.exec(line)[1]);
+    // The history is written beside whatever else is, as nothing depends on it.
+    else if (to?.endsWith("history.jsonl"))
+      expect([dirname(from), unsynced.has(from)]).toEqual([site.path("tmp"), false]);
     else if (line.includes("rename")) {
       expect(dirname(from)).toBe(site.path("tmp"));
       expect(

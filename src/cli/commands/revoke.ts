@@ -1,4 +1,5 @@
 import { REVOCATION_REASONS } from "../../pki/revocation.ts";
+import { recording } from "../../run/record.ts";
 import { takeSnapshot } from "../../store/snapshot.ts";
 import { withStore } from "../../store/store.ts";
 import { defineCommand } from "../command.ts";
@@ -16,10 +17,10 @@ export const revokeCommand = defineCommand({
   examples: ["acmake revoke example.com", "acmake revoke --reason key-compromise /etc/postfix/tls.pem"],
   async run({ flags: { reason }, args: [word = ""] }, context) {
     const { revoke } = await import("../../manage/revoke.ts");
-    const { runtime } = context;
-    const targets = await withStore(context, runtime, async (store) =>
-      revoke(store, await takeSnapshot(store), word, reason, runtime),
-    );
+    const targets = await withStore(context, context.runtime, async (store) => {
+      const snapshot = await takeSnapshot(store);
+      return recording(store, snapshot, context.runtime, (runtime) => revoke(store, snapshot, word, reason, runtime));
+    });
     if (targets.length > 0) await reconcileAndReport(context, { targets });
   },
 });
