@@ -8,6 +8,8 @@ export interface HttpRequest {
   limit?: number;
   /** The longest wait for the whole reply: 30 seconds unless given. */
   timeout?: number | undefined;
+  /** No error may show any part of the URL, not even its host, or of one that it redirects to. */
+  secretUrl?: boolean;
 }
 
 export interface HttpReply {
@@ -17,7 +19,7 @@ export interface HttpReply {
   body: Buffer;
 }
 
-/** HTTP to CAs and DNS APIs. It does not retry; a failure to get a whole reply is an `unreachable` error. */
+/** HTTP to CAs, DNS APIs and webhooks. It does not retry; a failure to get a whole reply is an `unreachable` error. */
 export interface Transport {
   send(request: HttpRequest): Promise<HttpReply>;
   close(): Promise<void>;

@@ -19,6 +19,10 @@ const CONNECTIONS_PER_HOST = 64;
 const REDIRECTS = [301, 302, 303, 307, 308];
 const USER_AGENT = `acmake/${VERSION} node/${process.versions.node} (${process.platform})`;
 
+/** What an error calls the other end. */
+type Server = Pick<URL, "host">;
+const UNNAMED: Server = { host: "the server" };
+
 export const openTransport: OpenTransport = (caBundle) => new UndiciTransport(caBundle, process.env);
 
 class UndiciTransport implements Transport {
@@ -39,11 +43,17 @@ class UndiciTransport implements Transport {
   async send(request: HttpRequest): Promise<HttpReply> {
     const url = URL.parse(request.url);
     if (!url || !/^https?:$/.test(url.protocol)) {
-      throw new AcmakeError("bad-input", "not an http or https URL", { subject: request.url });
+      throw new AcmakeError("bad-input", "not an http or https URL", {
+        subject: request.secretUrl ? undefined : request.url,
+      });
     }
-    const { timeout = REQUEST_TIMEOUT } = request;
+    const { timeout = REQUEST_TIMEOUT, secretUrl } = request;
     const expired = (): Error =>
-      unreachable(url, proxyFor(url, this.#env), `no whole reply within ${formatDuration(timeout)}`);
+      unreachable(
+        secretUrl ? UNNAMED : url,
+        proxyFor(url, this.#env),
+        `no whole reply within ${formatDuration(timeout)}`,
+      );
     // undici ignores a signal until it has a connection.
     return withTimeout(timeout, request.signal, expired, (signal) =>
       unlessAborted(this.#follow(url, { ...request, signal }, MOST_REDIRECTS), signal),
@@ -66,7 +76,9 @@ class UndiciTransport implements Transport {
     return this.#follow(next, next.origin === url.origin ? request : { ...request, headers: {} }, redirectsLeft - 1);
   }
 
-  async #exchange(url: URL, { method, headers, body, signal, limit = LARGEST_REPLY }: HttpRequest): Promise<HttpReply> {
+  async #exchange(url: URL, request: HttpRequest): Promise<HttpReply> {
+    const { method, headers, body, signal, limit = LARGEST_REPLY, secretUrl } = request;
+    const server = secretUrl ? UNNAMED : url;
     const proxy = proxyFor(url, this.#env);
     try {
       const key = `${url.protocol} ${proxy?.url.href ?? "direct"}`;
@@ -79,12 +91,12 @@ class UndiciTransport implements Transport {
         signal,
       });
       const fields = Object.entries(reply.headers).map(([name, value]) => [name, [value].flat().join(", ")]);
-      const bytes = await read(reply.body, limit, url);
+      const bytes = await read(reply.body, limit, server);
       // undici frees a connection a turn of the event loop later; a request before then would open another.
       await setImmediate();
       return { status: reply.statusCode, headers: Object.fromEntries(fields), body: bytes };
     } catch (error) {
-      throw explainFailure(error, url, proxy);
+      throw explainFailure(error, server, proxy);
     }
   }
 
@@ -107,13 +119,13 @@ class UndiciTransport implements Transport {
   }
 }
 
-async function read(body: AsyncIterable<Buffer>, limit: number, url: URL): Promise<Buffer> {
+async function read(body: AsyncIterable<Buffer>, limit: number, server: Server): Promise<Buffer> {
   const chunks: Buffer[] = [];
   let size = 0;
   for await (const chunk of body) {
     size += chunk.length;
     if (size > limit) {
-      throw new AcmakeError("limit", `the reply from ${url.host} is larger than the limit of ${limit / MIB} MiB`, {
+      throw new AcmakeError("limit", `the reply from ${server.host} is larger than the limit of ${limit / MIB} MiB`, {
         hint: "check the URL; if it is right, the fault is the server's",
       });
     }
@@ -123,6 +135,7 @@ async function read(body: AsyncIterable<Buffer>, limit: number, url: URL): Promi
 }
 
 const UNTRUSTED = "if this is a private CA, name its root certificate in request.ca-bundle or SSL_CERT_FILE";
+const UNTRUSTED_SERVER = "if its certificate is from a private CA, add that root to the system's, or to SSL_CERT_FILE";
 const CLOCK = "check this machine's clock; if it is right, the fault is the server's";
 const NETWORK = "check the URL and the firewall, and set HTTPS_PROXY if this machine needs a proxy";
 
@@ -151,14 +164,16 @@ const CAUSES: Record<string, string> = {
 };
 
 /** Says why a request got no reply. */
-function explainFailure(thrown: unknown, url: URL, proxy: ProxySetting | undefined): AcmakeError {
+function explainFailure(thrown: unknown, server: Server, proxy: ProxySetting | undefined): AcmakeError {
   if (thrown instanceof AcmakeError) return thrown;
   const cause = rootCause(thrown);
   const code = errno(cause) ?? "";
-  const reason = CAUSES[code] ?? (cause instanceof Error ? cause.message.trim() : String(cause));
+  const words = cause instanceof Error ? cause.message.trim() : String(cause);
+  // Node's and undici's own words may name the host.
+  const reason = CAUSES[code] ?? (server === UNNAMED ? code || "an unknown error" : words);
   if (BAD_CERTIFICATE.test(code)) {
-    const hint = CERTIFICATE_HINTS[code] ?? UNTRUSTED;
-    return new AcmakeError("unreachable", `cannot trust ${route(url, proxy)}: ${reason}`, {
+    const hint = CERTIFICATE_HINTS[code] ?? (server === UNNAMED ? UNTRUSTED_SERVER : UNTRUSTED);
+    return new AcmakeError("unreachable", `cannot trust ${route(server, proxy)}: ${reason}`, {
       hint,
       retry: "later",
       cause,
@@ -166,20 +181,20 @@ function explainFailure(thrown: unknown, url: URL, proxy: ProxySetting | undefin
   }
   if (code === "UND_ERR_INVALID_ARG") {
     const hint = "check that the settings and credentials for it hold no line break or other stray character";
-    return new AcmakeError("bad-input", `cannot make a request to ${url.host}: ${reason}`, { hint, cause });
+    return new AcmakeError("bad-input", `cannot make a request to ${server.host}: ${reason}`, { hint, cause });
   }
-  const proxyStatus = /^Proxy (?:response|Authentication Required) \((\d+)\)/.exec(reason)?.[1];
-  const error = unreachable(url, proxy, proxyStatus ? `the proxy answered ${proxyStatus}` : reason);
+  const proxyStatus = /^Proxy (?:response|Authentication Required) \((\d+)\)/.exec(words)?.[1];
+  const error = unreachable(server, proxy, proxyStatus ? `the proxy answered ${proxyStatus}` : reason);
   return error.with({ retry: proxyStatus === "403" || proxyStatus === "407" ? "later" : "soon", cause });
 }
 
-export function unreachable(url: URL, proxy: ProxySetting | undefined, reason: string): AcmakeError {
+export function unreachable(server: Server, proxy: ProxySetting | undefined, reason: string): AcmakeError {
   const hint = proxy ? `check the address and password in ${proxy.variable}, or add the host to NO_PROXY` : NETWORK;
-  return new AcmakeError("unreachable", `cannot reach ${route(url, proxy)}: ${reason}`, { hint, retry: "soon" });
+  return new AcmakeError("unreachable", `cannot reach ${route(server, proxy)}: ${reason}`, { hint, retry: "soon" });
 }
 
-function route(url: URL, proxy: ProxySetting | undefined): string {
-  return proxy ? `${url.host} through the proxy ${proxy.url.host}` : url.host;
+function route({ host }: Server, proxy: ProxySetting | undefined): string {
+  return proxy ? `${host} through the proxy ${proxy.url.host}` : host;
 }
 
 function rootCause(error: unknown): unknown {
