@@ -5,13 +5,16 @@ import { isAbsent } from "../base/read.ts";
 import { accessFor, ruleFor } from "./permissions.ts";
 import { DIRECTORIES, type Store } from "./store.ts";
 
-/** Gives `paths`, and all below them, their proper modes and owners. Returns what could not be changed. */
-export function conform(store: Store, paths: string[], deep = true): AcmakeError[] {
+/**
+ * Gives `paths`, and all below them, their proper modes and owners. Returns what could not be changed. `secrets` are
+ * the absolute paths of files that are closed to other users whatever the rules say.
+ */
+export function conform(store: Store, paths: string[], deep = true, secrets: string[] = []): AcmakeError[] {
   if (store.permissions.error) return [];
   const errors: AcmakeError[] = [];
   const visit = (path: string): void => {
     try {
-      if (!conformOne(store, path) || !deep) return;
+      if (!conformOne(store, path, secrets) || !deep) return;
       for (const name of readdirSync(store.path(path))) if (!name.startsWith(".")) visit(join(path, name));
     } catch (error) {
       // On a read-only mount, such as a container's desired/, a wide mode lets nobody write.
@@ -23,7 +26,7 @@ export function conform(store: Store, paths: string[], deep = true): AcmakeError
 }
 
 /** Returns whether it is a directory. */
-function conformOne(store: Store, path: string): boolean {
+function conformOne(store: Store, path: string, secrets: string[]): boolean {
   const full = store.path(path);
   const stats = lstatSync(full);
   if (!stats.isFile() && !stats.isDirectory()) return false;
@@ -31,7 +34,8 @@ function conformOne(store: Store, path: string): boolean {
   const ours = path === "." || DIRECTORIES.includes(path.split("/", 1)[0] ?? "");
   if (!ours && !explicit) return stats.isDirectory();
 
-  const { mode } = accessFor(store.permissions, path, stats.isFile() ? "file" : "directory", stats);
+  const access = accessFor(store.permissions, path, stats.isFile() ? "file" : "directory", stats);
+  const mode = stats.isFile() && secrets.includes(full) ? access.mode & ~0o007 : access.mode;
   const changesHands = uid !== stats.uid || gid !== stats.gid;
   if (changesHands) {
     // Narrowed first, so that the new group never has what was meant for the old one.
@@ -46,7 +50,10 @@ function conformOne(store: Store, path: string): boolean {
  * Conforms the whole state directory. Without rules in conf/perm a mode can only go wrong by being changed, which
  * the snapshot's cache notices, so it is enough to visit the `changed` paths among the many.
  */
-export function conformAll(store: Store, changed: string[]): AcmakeError[] {
-  if (store.permissions.rules.some((rule) => rule.explicit)) return conform(store, ["."]);
-  return [...conform(store, [".", ...DIRECTORIES], false), ...conform(store, ["accounts", "conf", ...changed])];
+export function conformAll(store: Store, changed: string[], secrets: string[]): AcmakeError[] {
+  if (store.permissions.rules.some((rule) => rule.explicit)) return conform(store, ["."], true, secrets);
+  return [
+    ...conform(store, [".", ...DIRECTORIES], false),
+    ...conform(store, ["accounts", "conf", ...changed], true, secrets),
+  ];
 }

@@ -2,6 +2,7 @@ import { join, resolve } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { readDirectory } from "../base/read.ts";
+import { type AlertsOutline, outlineAlerts, secretFiles, warnIfExposed } from "./alerts-reader.ts";
 import { readCache, StatCache, type StatCaches, stampOf, writeCache } from "./cache.ts";
 import {
   CERTIFICATE_FILES,
@@ -26,9 +27,11 @@ export interface Snapshot extends Targets {
   /** Link name to certificate ID; "" for an entry that is not a link into certs/. */
   live: Map<string, string>;
   ledgers: Ledgers;
+  /** Undefined without conf/alerts. */
+  alerts: AlertsOutline | undefined;
 }
 
-type Cached = TargetCache & { certificates: CertificateDirectory };
+type Cached = TargetCache & { certificates: CertificateDirectory; alerts: AlertsOutline };
 
 /** For commands that only read: takes no lock and writes nothing. */
 export async function readSnapshot(stateDir: string): Promise<Snapshot> {
@@ -51,18 +54,23 @@ export async function readSnapshot(stateDir: string): Promise<Snapshot> {
 export async function takeSnapshot(store: Store): Promise<Snapshot> {
   const cache = openCache(store.root);
   const snapshot = await read(store.root, store.ledgers, cache, "new");
-  store.problems.push(...conformAll(store, snapshot.changed));
+  // A file that a run may not read is at fault, whoever else could read it.
+  for (const fault of snapshot.alerts?.faults ?? []) fault.denied = false;
+  const secrets = secretFiles(store.root, snapshot.alerts);
+  store.problems.push(...conformAll(store, snapshot.changed, secrets));
+  snapshot.warnings.push(...secrets.flatMap(warnIfExposed));
   // Modes are not checked again for what is cached, so a fault in them must keep the cache from being written.
   if (store.problems.length === 0) await Promise.allSettled([writeCache(store, cache)]);
   return snapshot;
 }
 
 function openCache(root: string): StatCaches<Cached> {
-  const { defaults, targets, certificates } = readCache<Cached>(root);
+  const { defaults, targets, certificates, alerts } = readCache<Cached>(root);
   return {
     defaults: new StatCache(defaults),
     targets: new StatCache(targets),
     certificates: new StatCache(certificates),
+    alerts: new StatCache(alerts),
   };
 }
 
@@ -82,6 +90,7 @@ async function read(
     unreadable: new Set(),
     live,
     ledgers,
+    alerts: await outlineAlerts(root, cache.alerts),
   };
   const served = new Set(live.values());
   for (const { name: id } of readDirectory(join(root, "certs"))) {

@@ -31,7 +31,15 @@ export interface Mail {
   recipient: string;
   /** As it lies in the mailbox. */
   raw: string;
+  /** Decoded by Python's mail parser, which must find no defect. */
+  subject: string;
+  body: string;
 }
+
+const DECODE = `
+import email, email.policy, json, sys
+mail = email.message_from_binary_file(sys.stdin.buffer, policy=email.policy.strict)
+json.dump({"subject": mail["subject"], "body": mail.get_content()}, sys.stdout)`;
 
 export interface Postfix {
   /** Waits until the queue is empty, and takes what has been delivered out of the mailbox, oldest first. */
@@ -102,7 +110,8 @@ export async function startPostfix(settings: Record<string, string> = {}): Promi
         .map((name) => {
           const raw = readFileSync(`${mailbox}/${name}`, "utf8");
           rmSync(`${mailbox}/${name}`);
-          return { recipient: /^Delivered-To: (.*)$/m.exec(raw)?.[1] ?? "", raw };
+          const decoded = execFileSync("/usr/bin/python3", ["-ISc", DECODE], { input: raw, encoding: "utf8" });
+          return { recipient: /^Delivered-To: (.*)$/m.exec(raw)?.[1] ?? "", raw, ...JSON.parse(decoded) };
         });
     },
     async reload() {

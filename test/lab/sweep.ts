@@ -15,8 +15,8 @@ import { killAfter, killBefore } from "./shim-actions.ts";
 import type { Kind, Shim, ShimRequest } from "./shim-types.ts";
 import { createSite, type Site } from "./site.ts";
 
-/** Runs `reconcile --batch` with a fault at its nth point. Gives nothing if the run had fewer points. */
-type Fault = (site: Site, shim: Shim, nth: number) => Promise<Result | undefined>;
+/** Runs `reconcile --batch` with a fault at its nth point. `met` is false if the run had fewer points. */
+export type Fault<Peer = Shim> = (site: Site, peer: Peer, nth: number) => Promise<Result & { met: boolean }>;
 
 interface Calls {
   /** A set of system calls, as strace takes it. */
@@ -49,7 +49,7 @@ require("node:child_process").spawn("strace", [...${JSON.stringify(args)}, "-p",
 while (fs.fstatSync(log).size === 0) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2);`;
 
 /** `effect` is such as signal=KILL or error=EIO; the call is not carried out. A `lasting` fault stays from then on. */
-export function atSyscall({ trace, paths }: Calls, effect: string, { lasting = false } = {}): Fault {
+export function atSyscall({ trace, paths }: Calls, effect: string, { lasting = false } = {}): Fault<unknown> {
   return async (site, _, nth) => {
     const args = [
       ...["-e", `trace=${trace}`, "-e", `inject=${trace}:${effect}:when=${nth}${lasting ? "+" : ""}`],
@@ -59,9 +59,7 @@ export function atSyscall({ trace, paths }: Calls, effect: string, { lasting = f
     const env = { UV_THREADPOOL_SIZE: "1", NODE_OPTIONS: `--require ${preload}` };
     const result = await site.acmake("reconcile --batch", { env });
     expect(site.read("../strace")).toMatch(/^strace: Process \d+ attached/);
-    if (result.signal || site.read("../strace").includes("(INJECTED)")) return result;
-    expect(result).toMatchObject({ status: 0, stderr: "" });
-    return undefined;
+    return { ...result, met: result.signal !== null || site.read("../strace").includes("(INJECTED)") };
   };
 }
 
@@ -87,9 +85,7 @@ export function atRequest(moment: "before" | "after"): Fault {
     const running: Running = site.start("reconcile --batch");
     const result = await running.done;
     rule.remove();
-    if (rule.hits > 0) return result;
-    expect(result).toMatchObject({ status: 0, stderr: "" });
-    return undefined;
+    return { ...result, met: rule.hits > 0 };
   };
 }
 
@@ -171,7 +167,10 @@ async function prepare(name: string, { challenge, setUp, published, installs }: 
       const site = await copyTemplate();
       const issuedBefore = pebble.issued();
       const result = await fault(site, shim, nth);
-      if (!result) return nth - 1;
+      if (!result.met) {
+        expect(result).toMatchObject({ status: 0, stderr: "" });
+        return nth - 1;
+      }
       try {
         judge(result);
         expect(site.list("live")).toEqual(expect.arrayContaining(template.list("live")));

@@ -1,0 +1,39 @@
+import { findProgram, lastOutput, runChild } from "../base/child.ts";
+import { AcmakeError } from "../base/error.ts";
+import { SECOND } from "../base/time.ts";
+import { type Alert, alertText } from "./message.ts";
+import { headerWords, quotedPrintable } from "./mime.ts";
+
+/** Some sendmails, such as msmtp's, have no queue and talk to the next server while we wait. */
+const TIMEOUT = 30 * SECOND;
+
+/** Hands the alert to sendmail, which adds the sender and the Message-ID. `to` has passed conf/alerts' rules. */
+export async function sendMail(alert: Alert, to: string[], signal: AbortSignal): Promise<void> {
+  const sendmail = findProgram("sendmail");
+  if (!sendmail) {
+    const hint = "install a mail server or a relay that has one, such as postfix or msmtp-mta";
+    throw new AcmakeError("system", "this machine has no sendmail", { hint });
+  }
+  const stdin = [
+    `To: ${to.join(",\n ")}`,
+    `Subject: ${headerWords(alert.title).join("\n ")}`,
+    `Date: ${new Date(alert.time).toUTCString().replace("GMT", "+0000")}`,
+    // RFC 3834: no out-of-office replies.
+    "Auto-Submitted: auto-generated",
+    "MIME-Version: 1.0",
+    "Content-Type: text/plain; charset=utf-8",
+    "Content-Transfer-Encoding: quoted-printable",
+    "",
+    quotedPrintable(alertText(alert)),
+  ].join("\n");
+  const result = await runChild(sendmail, ["-i", "-Facmake", ...to], { stdin, timeout: TIMEOUT, signal }).catch(
+    (error) => {
+      throw error instanceof AcmakeError ? error.with({ message: `${error.subject}: ${error.message}` }) : error;
+    },
+  );
+  if (result.status === 0) return;
+  throw new AcmakeError(result.timedOut ? "timeout" : "system", `${sendmail} ${result.ending}`, {
+    details: lastOutput(result),
+    hint: "check the mail server's settings and log",
+  });
+}

@@ -1,0 +1,84 @@
+// Tells a person what needs attention, by the ways in conf/alerts. The only writer of alerts.json.
+import { failedWay, isFailureOf } from "../alert/attention.ts";
+import {
+  CHANNELS,
+  type Changes,
+  type Channel,
+  forgetEnded,
+  markTold,
+  type Notice,
+  track,
+  untold,
+} from "../alert/track.ts";
+import type { AttentionItem } from "../base/attention.ts";
+import { type AcmakeError, asError } from "../base/error.ts";
+import { warn } from "../base/events.ts";
+import { ALERTS_FILE, type Way } from "../store/alerts-reader.ts";
+import type { Run } from "./run.ts";
+import type { Survey } from "./survey.ts";
+
+/** The second tells each way that works how the other fared in the first. */
+const ROUNDS = 2;
+
+/**
+ * An item is recorded before it is sent, and marked as told after, so a crash can repeat a message but not lose one.
+ * Returns the list as it stands afterwards, when a way may have failed or recovered. Nothing here fails the run.
+ */
+export async function sendAlerts(run: Run, survey: Survey, attention: AttentionItem[]): Promise<AttentionItem[]> {
+  const { store, snapshot, now, signal, report } = run;
+  const { named = [], usable = [], faults = [] } = snapshot.alerts ?? {};
+  const ledger = store.ledgers.alerts;
+  const channels = CHANNELS.filter((way) => named.includes(way));
+  let list = attention;
+
+  let hasWarned = false;
+  // The alert may be about a full disk, so it goes out whether or not it can be recorded.
+  const record = (changes: Changes): Promise<void> =>
+    store.change("alerts", changes).catch((error) => {
+      if (!hasWarned) warn(report, error);
+      hasWarned = true;
+    });
+
+  /** Returns whether `way` can still be used in this run. */
+  async function tell(way: Channel, notices: Notice[]): Promise<boolean> {
+    if (notices.length === 0) return true;
+    const error = await attempt(run, way, notices, survey);
+    if (error && signal.aborted) return false;
+    const earlier = list.find((item) => isFailureOf(way, item));
+    const failure = error && failedWay(way, error);
+    list = [...list.filter((item) => item !== earlier), ...(failure ? [failure] : [])];
+    if (!failure) await record(markTold(ledger, notices, way, now()));
+    // The run has already printed what was on its list.
+    else if (failure.message !== earlier?.message) report({ type: "warning", ...failure });
+    return !failure;
+  }
+
+  if (channels.length === 0 && faults.length === 0) await record([...ledger.keys()].map((key) => [key, undefined]));
+  else {
+    let working = channels.filter((way) => usable.includes(way));
+    await record(track(ledger, list, survey, now()));
+    for (let round = 0; round < ROUNDS && !signal.aborted; round++) {
+      const worked = await Promise.all(working.map((way) => tell(way, untold(ledger, list, way, now()))));
+      working = working.filter((_, at) => worked[at]);
+      await record(track(ledger, list, survey, now()));
+    }
+    await record(forgetEnded(ledger, channels));
+  }
+
+  if (usable.includes("heartbeat") && !survey.only && list.length === 0) {
+    const error = await attempt(run, "heartbeat", [], survey);
+    const message = `the heartbeat could not be fetched: ${error?.message}`;
+    if (error && !signal.aborted) warn(report, error.with({ subject: ALERTS_FILE, message }));
+  }
+  return list;
+}
+
+/** Returns what went wrong, if anything did. */
+async function attempt(run: Run, way: Way, notices: Notice[], survey: Survey): Promise<AcmakeError | undefined> {
+  try {
+    await (await import("../alert/send.ts")).send(way, notices, survey, run);
+    return undefined;
+  } catch (error) {
+    return asError(error);
+  }
+}
