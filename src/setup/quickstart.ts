@@ -10,6 +10,7 @@ import { readDefaultsFiles } from "../target/files.ts";
 import { valueAt } from "../target/inherit.ts";
 import { parseDefaults } from "../target/parse.ts";
 import type { Issuer } from "../target/target.ts";
+import { askAlerts, writeAlerts } from "./ask-alerts.ts";
 import { askIssuer, askKey, askMethod, type IssuerAnswers } from "./ask-settings.ts";
 import { shellWord } from "./command-line.ts";
 import { askHooks } from "./hooks.ts";
@@ -46,10 +47,13 @@ export async function quickstart(options: QuickstartOptions): Promise<Summary> {
     ...(await askRenewalJob(options)),
     ...(method.method === "redirector" ? [await askRedirectorUnit(options, method.holder)] : []),
   ];
+  const contact = issuer.changes["request.account.email"] ?? settings.issuers[0].email;
+  const alertsTo = await askAlerts(options, typeof contact === "string" ? contact : undefined);
 
   runtime.signal.throwIfAborted();
   return withStore(options, runtime, async (store) => {
     const { done, thumbprint } = await configure(options, store, changes, issuer.eabKey);
+    if (alertsTo) steps.push(() => writeAlerts(store, alertsTo));
     // The steps are short and ignore the signal, so that an interruption leaves none half done.
     for (const step of steps) {
       try {
@@ -58,10 +62,16 @@ export async function quickstart(options: QuickstartOptions): Promise<Summary> {
         runtime.report({ type: "error", error: asError(error) });
       }
     }
-    const want = ["acmake", ...locationFlags(options), "want", "example.com", "www.example.com"].map(shellWord);
+    const command = (...words: string[]): string =>
+      `    ${["acmake", ...locationFlags(options), ...words].map(shellWord).join(" ")}`;
     return {
       done,
-      nextSteps: [...stepsForAdmin(method, thumbprint), "To get a certificate:", `    ${want.join(" ")}`],
+      nextSteps: [
+        ...stepsForAdmin(method, thumbprint),
+        ...(alertsTo ? ["To see that mail reaches you:", command("test-alert")] : []),
+        "To get a certificate:",
+        command("want", "example.com", "www.example.com"),
+      ],
     };
   });
 }

@@ -43,7 +43,9 @@ async function wizard(site, lastKey) {
     ["in one file too", "n"],
     ["PKCS #12", "n"],
     ["to front ends", "n"],
-    ["Install a cron job", lastKey],
+    ["Install a cron job", "Enter"],
+    ["Send mail when", "Enter"],
+    ["To which address", lastKey],
   ]) {
     await shell.shows(question);
     await shell.press(...keys);
@@ -70,6 +72,26 @@ test("in a terminal, Ctrl-C at the last question changes nothing, and a second t
   });
   expect([site.hooks, "/etc/cron.d"].flatMap(site.list)).toEqual(["reload", "acmake"]);
   expect(site.list("accounts")).toHaveLength(1);
+  expect(site.read("conf/alerts")).toBe("mail: nonsense@a.test\n");
+});
+
+test("it offers mail where there is a sendmail, only writes what was asked for, and keeps a conf/alerts", async () => {
+  const site = createSite(pebble);
+  const address = (answer) => ({ "acmake-quickstart-alert-address": answer });
+  for (const answers of [{}, address(""), { "acmake-quickstart-send-alerts": false }]) {
+    expect(await quickstart(site, pebble, answers)).toMatchObject({ status: 0, stderr: "" });
+  }
+  expect((await quickstart(site, pebble, address("-oQ/tmp"))).stderr).toContain("must be plain addresses");
+  const wrapper = ["unshare", "-m", "sh", "-c", 'mount -t tmpfs none /usr/sbin && exec "$@"', "sh"];
+  const input = "\n\nn\nn\ny\n\n";
+  expect((await site.acmake("quickstart --stdio", { input, wrapper })).stderr).not.toContain("Send mail");
+  expect(site.exists("conf/alerts")).toBe(false);
+
+  const written = await quickstart(site, pebble, address("root, ops@a.test"));
+  expect(written.stdout).toMatch(/Wrote \S+conf\/alerts.*acmake .*test-alert/s);
+  expect((await site.acmake("quickstart --stdio", { input })).stderr).not.toContain("Send mail");
+  expect(await quickstart(site, pebble, address("other@a.test"))).toMatchObject({ status: 0, stderr: "" });
+  expect(parse(site.read("conf/alerts"))).toEqual({ mail: ["root", "ops@a.test"] });
 });
 
 test("--stdio --expert asks line by line, and a second run keeps every answer", async () => {
