@@ -119,7 +119,8 @@ export function alertText(alert: Alert, fits: (text: string) => boolean = () => 
 
 function sections(items: Line[], room: Room): string[] {
   return [...groupBy(items, ({ state }) => state)].flatMap(([state, section]) => {
-    const groups = groupBy(section, ({ item }) => `${item.kind} ${item.severity} ${item.code}`);
+    // One that stands for others must not lend its certificate to targets that have none, or are gone.
+    const groups = groupBy(section, ({ item, notAfter }) => [item.kind, item.severity, item.code, !notAfter].join());
     const paragraphs = [...groups.values()].flatMap((group) => {
       const shown = group.length > room.alike ? 1 : group.length;
       const others = group.slice(shown).map(({ item }) => clip(item.subject, 100));
