@@ -129,7 +129,7 @@ export class Notifier {
     // One list for all hooks: a later one may rely on what an earlier one did for a link.
     const ready = [...this.#pending].filter(([, each]) => !this.#unready.has(each));
     for (const hook of hooks.hooks) {
-      const share = ready.filter(([, { taken }]) => !taken.includes(hook.name));
+      const share = ready.filter(([, each]) => !hasTaken(hook, each));
       if (signal.aborted || share.every(([, each]) => this.#failedOn.get(hook)?.has(each))) continue;
       await tryStep(hook.path, () => this.#notify(hook, new Map(share)));
     }
@@ -164,6 +164,7 @@ export class Notifier {
     const isEarlier = (name: string): boolean => compareText(name, hook.name) < 0;
     for (const each of share.values()) {
       each.taken = [...each.taken.filter(isEarlier), hook.name];
+      each.hooks = [...each.hooks.filter((path) => basename(path) !== hook.name), hook.path];
       for (const [other, failures] of this.#failedOn) if (!isEarlier(other.name)) failures.delete(each);
     }
     await this.#save(links);
@@ -177,7 +178,7 @@ export class Notifier {
       hooks,
     );
     const isDelivered = (each: PendingNotification): boolean =>
-      hooks.every(({ name }) => each.taken.includes(name)) && !untold(each).some((path) => skipped.includes(path));
+      hooks.every((hook) => hasTaken(hook, each)) && !untold(each).some((path) => skipped.includes(path));
     await this.#forget(pending.flatMap(([link, each]) => (isDelivered(each) ? [link] : [])));
   }
 
@@ -190,6 +191,11 @@ export class Notifier {
     const entries = links.map((link) => [link, structuredClone(this.#pending.get(link))] as const);
     return this.#run.store.change("notifications", entries);
   }
+}
+
+/** While a hook is refused, one of the same name that it usually hides runs instead. That does not count for it. */
+function hasTaken({ name, path }: Hook, { hooks, taken }: PendingNotification): boolean {
+  return taken.includes(name) && !hooks.some((other) => other !== path && basename(other) === name);
 }
 
 function untold({ hooks, taken }: PendingNotification): string[] {

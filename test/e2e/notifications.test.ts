@@ -58,11 +58,12 @@ const FAILS_ONCE = "[ -e tried ] || { touch tried; exit 1; }";
 test.for([
   ["failed under the last release", FAILS_ONCE, (site) => site.release("--batch")],
   [
-    "was refused for its mode",
+    "was refused for its mode, while one that it hides ran,",
     "",
     async (site) => {
       chmodSync(`${site.hooks}/10-copy`, 0o777);
-      for (const _ of ["first", "second"]) await site.acmake("--batch");
+      site.hook("../shipped/10-copy", "exit 0");
+      for (const _ of ["first", "second"]) await site.acmake(`--batch --hooks ${site.hooks} --hooks shipped`);
       chmodSync(`${site.hooks}/10-copy`, 0o755);
     },
   ],
