@@ -15,7 +15,7 @@ export type { AcmeChallenge, Authorization } from "./authorization.ts";
 export type { Download } from "./certificate.ts";
 export { thumbprint } from "./jws.ts";
 export type { Order } from "./order.ts";
-export { isProblem, isRefusal, keyObjection, problemError, suggestsUnknownAccount } from "./problem.ts";
+export { isPause, isProblem, isRefusal, keyObjection, problemError, suggestsUnknownAccount } from "./problem.ts";
 export type { Directory, RenewalInfo, RevocationReason };
 
 export interface Registration {

@@ -111,7 +111,7 @@ export function replyError(reply: Reply): AcmakeError {
   const type = problemType(problem);
   const { host } = new URL(url);
 
-  if (type === "rateLimited" && PAUSED.test(problem.detail ?? "")) {
+  if (isPause(problem)) {
     const hint = "correct what failed validation, open that link to unpause, then run again";
     return problemError("rate-limited", `${host} has paused this account, and waiting does not help`, problem).with({
       retry: "later",
@@ -151,4 +151,8 @@ function statusError({ status, retryAt, url }: Reply): AcmakeError {
   const passing = { ...facts, retry: "soon", retryAt } as const;
   if (status === 429) return new AcmakeError("rate-limited", message, { ...passing, hint: HINTS.get("rateLimited") });
   return new AcmakeError("unreachable", message, { ...passing, hint: status >= 500 ? LATER : CA_FAULT });
+}
+
+export function isPause(problem: Problem | undefined): boolean {
+  return problem !== undefined && problemType(problem) === "rateLimited" && PAUSED.test(problem.detail ?? "");
 }

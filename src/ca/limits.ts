@@ -1,6 +1,6 @@
 // What a CA's limits bind, so that an order which it would refuse is not sent. The only writer of limits.json.
 import { AcmakeError } from "../base/error.ts";
-import { HOUR } from "../base/time.ts";
+import { DAY, HOUR } from "../base/time.ts";
 import { withoutWildcard } from "../pki/names.ts";
 import {
   type Applicant,
@@ -10,6 +10,7 @@ import {
   limitOn,
   limitsOnNewOrder,
   nameSet,
+  pauseKey,
   type Scope,
   wantsFirstCertificate,
 } from "../plan/limits.ts";
@@ -31,6 +32,9 @@ const REFUSALS_TO_GENERALIZE = 3;
 
 /** That is a guess, so it is put to the test again after this long. */
 const LONGEST_GUESS = HOUR;
+
+/** Each renewal meets a pause anew, so one that is older than any certificate is about a target that has gone. */
+const PAUSE_MEMORY = 400 * DAY;
 
 interface State {
   store: Store;
@@ -87,14 +91,23 @@ export class Limits {
     }
   }
 
-  /** The CA has issued. If the order was `forced` past some limits, they have been lifted. */
+  /** The CA has paused the account for the target's names. A fallback's certificate must not make that forgotten. */
+  paused({ claim: { target } }: Applicant, provider: string, { code, message, hint }: AcmakeError): Promise<void> {
+    const { store, now } = this.#state;
+    const scope: Scope = { binds: "names", subject: nameSet(target) };
+    const pause: Limit = { ...scope, provider, at: now(), until: 0, error: { code, message, hint }, paused: true };
+    return store.change("limits", [[pauseKey(provider, target), pause]]);
+  }
+
+  /** The CA has issued, so any pause is over. If the order was `forced` past some limits, they have been lifted. */
   async issued(plan: Applicant, provider: string, forced: boolean): Promise<void> {
     const { store, snapshot, now } = this.#state;
     if (wantsFirstCertificate(plan)) this.#refusalsInARow.delete(provider);
     const lifted = forced ? limitsOnNewOrder(plan, provider, snapshot, now()) : [];
+    const keys = [...lifted.map(limitKey), pauseKey(provider, plan.claim.target)];
     await store.change(
       "limits",
-      lifted.map((limit) => [limitKey(limit), undefined]),
+      keys.map((key) => [key, undefined]),
     );
   }
 
@@ -130,7 +143,9 @@ function limitError({ error: { code, message, hint }, until }: Limit): AcmakeErr
 }
 
 export function pruneLimits(store: Store, now: number): Promise<void> {
-  return store.keepOnly("limits", (_, limit) => isStanding(limit, now));
+  return store.keepOnly("limits", (_, limit) =>
+    limit.paused ? Math.abs(now - limit.at) < PAUSE_MEMORY : isStanding(limit, now),
+  );
 }
 
 function statedScope({ code, problem }: AcmakeError, target: Target): Scope | undefined {

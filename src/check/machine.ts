@@ -4,13 +4,13 @@ import { basename, join } from "node:path";
 import { lastOutput, runChild, searchPath } from "../base/child.ts";
 import type { Message } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
-import { formatDuration, SECOND } from "../base/time.ts";
+import { formatDuration, HOUR, SECOND } from "../base/time.ts";
 import { isRoot } from "../base/users.ts";
 import type { FoundHooks } from "../hooks/find.ts";
 import { needsSudo, readHead } from "../hooks/run.ts";
-import { renewalSpan } from "../plan/due.ts";
-import type { TargetPlan } from "../plan/plan.ts";
-import { findJobs, type RenewalJob, runsAcmetool } from "../setup/find-jobs.ts";
+import { renewalSpan, shortestUse } from "../plan/due.ts";
+import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
+import { findJobs, longestWait, type RenewalJob, runsAcmetool } from "../setup/find-jobs.ts";
 import { type Finding, finding } from "./finding.ts";
 
 export function checkUser(stateDir: string): Finding[] {
@@ -80,17 +80,22 @@ const TRIES = 3;
 
 /** Whether something runs acmake, and often enough. */
 export function checkTimer(stateDir: string, plans: TargetPlan[]): Finding[] {
-  const wait = ({ interval }: RenewalJob): number => interval ?? Number.MAX_VALUE;
-  const jobs = findJobs(stateDir).sort((a, b) => wait(a) - wait(b));
+  const jobs = findJobs(stateDir).sort((a, b) => longestWait(a) - longestWait(b) || 0);
   const [job] = jobs;
+  const valid = plans.filter((plan) => plan.state !== "invalid");
+  const schedule = valid.find((plan) => plan.schedule)?.schedule;
+  const seen = schedule?.observed ? schedule.wait : 0;
+  const byRecord = (): Finding[] =>
+    seen ? [judge({ message: `runs have been up to ${formatDuration(seen)} apart` }, seen, valid)] : [];
   if (!job) {
     // Only a warning, because a container's scheduler or a wrapper script cannot be seen from here.
     return [
       finding("timer", "warning", {
         message: `no timer, cron job or daemon was found that renews the certificates in ${stateDir}`,
         details: isRoot() ? [] : ["only root can see the crontabs of other users"],
-        hint: "run acmake quickstart, or schedule acmake reconcile --batch twice a day",
+        hint: "run acmake quickstart, or schedule acmake reconcile --batch hourly",
       }),
+      ...byRecord(),
     ];
   }
   const foreign = jobs.filter(runsAcmetool).map(({ file, program }) =>
@@ -100,24 +105,40 @@ export function checkTimer(stateDir: string, plans: TargetPlan[]): Finding[] {
       hint: "have it run acmake: acmetool takes no lock, and ignores acmake's own settings",
     }),
   );
-  return [intervalFinding(job, plans), ...foreign];
+  return [
+    jobFinding(job, valid),
+    ...(job.interval === undefined || seen > longestWait(job) ? byRecord() : []),
+    ...foreign,
+  ];
 }
 
-function intervalFinding({ file: subject, interval }: RenewalJob, plans: TargetPlan[]): Finding {
+function jobFinding(job: RenewalJob, plans: ValidPlan[]): Finding {
+  const { file: subject, interval, delay } = job;
   if (interval === undefined) return finding("timer", "warning", { subject, message: "cannot tell how often it runs" });
   if (interval === 0) return finding("timer", "ok", { subject, message: "runs the daemon" });
-  const often = `runs every ${formatDuration(interval)}`;
-  const [tightest] = plans.flatMap(renewalSpanOf).sort((a, b) => a.span - b.span);
-  if (!tightest || interval * TRIES <= tightest.span) return finding("timer", "ok", { subject, message: often });
-  const { file, span } = tightest;
-  return finding("timer", interval >= span ? "failed" : "warning", {
-    subject,
-    message: `${often}, which is too rare: ${file} falls due only ${formatDuration(span)} before it expires`,
-    hint: `run it at least every ${formatDuration(span / TRIES)}, or use acmake daemon`,
-  });
+  const often = `runs every ${interval === HOUR ? "hour" : formatDuration(interval)}`;
+  const message = delay > 0 ? `${often} with a delay of up to ${formatDuration(delay)}` : often;
+  return judge({ subject, message }, longestWait(job), plans);
 }
 
-function renewalSpanOf(plan: TargetPlan): { file: string; span: number }[] {
-  if (plan.state === "invalid" || !plan.certificate) return [];
-  return [{ file: plan.file, span: renewalSpan(plan.certificate, plan.claim.target.margin) }];
+/** Renewing ahead of time makes up for rare runs, until a certificate may expire between two of them. */
+function judge({ subject, message }: Message, wait: number, plans: ValidPlan[]): Finding {
+  const certificates = plans.flatMap(({ file, certificate, claim }) => {
+    if (!certificate) return [];
+    const lifetime = certificate.notAfter - certificate.notBefore;
+    const lapses = wait + shortestUse(lifetime) > lifetime;
+    return { file, lifetime, lapses, span: renewalSpan(certificate, claim.target.margin) };
+  });
+  const [tightest] = certificates.sort((a, b) => Number(b.lapses) - Number(a.lapses) || a.span - b.span);
+  if (!tightest || (!tightest.lapses && wait * TRIES <= tightest.span))
+    return finding("timer", "ok", { subject, message });
+  const { file, lifetime, lapses, span } = tightest;
+  const consequence = lapses
+    ? `${file} may expire between runs, as its certificate lasts ${formatDuration(lifetime)}`
+    : `${file} would fall due only ${formatDuration(span)} before it expires, and has to be renewed early`;
+  return finding("timer", lapses ? "failed" : "warning", {
+    subject,
+    message: `${message}, which is too rare: ${consequence}`,
+    hint: `have it run ${span / TRIES >= HOUR ? "hourly" : `every ${formatDuration(span / TRIES)}`}, or use acmake daemon`,
+  });
 }

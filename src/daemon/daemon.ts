@@ -8,6 +8,7 @@ import { isAbsent } from "../base/read.ts";
 import { formatTime, HOUR, MINUTE } from "../base/time.ts";
 import { nextAriCheck } from "../plan/ari.ts";
 import { type Outcome, type ReconcileOptions, reconcile } from "../run/reconcile.ts";
+import type { ScheduleOptions } from "../run/schedule.ts";
 import { withStore } from "../store/store.ts";
 import type { Alarm } from "./alarm.ts";
 
@@ -26,6 +27,7 @@ interface DaemonOptions extends ReconcileOptions {
 /** Returns when the signal aborts. Throws only at the start, if the state directory cannot be used. */
 export async function runDaemon({ alarm, onRun, ...options }: DaemonOptions, runtime: Runtime): Promise<void> {
   const { now, signal, report } = runtime;
+  const runOptions: ReconcileOptions & ScheduleOptions = { ...options, batch: true, daemon: true };
   let failedRuns = 0;
 
   /** Returns only the time of the next run, so that this run's snapshot does not stay in memory during the sleep. */
@@ -33,7 +35,7 @@ export async function runDaemon({ alarm, onRun, ...options }: DaemonOptions, run
     const started = now();
     let times: number[] = [];
     try {
-      const outcome = await reconcile({ ...options, batch: true }, runtime);
+      const outcome = await reconcile(runOptions, runtime);
       times = upcomingTimes(outcome, started).filter((time) => time > started);
       failedRuns = outcome.errors.some(({ retryAt }) => !retryAt) ? failedRuns + 1 : 0;
       onRun(undefined);

@@ -12,11 +12,11 @@ export const LONGEST_ARI_AGE = DAY;
 
 /** The certificates in use whose ARI has run out. One that is being replaced needs none (RFC 9773 section 4.3). */
 export function dueForAriCheck(plans: TargetPlan[], snapshot: Snapshot, now: number): StoredCertificate[] {
-  const inUse = plans.flatMap(
-    (plan) =>
-      (plan.state !== "invalid" && (plan.state === "ok" || mayBeRevoked(plan, snapshot, now)) && plan.certificate) ||
-      [],
-  );
+  const inUse = plans.flatMap((plan) => {
+    if (plan.state === "invalid")
+      return plan.served && plan.served.notAfter > now && !plan.served.placeholder ? plan.served : [];
+    return ((plan.state === "ok" || mayBeRevoked(plan, snapshot, now)) && plan.certificate) || [];
+  });
   return unique(inUse.filter((certificate) => nextAriCheck(certificate, snapshot, now) <= now));
 }
 

@@ -1,20 +1,57 @@
 // What a target's plan has for the list of things that need attention.
 import type { AttentionItem } from "../base/attention.ts";
-import type { ValidPlan } from "./plan.ts";
+import { formatDuration } from "../base/time.ts";
+import type { TargetPlan, ValidPlan } from "./plan.ts";
+import { fatalGap } from "./schedule.ts";
 
-/** A target that is in need. That is only a warning until an attempt has failed. */
-export function renewalAttention(plan: ValidPlan): AttentionItem | undefined {
-  const { file, state, reason, order, failure, limit, retryAt, caAsked } = plan;
-  if (state === "ok" || state === "shadowed") return undefined;
-  const about = { kind: "renewal", subject: file, target: file } as const;
+type Finding = Omit<AttentionItem, "kind" | "subject" | "target">;
+
+/**
+ * A target that is in need, which is only a warning until an attempt has failed; a certificate that the CA has revoked
+ * or wants replaced; or one that cannot last from run to run.
+ */
+export function renewalAttention(plan: TargetPlan): AttentionItem | undefined {
+  const finding =
+    plan.state === "invalid"
+      ? plan.urgency && unmet(plan.reason, `correct the file, then run: acmake reconcile ${plan.file}`)
+      : (failed(plan) ?? urgent(plan) ?? outlasted(plan) ?? inNeed(plan));
+  return finding && { kind: "renewal", subject: plan.file, target: plan.file, ...finding };
+}
+
+function failed({ file, reason, failure, limit, retryAt, caAsked }: ValidPlan): Finding | undefined {
   const cause = (limit ?? failure)?.error;
-  if (!cause) {
-    const hint = order ? undefined : "keep the clock right with NTP";
-    return { ...about, severity: "warning", code: "unmet", message: reason, hint };
-  }
+  if (!cause) return undefined;
   const { code, message, hint } = cause;
-  if (!retryAt)
-    return { ...about, severity: "error", code, message: `${reason}; the last attempt failed: ${message}`, hint };
+  if (!retryAt) return { severity: "error", code, message: `${reason}; the last attempt failed: ${message}`, hint };
   const retry = `to try now: acmake reconcile ${caAsked ? "--force " : ""}${file}`;
-  return { ...about, severity: "error", code, message: reason, hint: hint ? `${hint}; ${retry}` : retry, retryAt };
+  return { severity: "error", code, message: reason, hint: hint ? `${hint}; ${retry}` : retry, retryAt };
+}
+
+function urgent({ file, reason, urgency, order, relink, certificate, served, due }: ValidPlan): Finding | undefined {
+  if (!urgency) return undefined;
+  if (order || (relink.length > 0 && served && served !== certificate)) {
+    return unmet(reason, `run: acmake reconcile ${file}`);
+  }
+  return { ...unmet(reason, `to replace it now: acmake reconcile --force ${file}`), retryAt: due?.at };
+}
+
+function outlasted({ state, reason, certificate, schedule }: ValidPlan): Finding | undefined {
+  if (!certificate || !schedule) return undefined;
+  const lifetime = certificate.notAfter - certificate.notBefore;
+  const gap = fatalGap(schedule, lifetime);
+  if (!gap) return undefined;
+  const apart = formatDuration(gap.length);
+  const cause = gap.job ? `${gap.job.file} waits up to ${apart} between runs` : `runs have been ${apart} apart`;
+  const lapse = `its certificates expire between runs: they last ${formatDuration(lifetime)}, and ${cause}`;
+  const hint = "have acmake reconcile --batch run hourly, or use acmake daemon";
+  return unmet(state === "expired" ? `${reason}; ${lapse}` : lapse, hint);
+}
+
+function inNeed({ state, reason, order }: ValidPlan): Finding | undefined {
+  if (state === "ok" || state === "shadowed") return undefined;
+  return { ...unmet(reason, order ? undefined : "keep the clock right with NTP"), severity: "warning" };
+}
+
+function unmet(message: string, hint: string | undefined): Finding {
+  return { severity: "error", code: "unmet", message, hint };
 }

@@ -2,19 +2,33 @@
 import { DAY, HOUR, MINUTE } from "../base/time.ts";
 import type { Entry } from "../store/ledgers.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
+import { lastSpareRun, type Schedule } from "./schedule.ts";
 
 type Failure = Entry<"failures">;
 
 const WAITS = [MINUTE, 10 * MINUTE, 100 * MINUTE];
 
+/** Let's Encrypt allows five failed validations of a name in an hour. */
+const HURRIED_WAIT = 15 * MINUTE;
+
 /** The end of our own back-off. `notAfter` is when the certificate being served expires. */
-export function backoffEnd(failure: Failure, target: StoredTarget, notAfter: number | undefined, now: number): number {
+export function backoffEnd(
+  failure: Failure,
+  target: StoredTarget,
+  notAfter: number | undefined,
+  schedule: Schedule | undefined,
+  now: number,
+): number {
   if (failure.count === 0 || isEditedSince(target, failure) || isInFuture(failure, now)) return 0;
   const wait = WAITS[failure.count - 1] ?? DAY;
   const lifeLeft = notAfter === undefined ? undefined : notAfter - failure.at;
   // A week after expiry the hurry is over, and keeping it up would get the name paused by the CA.
   if (lifeLeft === undefined || lifeLeft < -7 * DAY) return failure.at + wait;
-  return failure.at + Math.min(wait, Math.max(lifeLeft / 10, 15 * MINUTE));
+  const end = failure.at + Math.min(wait, Math.max(lifeLeft / 10, HURRIED_WAIT));
+  if (!schedule) return end;
+  // When few runs are left before expiry, none of them can be spent on waiting.
+  const least = failure.count <= WAITS.length ? MINUTE : HURRIED_WAIT;
+  return Math.min(end, Math.max(lastSpareRun(failure.at + lifeLeft, schedule), failure.at + least));
 }
 
 /** By provider, until when CAs have asked to be left alone about this target. Waits that have ended are left out. */

@@ -1,5 +1,5 @@
 // The planner's reasons, in words.
-import { formatTime } from "../base/time.ts";
+import { formatDate, formatDuration, formatTime } from "../base/time.ts";
 import { withoutCovered } from "../pki/names.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Entry } from "../store/ledgers.ts";
@@ -8,20 +8,26 @@ import { mismatch } from "./choice.ts";
 import { type Claim, missingNames } from "./claims.ts";
 import type { Due } from "./due.ts";
 import { keyFits } from "./key.ts";
+import { pausesOf } from "./limits.ts";
 import { providerOf } from "./origin.ts";
+import type { Schedule } from "./schedule.ts";
+import type { Urgency } from "./urgency.ts";
 
 const RULES = {
   lifetime: "by its lifetime",
   margin: "by satisfy.margin",
   window: "by the CA's window",
-  revocation: "as the CA has revoked it",
+  revocation: "by its revocation",
   hold: "held back so as not to order in a loop",
 };
+
+const REVOKED = "the certificate is revoked";
 
 export function describeDue(
   { notAfter }: StoredCertificate,
   due: Due,
   renewalInfo: Entry<"advice"> | undefined,
+  schedule: Schedule | undefined,
   now: number,
 ): string {
   if (notAfter <= now) {
@@ -29,30 +35,36 @@ export function describeDue(
     return `expired on ${formatTime(notAfter)}${doubt}`;
   }
   if (due.by === "replacement") return "the certificate that replaced this one has expired or was revoked";
-  const explanation =
-    due.by === "window" && renewalInfo?.window?.explanation ? `; see ${renewalInfo.window.explanation}` : "";
-  const when = `due ${due.at <= now ? "since" : "on"} ${formatTime(due.at)}, ${RULES[due.by]}${explanation}`;
-  return due.by === "revocation" ? when + revocationReason(renewalInfo) : withRevocation(when, renewalInfo);
+  const explanation = due.by === "window" ? renewalInfo?.window?.explanation : undefined;
+  const rule =
+    due.usual !== undefined && schedule
+      ? `as ${describeSchedule(schedule)} (otherwise on ${formatTime(due.usual)}, ${RULES[due.by]})`
+      : RULES[due.by];
+  return `due ${due.at <= now ? "since" : "on"} ${formatTime(due.at)}, ${rule}${explanation ? `; see ${explanation}` : ""}`;
 }
 
-export function describeWait(
-  until: number,
-  caAsked: boolean,
-  cause: string,
-  renewalInfo: Entry<"advice"> | undefined,
-): string {
-  return withRevocation(
-    `waiting until ${formatTime(until)}, ${caAsked ? "as the CA asked" : "after"}: ${cause}`,
-    renewalInfo,
-  );
+function describeSchedule({ wait, job, observed }: Schedule): string {
+  const apart = formatDuration(wait);
+  return job && !observed ? `${job.file} waits up to ${apart} between runs` : `runs have been up to ${apart} apart`;
 }
 
-function withRevocation(text: string, renewalInfo: Entry<"advice"> | undefined): string {
-  return renewalInfo?.revoked ? `the CA has revoked it${revocationReason(renewalInfo)}; ${text}` : text;
+export function describeWait(until: number, caAsked: boolean, cause: string): string {
+  return `waiting until ${formatTime(until)}, ${caAsked ? "as the CA asked" : "after"}: ${cause}`;
 }
 
-function revocationReason(renewalInfo: Entry<"advice"> | undefined): string {
-  return renewalInfo?.reason ? ` (${renewalInfo.reason})` : "";
+/** Puts what the CA has said of a certificate before the `reason` that tells how its replacement stands. */
+export function describeUrgency(urgency: Urgency, renewalInfo: Entry<"advice"> | undefined, reason: string): string {
+  const { revoked, reason: why, window } = renewalInfo ?? {};
+  if (urgency === "urged") {
+    const see = window?.explanation && !reason.includes(window.explanation) ? ` (see ${window.explanation})` : "";
+    return `the CA wants it replaced now${see}; ${reason}`;
+  }
+  if (revoked) return `the CA has revoked it${why ? ` (${why})` : ""}; ${reason}`;
+  return reason === REVOKED ? reason : `${REVOKED}; ${reason}`;
+}
+
+export function describeHold({ at }: Due): string {
+  return `its renewal is held back until ${formatTime(at)}, so as not to order in a loop`;
 }
 
 /** For a target that no certificate satisfies. It is not `missing` while what is served still covers its names. */
@@ -72,7 +84,7 @@ export function describeLack(
       works && withoutCovered(missingNames(served, target.names), served.names).length === 0
         ? "needs-renewing"
         : "missing",
-    reason: mismatch(served, target, snapshot) ?? "the certificate is revoked",
+    reason: mismatch(served, target, snapshot) ?? REVOKED,
   };
 }
 
@@ -81,6 +93,9 @@ export function pendingChanges(claim: Claim, certificate: StoredCertificate | un
   const { issuers, key, csr } = claim.target;
   const notes = [...claim.ceded].map(([link, owner]) => `${link} belongs to ${owner}`);
   if (!certificate) return notes;
+  for (const { at, error } of pausesOf(claim.target, snapshot)) {
+    notes.push(`on ${formatDate(at)}: ${error.message}${error.hint ? `; ${error.hint}` : ""}`);
+  }
   const provider = providerOf(certificate, snapshot);
   if (provider && provider !== issuers[0].provider) {
     notes.push(`issued by ${provider}; ${issuers[0].provider} is asked at the next renewal`);

@@ -1,4 +1,5 @@
 // Which of the limits that CAs have stated hold a target's order back. ca/limits.ts writes them.
+import { unique } from "../base/collections.ts";
 import { DAY } from "../base/time.ts";
 import { withoutWildcard } from "../pki/names.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
@@ -26,6 +27,16 @@ const RENEWAL_MEMORY = 120 * DAY;
 
 export function limitKey({ provider, binds, subject }: Scope & Pick<Limit, "provider">): string {
   return [provider, binds, subject].filter(Boolean).join(" ");
+}
+
+export function pauseKey(provider: string, target: Target): string {
+  return `${provider} paused ${nameSet(target)}`;
+}
+
+/** The pauses that a target's CAs have told of, and have not issued for it since. */
+export function pausesOf(target: Target, { ledgers: { limits } }: Snapshot): Limit[] {
+  if (limits.size === 0) return [];
+  return unique(target.issuers.flatMap(({ provider }) => limits.get(pauseKey(provider, target)) ?? []));
 }
 
 export function nameSet({ requestNames }: Target): string {

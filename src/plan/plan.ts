@@ -5,14 +5,17 @@ import { abridge } from "../base/text.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Entry } from "../store/ledgers.ts";
 import type { Snapshot } from "../store/snapshot.ts";
+import type { InvalidTarget } from "../store/target-reader.ts";
 import type { ChallengeType, Issuer } from "../target/target.ts";
 import { backoffEnd, standingWaits } from "./backoff.ts";
 import { choose } from "./choice.ts";
 import { type Claim, claimLinks, indexByName } from "./claims.ts";
 import { type Due, dueTime, earlyRenewals } from "./due.ts";
-import { describeDue, describeLack, describeWait, pendingChanges } from "./explain.ts";
+import { describeDue, describeHold, describeLack, describeUrgency, describeWait, pendingChanges } from "./explain.ts";
 import { type Limit, limitOn } from "./limits.ts";
 import { hasUncollected } from "./orders.ts";
+import { type Schedule, scheduleAt } from "./schedule.ts";
+import { isRevoked, type Progress, type Urgency, urgencyOf } from "./urgency.ts";
 
 export const STATES = ["invalid", "expired", "missing", "waiting", "needs-renewing", "ok", "shadowed"] as const;
 export type State = (typeof STATES)[number];
@@ -31,6 +34,10 @@ interface Common {
   file: string;
   names: string[];
   reason: string;
+  /** What its links lead to now, even if that does not satisfy it. */
+  served?: StoredCertificate;
+  /** The certificate that visitors get is revoked, or its CA wants it replaced now. `reason` begins by saying so. */
+  urgency?: Urgency;
 }
 
 interface InvalidPlan extends Common {
@@ -47,11 +54,11 @@ export interface ValidPlan extends Common {
   covering: StoredCertificate[];
   /** The best certificate that satisfies it. */
   certificate?: StoredCertificate;
-  /** What its links lead to now, even if that does not satisfy it. */
-  served?: StoredCertificate;
   /** The certificate that visitors get is revoked. */
   revoked?: boolean;
   due?: Due;
+  /** How far apart runs are, if that is known. */
+  schedule?: Schedule;
   /** Links to point at `certificate`. */
   relink: string[];
   /** Links that lead nowhere and should get a placeholder. */
@@ -90,13 +97,38 @@ export function isDue(plan: TargetPlan): plan is DuePlan {
 export function planTargets(snapshot: Snapshot, options: PlanOptions): TargetPlan[] {
   const wanted = (file: string): boolean => options.only?.has(file) ?? true;
   const covering = indexByName(snapshot.certificates.values());
-  const valid = claimLinks(snapshot.targets)
+  const schedule = scheduleOf(snapshot, options);
+  const claims = claimLinks(snapshot.targets);
+  const valid = claims
     .filter(({ target }) => wanted(target.file))
-    .map((claim) => planTarget(claim, covering(claim.target), snapshot, options));
-  const invalid = snapshot.invalid
-    .filter(({ file }) => wanted(file))
-    .map((target): InvalidPlan => ({ ...target, state: "invalid", reason: target.error.message }));
-  return [...invalid, ...valid.sort(byUrgency)];
+    .map((claim) => planTarget(claim, covering(claim.target), snapshot, options, schedule));
+  const invalid = snapshot.invalid.filter(({ file }) => wanted(file));
+  return [...planInvalid(invalid, claims, snapshot, options), ...valid.sort(byUrgency)];
+}
+
+function scheduleOf({ ledgers }: Snapshot, { now }: PlanOptions): Schedule | undefined {
+  return scheduleAt(ledgers.runs.get("last"), now);
+}
+
+/** A file that does not read may not give its names, and then its certificate is known by having been ordered for it. */
+function planInvalid(
+  targets: InvalidTarget[],
+  claims: Claim[],
+  snapshot: Snapshot,
+  { now }: PlanOptions,
+): InvalidPlan[] {
+  if (targets.length === 0) return [];
+  const { live, certificates, ledgers } = snapshot;
+  const claimed = new Set(claims.flatMap(({ links }) => links));
+  const unclaimed = new Map([...live].filter(([link]) => !claimed.has(link)));
+  const byFile = new Map([...unclaimed.values()].map((id) => [ledgers.origins.get(id)?.target, id]));
+  return targets.map((target) => {
+    const { file, names, error } = target;
+    const served = certificates.get(byFile.get(file) ?? names.map((name) => unclaimed.get(name)).find(Boolean) ?? "");
+    const plan: InvalidPlan = { ...target, state: "invalid", reason: error.message, served };
+    const reason = `nothing is ordered until ${error.subject ?? file} is corrected: ${error.message}`;
+    return { ...plan, ...urgentCase(served, "blocked", () => reason, snapshot, now) };
+  });
 }
 
 export function planTarget(
@@ -104,6 +136,7 @@ export function planTarget(
   covering: StoredCertificate[],
   snapshot: Snapshot,
   options: PlanOptions,
+  schedule = scheduleOf(snapshot, options),
 ): ValidPlan {
   const { target, links, ceded } = claim;
   const { file, names } = target;
@@ -118,7 +151,7 @@ export function planTarget(
   const served = links.map((link) => certificates.get(live.get(link) ?? "")).find(Boolean);
   const origin = newest && ledgers.origins.get(newest.id);
   const renewalInfo = newest && ledgers.advice.get(newest.id);
-  const due = newest && dueTime(newest, { now, margin: target.margin, superseded, renewalInfo, origin });
+  const due = newest && dueTime(newest, { now, margin: target.margin, superseded, renewalInfo, origin, schedule });
   const needed = !due || due.at <= now;
   const expired = preferred !== undefined && preferred.notAfter <= now;
 
@@ -126,7 +159,7 @@ export function planTarget(
     newest && due
       ? {
           state: expired ? "expired" : needed ? "needs-renewing" : "ok",
-          reason: describeDue(newest, due, renewalInfo, now),
+          reason: describeDue(newest, due, renewalInfo, schedule, now),
         }
       : describeLack(claim, served, snapshot, now);
   const plan: ValidPlan = {
@@ -140,6 +173,7 @@ export function planTarget(
     served,
     revoked: isRevoked(served ?? preferred, snapshot),
     due,
+    schedule,
     notes: pendingChanges(claim, newest, snapshot),
     // What a link leads to may only be unreadable for the moment, so it is never traded for something expired.
     relink: links.filter(
@@ -148,7 +182,13 @@ export function planTarget(
     placeholders: target.placeholder && !preferred ? links.filter((link) => leadsNowhere(link, snapshot)) : [],
   };
 
-  if (!needed && !force && !hasUncollected(target, snapshot)) return plan;
+  const finish = (whole: ValidPlan, progress: Progress, standing = (): string => whole.reason): ValidPlan =>
+    Object.assign(whole, urgentCase(served ?? preferred, progress, standing, snapshot, now));
+
+  if (due && !needed && !force && !hasUncollected(target, snapshot)) {
+    if (newest !== (served ?? preferred)) return finish(plan, "replaced", () => "its replacement is not live yet");
+    return finish(plan, "not-due", () => describeHold(due));
+  }
   if (!needed) plan.reason = force ? "renewal was forced" : "an earlier run left a certificate to collect";
   if (plan.state === "ok") plan.state = "needs-renewing";
 
@@ -161,8 +201,8 @@ export function planTarget(
   const limit = caAsked ? shortest.limit : undefined;
   const cause = limit ?? failure;
   if (cause && retryAt > now) {
-    const reason = describeWait(retryAt, caAsked, cause.error.message, renewalInfo);
-    return { ...plan, state: "waiting", reason, failure, retryAt, caAsked, limit };
+    const reason = describeWait(retryAt, caAsked, cause.error.message);
+    return finish({ ...plan, state: "waiting", reason, failure, retryAt, caAsked, limit }, "blocked");
   }
   const order: OrderPlan = {
     issuers,
@@ -171,7 +211,21 @@ export function planTarget(
     replaces: rivals.map(({ id }) => id),
     earlyRenewals: newest && due && needed ? earlyRenewals(newest, due, origin, now) : 0,
   };
-  return { ...plan, failure: failure?.count ? failure : undefined, order };
+  return failure?.count ? finish({ ...plan, failure, order }, "blocked") : finish({ ...plan, order }, "ordering");
+}
+
+/** `standing` says how the certificate's replacement stands. */
+function urgentCase(
+  certificate: StoredCertificate | undefined,
+  progress: Progress,
+  standing: () => string,
+  snapshot: Snapshot,
+  now: number,
+): Pick<Common, "urgency" | "reason"> | undefined {
+  const urgency = certificate && urgencyOf(certificate, progress, snapshot, now);
+  return (
+    urgency && { urgency, reason: describeUrgency(urgency, snapshot.ledgers.advice.get(certificate.id), standing()) }
+  );
 }
 
 /** The type of challenge that obtained a target's present certificate. */
@@ -199,13 +253,9 @@ function ownWaitEnd(
   failure: ValidPlan["failure"],
   { now, force, respectBackoff }: PlanOptions,
 ): number {
-  const { claim, certificate = plan.served } = plan;
+  const { claim, schedule, certificate = plan.served } = plan;
   if (!failure || force || !respectBackoff) return 0;
-  return backoffEnd(failure, claim.target, certificate?.placeholder ? undefined : certificate?.notAfter, now);
-}
-
-function isRevoked(certificate: StoredCertificate | undefined, { ledgers }: Snapshot): boolean {
-  return certificate?.revocation === "done" || ledgers.advice.get(certificate?.id ?? "")?.revoked === true;
+  return backoffEnd(failure, claim.target, certificate?.placeholder ? undefined : certificate?.notAfter, schedule, now);
 }
 
 function leadsNowhere(link: string, { live, certificates, unreadable }: Snapshot): boolean {

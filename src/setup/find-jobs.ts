@@ -6,6 +6,8 @@ import { DEFAULT_STATE_DIR } from "../base/defaults.ts";
 import { splitCommands } from "./command-line.ts";
 import { cronTasks, type ScheduledTask, systemdTasks } from "./schedulers.ts";
 
+export { jobPaths } from "./schedulers.ts";
+
 export interface RenewalJob {
   /** The crontab, script or unit that has it. */
   file: string;
@@ -14,8 +16,15 @@ export interface RenewalJob {
   program: string;
   /** That program, or the Node that runs it, if it does not exist. */
   missing: string | undefined;
-  /** The longest wait between two runs, without a timer's random delay. 0 for the daemon, undefined if unknown. */
+  /** The longest wait between two runs, without `delay`. 0 for the daemon, undefined if unknown. */
   interval: number | undefined;
+  /** The most by which a timer's random delay, or a job's `sleep`, puts a run off. */
+  delay: number;
+}
+
+/** Infinite if it cannot be told. */
+export function longestWait({ interval = Number.POSITIVE_INFINITY, delay }: RenewalJob): number {
+  return interval + delay;
 }
 
 interface Invocation {
@@ -37,10 +46,10 @@ const WRAPPERS = `chronic cronic nice ionice nohup setsid time timeout flock env
 export function findJobs(stateDir: string): RenewalJob[] {
   return findInvocations()
     .filter((invocation) => realPath(invocation.stateDir) === realPath(stateDir))
-    .flatMap(({ task: { file, kind, interval }, program, missing, command }): RenewalJob[] => {
-      if (command === "daemon") return [{ file, kind: "daemon", program, missing, interval: 0 }];
+    .flatMap(({ task: { file, kind, interval, delay }, program, missing, command }): RenewalJob[] => {
+      if (command === "daemon") return [{ file, kind: "daemon", program, missing, interval: 0, delay: 0 }];
       return command === "reconcile" && kind !== "service"
-        ? [{ file, kind, program, missing, interval: interval() }]
+        ? [{ file, kind, program, missing, interval: interval(), delay: delay() }]
         : [];
     });
 }

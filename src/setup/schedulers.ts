@@ -1,7 +1,7 @@
 // Finds what cron and systemd run, and how often.
 import { spawnSync } from "node:child_process";
 import { existsSync } from "node:fs";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { compareText, unique } from "../base/collections.ts";
 import { isExecutable } from "../base/read.ts";
 import { DAY, HOUR, MINUTE, SECOND } from "../base/time.ts";
@@ -18,6 +18,8 @@ export interface ScheduledTask {
   commands: string[][];
   /** The longest wait between two runs, if it can be told. */
   interval(): number | undefined;
+  /** The most by which a run may start after its time. */
+  delay(): number;
 }
 
 /** `times` must be in rising order. */
@@ -64,8 +66,16 @@ function scripts(dir: string, period: number): ScheduledTask[] {
   return filesIn(dir)
     .filter(isExecutable)
     .map((file) => {
-      const commands = readOrEmpty(file).replaceAll("\\\n", " ").split("\n").flatMap(splitCommands);
-      return { file, kind: "cron", environment: commands.flat(), commands, interval: () => period };
+      const text = readOrEmpty(file).replaceAll("\\\n", " ");
+      const commands = text.split("\n").flatMap(splitCommands);
+      return {
+        file,
+        kind: "cron",
+        environment: commands.flat(),
+        commands,
+        interval: () => period,
+        delay: () => sleepIn(text),
+      };
     });
 }
 
@@ -77,8 +87,33 @@ function readTable(file: string, text: string, hasUser: boolean): ScheduledTask[
     const [, times, rest] = /^\s*(@\w+\s+|[\d*]\S*\s+(?:\S+\s+){4})(.*)$/.exec(line) ?? [];
     if (!times || !rest) return [];
     const commands = splitCommands((hasUser ? rest.replace(/^\S+/, "") : rest).replaceAll("\\%", "%"));
-    return [{ file, kind: "cron", environment: [...environment], commands, interval: () => cronInterval(times) }];
+    const timing = { interval: () => cronInterval(times), delay: () => sleepIn(rest) };
+    return [{ file, kind: "cron", environment: [...environment], commands, ...timing }];
   });
+}
+
+const SLEEP_UNITS: Record<string, number> = { m: MINUTE, h: HOUR, d: DAY };
+
+/** The most that a shell's $RANDOM gives. */
+const MOST_RANDOM = 32767;
+
+/**
+ * How long some lines of shell may sleep: `sleep 30m`, `sleep $((RANDOM % 3600))`, `perl -e 'sleep int(rand(3600))'`.
+ * The longest time that follows the word is taken for its bound. Where that is too little, the record of runs shows it.
+ */
+export function sleepIn(script: string): number {
+  const sleeps = [...script.replace(/(?:^|\s)#.*/g, "").matchAll(/\bsleep\b([^;&\n>]*)/g)];
+  const bounds = sleeps.map(([, operand = ""]) => {
+    const times = [...operand.matchAll(/(?<![\w.])(\d[\d.]*(?: *\* *\d+)*)[ )\]`"]*([mhd]\b)?/g)].map(
+      ([, product = "", unit = ""]) =>
+        product.split("*").reduce((time, factor) => time * Number(factor), SLEEP_UNITS[unit] ?? SECOND) || 0,
+    );
+    return times.length === 0 && operand.includes("RANDOM") ? MOST_RANDOM * SECOND : Math.max(0, ...times);
+  });
+  return Math.min(
+    bounds.reduce((sum, bound) => sum + bound, 0),
+    366 * DAY,
+  );
 }
 
 /** The longest wait between two runs of a schedule such as "17 3,15 * * mon-fri". */
@@ -136,13 +171,24 @@ export function hasSystemd(): boolean {
 /** The enabled timers and services. They are read from unit files, which needs neither root nor a bus. */
 export function systemdTasks(): ScheduledTask[] {
   if (!hasSystemd()) return [];
-  const userDirs = process.env.HOME ? [join(process.env.HOME, ".config/systemd/user")] : [];
-  return [[...SYSTEM_DIRS, "/lib/systemd/system"], userDirs].flatMap((dirs) => {
+  return [[...SYSTEM_DIRS, "/lib/systemd/system"], userDirs()].flatMap((dirs) => {
     const enabled = dirs.flatMap((dir) =>
       listOrEmpty(dir).flatMap((name) => (name.endsWith(".wants") ? listOrEmpty(join(dir, name)) : [])),
     );
     return unique(enabled).flatMap((name) => toTask(dirs, name) ?? []);
   });
+}
+
+function userDirs(): string[] {
+  return process.env.HOME ? [join(process.env.HOME, ".config/systemd/user")] : [];
+}
+
+/** The paths that change when a job is added or removed, or the one in `file` is edited. */
+export function jobPaths(file: string | undefined): string[] {
+  const cron = ["/etc/crontab", "/etc/cron.d", ...SPOOLS, ...Object.keys(PERIODS).map((name) => `/etc/cron.${name}`)];
+  const units = hasSystemd() ? [UNIT_DIR, ...userDirs()].map((dir) => join(dir, "timers.target.wants")) : [];
+  const dropIns = file?.endsWith(".timer") ? [UNIT_DIR, join(UNIT_DIR, `${basename(file)}.d`)] : [];
+  return [...cron, ...units, ...dropIns, ...(file?.startsWith("/") ? [file] : [])];
 }
 
 function toTask(dirs: string[], name: string): ScheduledTask | undefined {
@@ -158,6 +204,9 @@ function toTask(dirs: string[], name: string): ScheduledTask | undefined {
     environment: lines("Environment").flat(),
     commands: lines("ExecStart"),
     interval: () => timerInterval(unit),
+    delay: () =>
+      randomDelay(unit) +
+      sleepIn(["ExecStartPre", "ExecStart"].flatMap((key) => service?.values(key) ?? []).join("\n")),
   };
 }
 
@@ -194,6 +243,12 @@ function timerInterval(timer: Unit): number | undefined {
   return known.length > 0 ? Math.min(...known) : undefined;
 }
 
+function randomDelay(timer: Unit): number {
+  const [delay] = timer.values("RandomizedDelaySec").slice(-1).map(timespan);
+  // A delay that is the same each time leaves the waits between runs as they are.
+  return /^(?:1|yes|true|on)$/i.test(timer.values("FixedRandomDelay").at(-1) ?? "") ? 0 : (delay ?? 0);
+}
+
 function calendarInterval(expressions: string[]): number | undefined {
   const series = expressions.map((expression) =>
     [
@@ -208,7 +263,8 @@ function calendarInterval(expressions: string[]): number | undefined {
 
 function timespan(text: string): number | undefined {
   const [, microseconds] = /^\s*[μu]s: (\d+)$/m.exec(systemdAnalyze("timespan", "--", text)) ?? [];
-  return microseconds ? Number(microseconds) / 1000 : undefined;
+  // "infinity" comes as the largest number that systemd has.
+  return Number(microseconds) < Number.MAX_SAFE_INTEGER ? Number(microseconds) / 1000 : undefined;
 }
 
 function systemdAnalyze(...args: string[]): string {

@@ -1,4 +1,4 @@
-// Installs what starts acmake: the timer or cron job that runs reconcile twice a day, and the redirector's unit.
+// Installs what starts acmake: the timer or cron job that runs reconcile hourly, and the redirector's unit.
 import { randomInt } from "node:crypto";
 import { existsSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
@@ -11,7 +11,7 @@ import { isRoot } from "../base/users.ts";
 import { hashId } from "../pki/id.ts";
 import { STANDARD_WEBROOT } from "../target/target.ts";
 import { cronCommand, ownCommand, shellWord, unitCommand } from "./command-line.ts";
-import { findJobs, findRedirector, type RenewalJob, runsAcmetool } from "./find-jobs.ts";
+import { findJobs, findRedirector, longestWait, type RenewalJob, runsAcmetool } from "./find-jobs.ts";
 import { installFile, readOrEmpty, runTool } from "./host.ts";
 import type { Interview, Step } from "./interview.ts";
 import { hasSystemd, UNIT_DIR, userCrontab } from "./schedulers.ts";
@@ -24,7 +24,6 @@ interface NewJob {
   /** A comment by which a later quickstart knows the job as its own, for this state directory. */
   marker: string;
   /** Chosen at random, so that hosts do not all contact the CA at the same time. */
-  hours: string;
   minute: number;
 }
 
@@ -57,9 +56,8 @@ export async function askRenewalJob(interview: Interview): Promise<Step[]> {
   }
   if (!wanted) return [];
 
-  const hour = randomInt(12);
   const command = [...ownCommand(), "--batch", ...locationFlags(interview), "reconcile"];
-  const job = { command, marker, hours: `${hour},${hour + 12}`, minute: randomInt(60) };
+  const job = { command, marker, minute: randomInt(60) };
   const install = asTimer ? timer(job) : cronJob(job);
   const unset = ENVIRONMENT.filter((name) => process.env[name]).join(" and ");
   return [async () => `${await install()}${unset && `\nThe job runs without the ${unset} of this shell`}`];
@@ -74,7 +72,7 @@ function keepJob(job: RenewalJob, report: Report): string {
     warn("this job runs acmetool itself, which ignores the settings that only acmake has", hint);
   }
   if ((job.interval ?? 0) > DAY) {
-    warn(`this job waits up to ${formatDuration(job.interval ?? 0)} between runs`, "have it run twice a day");
+    warn(`this job waits up to ${formatDuration(longestWait(job))} between runs`, "have it run hourly");
   }
   return `Kept the job in ${job.file}, and added no second one`;
 }
@@ -90,7 +88,7 @@ function freeName(dir: string, suffixes: string[], marker: string): string {
   return name;
 }
 
-function timer({ command, marker, hours, minute }: NewJob): Step {
+function timer({ command, marker, minute }: NewJob): Step {
   const name = freeName(UNIT_DIR, [".service", ".timer"], marker);
   const service = `${marker}
 [Unit]
@@ -104,11 +102,10 @@ ExecStart=${unitCommand(command)}
 `;
   const timer = `${marker}
 [Unit]
-Description=Obtain and renew TLS certificates twice a day
+Description=Obtain and renew TLS certificates, hourly
 
 [Timer]
-OnCalendar=*-*-* ${hours}:${minute}:00
-RandomizedDelaySec=30min
+OnCalendar=*-*-* *:${String(minute).padStart(2, "0")}:00
 Persistent=true
 
 [Install]
@@ -123,9 +120,9 @@ WantedBy=timers.target
   };
 }
 
-function cronJob({ command, marker, hours, minute }: NewJob): Step {
+function cronJob({ command, marker, minute }: NewJob): Step {
   const inCronD = isRoot() && existsSync("/etc/cron.d");
-  const text = `${marker}\n${minute} ${hours} * * * ${inCronD ? "root " : ""}${cronCommand(command)}\n`;
+  const text = `${marker}\n${minute} * * * * ${inCronD ? "root " : ""}${cronCommand(command)}\n`;
   const refuse = (cause: string): never => {
     const hint = "correct that and run quickstart again, or run `acmake daemon` instead";
     throw new AcmakeError("system", `cannot install a cron job: ${cause}`, { hint });

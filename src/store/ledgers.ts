@@ -13,6 +13,7 @@ export const FORMAT_VERSION = 1;
 
 /** Within what a Date can hold. */
 const time = v.pipe(v.number(), v.minValue(-8e15), v.maxValue(8e15));
+const duration = v.pipe(v.number(), v.minValue(0), v.maxValue(8e15));
 const texts = v.array(v.string());
 
 /** How a certificate came to be. It starts in the order's record, so that it survives a crash. */
@@ -93,6 +94,8 @@ const LEDGERS = {
     at: time,
     until: time,
     error,
+    /** The CA has paused the account for these names. That holds no order back, as only an order shows its end. */
+    paused: v.optional(v.boolean()),
   }),
   /** By link name: a change, the paths of the hooks that were there for it, and the names of those that took it. */
   notifications: v.object({ since: time, hooks: v.optional(texts, []), taken: texts }),
@@ -106,8 +109,24 @@ const LEDGERS = {
     edit: v.optional(v.string()),
     obtainedAt: time,
   }),
-  /** Has the one entry "last". `clockOffset` is a CA's clock less ours, as last seen. */
-  runs: v.object({ at: time, ok: v.boolean(), clockOffset: v.number() }),
+  /** Has the one entry "last". An older release drops the optional fields, and they are learned again. */
+  runs: v.object({
+    at: time,
+    ok: v.boolean(),
+    /** A CA's clock less ours, as last seen. */
+    clockOffset: v.number(),
+    /** base/gaps.ts explains these two. */
+    countedAt: v.optional(time),
+    gaps: v.optional(v.array(v.object({ at: time, length: duration }))),
+    /** The timer or cron job that runs most often, and whether it is the only one. */
+    job: v.optional(v.object({ file: v.string(), interval: duration, delay: duration, alone: v.boolean() })),
+    /** When jobs were last looked for, and a hash of the state that their files were in. */
+    look: v.optional(v.object({ at: time, stamp: v.string() })),
+    /** When the daemon last began a run. */
+    daemonAt: v.optional(time),
+    /** The targets that hooks last heard of by `renewal-failed`, while runs go on failing. */
+    announced: v.optional(v.object({ at: time, files: texts })),
+  }),
 };
 
 export type Ledger = keyof typeof LEDGERS;

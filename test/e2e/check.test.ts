@@ -227,6 +227,8 @@ test("a timer that is too rare for a certificate's lifetime fails", async () => 
   expect((await check(site)).about("timer")).toMatch(
     /^failed .* every 7 days, which is too rare: desired\/short\.test/,
   );
+  schedule(site, "0 4 */2 * *");
+  expect((await check(site)).about("timer")).toMatch(/^warning .* every 2 days, .* renewed early .* run hourly/);
   schedule(site, "0 4,16 * * *");
   expect((await check(site)).about("timer")).toMatch(/^ok /);
 });

@@ -1,5 +1,6 @@
 import { cpSync, rmSync } from "node:fs";
 import { expect, test } from "vitest";
+import { boulder } from "../lab/boulder.ts";
 import { startCrlServer } from "../lab/crl.ts";
 import * as lab from "../lab/index.ts";
 import { hurried } from "../lab/many-cas.ts";
@@ -10,6 +11,8 @@ const QUIET = { status: 0, stdout: "", stderr: "" };
 /** Pebble's clock stays behind when a run is moved past its six-hour Retry-After, which earns a warning and a hint. */
 const CLOCK_ONLY = { ...QUIET, stderr: expect.stringMatching(/^.*clock is 7 hours ahead.*\n.*hint.*\n$/) };
 const PAST = { start: "-2h", end: "-1h" };
+const HELD =
+  /a.test: the CA wants it replaced now; its renewal is held back until .*reconcile --force desired\/a.test/s;
 
 async function withAri(ca = pebble) {
   const shim = await lab.startShim(ca);
@@ -36,7 +39,7 @@ function copyOf(site) {
 
 /** Has Pebble give `advice` on each certificate that the shim hands out from now on. */
 function suggestForNew(shim, advice) {
-  shim.on(
+  return shim.on(
     "certificate",
     lab.rewrite((chain) => pebble.suggest(lab.parseChain(chain)[0], advice).then(() => chain)),
   );
@@ -86,19 +89,56 @@ test("a window in the past renews in the same run and shows why; one that is alw
   suggestForNew(shim, PAST);
 
   const renewal = await site.acmake("--batch", { faketime: "7h" });
-  expect(renewal).toMatchObject({ status: 0, stderr: expect.stringContaining("https://ca.test/incident") });
+  expect(renewal).toMatchObject({ status: 1, stderr: expect.stringContaining("https://ca.test/incident") });
+  expect(renewal.stderr).toMatch(HELD);
   expect(site.live("a.test").id).not.toBe(old.id);
   for (const faketime of ["7h", "19h"]) await site.acmake("--batch", { faketime });
   expect(shim.requests("newOrder")).toHaveLength(2);
 });
 
-test("a first certificate whose window is already past is not ordered again", async () => {
+test("a first certificate whose window is already past is not ordered again, and needs attention until it is", async () => {
   const { shim, site } = await withAri();
-  suggestForNew(shim, PAST);
+  const suggesting = suggestForNew(shim, PAST);
   site.target("a.test");
-  for (let run = 0; run < 2; run++) expect(await site.acmake("--batch")).toMatchObject(QUIET);
-  expect(new Date(adviceOn(site, "a.test").window.end) < new Date()).toBe(true);
+  for (const command of ["--batch", "--batch", "status --check"]) {
+    const { status, stdout, stderr } = await site.acmake(command);
+    expect([status, stdout + stderr]).toEqual([1, expect.stringMatching(HELD)]);
+  }
+  expect(JSON.parse((await site.acmake("status --json")).stdout)).toMatchObject({
+    targets: [{ state: "ok" }],
+    attention: [{ kind: "renewal", severity: "error" }],
+  });
   expect(shim.requests("newOrder")).toHaveLength(1);
+
+  suggesting.remove();
+  expect(await site.acmake("--batch reconcile --force a.test")).toMatchObject(QUIET);
+  expect(await site.acmake("--batch status --check")).toMatchObject(QUIET);
+});
+
+test("a certificate that is urged or revoked behind a limit is reported by each run, which asks the CA no more for being hourly", async () => {
+  const { shim, site } = await withAri();
+  const authority = await lab.createAuthority();
+  const crl = await startCrlServer(authority);
+  await site.seed(["a.test"], { authority, extensions: [crl.extension] });
+  const past = { suggestedWindow: { start: lab.moment(PAST.start), end: lab.moment(PAST.end) } };
+  const urging = shim.on("renewalInfo", lab.answer(200, past), { when: () => !shim.requests("certificate").length });
+  const limit = shim.on("newOrder", boulder.nameSet(34 * 3600));
+  await site.acmake("reconcile --force a.test");
+  const complains = async (command, faketime, words) => {
+    const { status, stderr } = await site.acmake(`--batch ${command}`, { faketime });
+    expect([status, stderr]).toEqual([1, expect.stringMatching(`a.test: ${words}; waiting until .* as the CA asked`)]);
+  };
+
+  for (const hour of [0, 1, 2]) await complains("reconcile", `${hour}h`, "the CA wants it replaced now");
+  await complains("status --check", "2h", "the CA wants it replaced now");
+  expect([urging.hits, crl.fetches, limit.hits]).toEqual([1, 1, 1]);
+  await crl.publish([site.live("a.test").serial]);
+  for (const hour of [7, 8]) await complains("reconcile", `${hour}h`, "the CA has revoked it \\(superseded\\)");
+  expect([urging.hits, crl.fetches, limit.hits]).toEqual([2, 2, 1]);
+
+  limit.remove();
+  expect(await site.acmake("--batch", { faketime: "35h" })).toMatchObject({ status: 0 });
+  expect(await site.acmake("--batch status --check", { faketime: "35h" })).toMatchObject(QUIET);
 });
 
 test("a window can put renewal off, but not until expiry", async () => {

@@ -32,8 +32,7 @@ test("real cron runs the job, whatever its paths hold; each state directory gets
   expect(result).toMatchObject({ status: 0, stdout: expect.stringContaining("without the SSL_CERT_FILE") });
 
   const job = read("/etc/cron.d/acmake");
-  const [times, early, late] = /^\d+ (\d+),(\d+) \* \* \*/m.exec(job);
-  expect(late - early).toBe(12);
+  const [times] = /^[1-5]?\d \* \* \* \*/m.exec(job);
   expect(job).toContain(`${times} root ${NODE} ${ACMAKE} --batch --state `);
   expect((await quickstart(site, pebble, JOB, { flags })).stdout).toContain("added no second one");
   expect(read("/etc/cron.d/acmake")).toBe(job);
@@ -154,6 +153,8 @@ test("under systemd it installs a timer and the redirector's unit, which systemd
   ]);
   expect(site.list("/etc/cron.d")).toEqual([]);
 
+  expect((await site.acmake(["check", ...options.flags], options)).stdout).toContain("acmake.timer: runs every hour\n");
+
   const units = ["acmake.service", "acmake.timer", "acmake-redirector.service"].map((name) => `${UNITS}/${name}`);
   expect(await run(["systemd-analyze", "verify", ...units])).toMatchObject({ status: 0, stdout: "", stderr: "" });
   // How systemd read the line, in its own quoting. It turns $$ into $ only when it runs the command.
@@ -179,7 +180,7 @@ test("another user gets a line in their crontab, and can reload through sudo", a
   expect(again.stdout).toMatch(/127.0.0.1:4402.*Reloading a service takes root/s);
   const line = `${NODE} ${ACMAKE} --batch --state ${site.state} --hooks ${site.hooks} reconcile`;
   expect((await run("crontab -l", user)).stdout).toMatch(
-    new RegExp(`^${mine.replaceAll("*", "\\*")}#.*\\n\\d+ \\d+,\\d+ \\* \\* \\* ${line}\\n$`),
+    new RegExp(`^${mine.replaceAll("*", "\\*")}#.*\\n\\d+ \\* \\* \\* \\* ${line}\\n$`),
   );
   expect((await quickstart(site, pebble, JOB)).stdout).toContain("Kept the job in /var/spool/cron/crontabs/operator1");
 

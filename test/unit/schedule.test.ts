@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { cronCommand, shellWord, splitCommands } from "../../src/setup/command-line.ts";
-import { cronInterval } from "../../src/setup/schedulers.ts";
+import { cronInterval, sleepIn } from "../../src/setup/schedulers.ts";
 
 test.each([
   ["17 3,15 * * *", 12],
@@ -21,6 +21,21 @@ test.each([
 
 test.each(["@reboot", "0 0 31 2 *", "61 * * * *", "*/0 * * * *"])("%s has no interval", (schedule) => {
   expect(cronInterval(schedule)).toBeUndefined();
+});
+
+test.each([
+  ["sleep 1800 && acmake", 1800],
+  ["sleep 30m; acmake --lock-timeout 9000", 1800],
+  ["sleep $((RANDOM \\% 3600)) && acmake", 3600],
+  ["sleep $((RANDOM % 12 * 3600)) && acmake", 43200],
+  ["sleep $[RANDOM%60]m ; acmake", 3600],
+  ["sleep $RANDOM; acmake", 32767],
+  ["sleep $(shuf -i 1-7200 -n 1) && acmake", 7200],
+  ["perl -e 'sleep int(rand(43200))' && acmake", 43200],
+  ["python3 -c 'import random, time; time.sleep(random.random() * 3600)' && acmake", 3600],
+  ["acmake --state /srv/sleepy9 # sleep 100", 0],
+])("%s sleeps for up to %d seconds", (line, seconds) => {
+  expect(sleepIn(line)).toBe(seconds * 1000);
 });
 
 test("a line is split at operators and ends at a comment", () => {
