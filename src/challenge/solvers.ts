@@ -1,7 +1,7 @@
 // What the rest of acmake uses of this layer: it answers an order's challenges by whichever type works.
 import { randomBytes } from "node:crypto";
 import { groupBy, remember } from "../base/collections.ts";
-import { keyedQueue, unlessAborted } from "../base/concurrency.ts";
+import { holding, keyedQueue, unlessAborted } from "../base/concurrency.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import { type Report, warn } from "../base/events.ts";
 import { formatDuration, SECOND, withTimeout } from "../base/time.ts";
@@ -14,6 +14,7 @@ import { explain, gather, isFailure, throwAll } from "./explain.ts";
 import { challengeHooks, isShipped, requirePinnedHooks } from "./hooks.ts";
 import { type NameResult, type PendingName, type ProofOptions, publishInRounds, type Round } from "./rounds.ts";
 import type { Challenge, FinalVerdict, Journal, Published, Route, Solver, SolverContext } from "./solver.ts";
+import type { TakeTurn, Turn } from "./turn.ts";
 
 export interface Probe {
   /** As it was given, with any "*.". */
@@ -38,7 +39,7 @@ export interface Solvers {
   /** The CAA records that `rounds` and `probe` go by. Unlike them, it waits for a slow lookup and throws if one fails. */
   findCaa(route: Route, name: string): Promise<CaaRecords | undefined>;
   /** Removes what a process that died had published. Throws if something may be left. */
-  removeLeftovers(published: Published): Promise<void>;
+  removeLeftovers(published: Published, signal: AbortSignal): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -54,7 +55,7 @@ const LOADERS: Record<ChallengeType, (context: SolverContext) => Promise<Solver>
 /** How long an order waits for the CAA records of all its names. */
 const CAA_TIMEOUT = 2 * SECOND;
 
-export function createSolvers(context: SolverContext, journal: Journal): Solvers {
+export function createSolvers(context: SolverContext, journal: Journal, takeTurn: TakeTurn): Solvers {
   const { hooks, report } = context;
   const loaded = new Map<ChallengeType, Promise<Solver>>();
   const solverFor = (type: ChallengeType): Promise<Solver> => remember(loaded, type, () => LOADERS[type](context));
@@ -111,9 +112,12 @@ export function createSolvers(context: SolverContext, journal: Journal): Solvers
     };
     const types = typesFor(route, options);
     const { release } = await takeNames(names.map(spell));
+    let turn: Turn | undefined;
     try {
+      turn = await takeTurn(options.signal);
       yield* publishInRounds({ ...options, route, types, ruledOut, solverFor, journal, report }, names);
     } finally {
+      turn?.release();
       release();
     }
   }
@@ -150,11 +154,12 @@ export function createSolvers(context: SolverContext, journal: Journal): Solvers
 
     findCaa: caa.find,
 
-    async removeLeftovers({ route, challenges }) {
-      for (const [type, ofType] of groupBy(challenges, ({ type }) => type)) {
-        await (await solverFor(type)).answers(route, ofType).remove();
-      }
-    },
+    removeLeftovers: ({ route, challenges }, signal) =>
+      holding(takeTurn(signal), async () => {
+        for (const [type, ofType] of groupBy(challenges, ({ type }) => type)) {
+          await (await solverFor(type)).answers(route, ofType).remove();
+        }
+      }),
 
     async close() {
       caa.close();

@@ -1,13 +1,14 @@
-// Tries all that an order depends on, without placing one. It takes no lock and writes nothing in the state directory.
+// Tries all that an order depends on, without placing one. It neither locks the state directory nor writes in it.
 import { setMaxListeners } from "node:events";
 import { alertAttention } from "../alert/attention.ts";
 import { remember } from "../base/collections.ts";
-import { limiter, settleAll } from "../base/concurrency.ts";
+import { settleAll, settleEach, unlessAborted } from "../base/concurrency.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Report, Runtime } from "../base/events.ts";
 import { formatTime } from "../base/time.ts";
 import type { Journal } from "../challenge/solver.ts";
 import { createSolvers, type Probe } from "../challenge/solvers.ts";
+import { givingWay, HAS_TURN } from "../challenge/turn.ts";
 import { findHooks } from "../hooks/find.ts";
 import { createHookRunner } from "../hooks/run.ts";
 import { openTransport } from "../net/undici.ts";
@@ -25,7 +26,9 @@ import { probeNames, routeFindings } from "./route.ts";
 import { checkServers } from "./servers.ts";
 
 interface CheckOptions extends Omit<Rehearsal, "provider" | "hooks"> {
+  batch: boolean;
   hookTimeout: number;
+  lockTimeout: number;
   jobs: number;
   /** The directory URL of a test CA to order from. */
   rehearse?: string | undefined;
@@ -40,40 +43,48 @@ export interface Checkup {
 /** `check` writes no state, so nothing removes a token that a killed `check` left. That is harmless: it is made up. */
 const NO_JOURNAL: Journal = { add: async () => "", remove: async () => {} };
 
-export async function check(survey: Survey, options: CheckOptions, outer: Runtime): Promise<Checkup> {
+export async function check(survey: Survey, options: CheckOptions, runtime: Runtime): Promise<Checkup> {
   const { stateDir, hookDirs, snapshot, plans } = survey;
   const { hookTimeout: timeout, rehearse: provider, responses } = options;
-  const { now, signal } = outer;
-  setMaxListeners(0, signal);
+  const { now } = runtime;
+  setMaxListeners(0, runtime.signal);
   const found = findHooks(hookDirs);
-  const hookFindings = await checkHooks(found, signal);
+  const hookFindings = await checkHooks(found, runtime.signal);
 
-  // An order only warns of a failed hook if another route works. For `check`, it is a failure all the same.
-  const failedHooks = new Map<string, Finding>();
-  const report: Report = (event) => {
-    const hook = event.type === "warning" && found.hooks.find(({ path }) => path === event.subject);
-    if (hook) remember(failedHooks, hook.path, () => finding("hooks", "failed", event));
-    else outer.report(event);
-  };
-  const runtime = { now, signal, report };
-  const hooks = createHookRunner({ hooks: found.hooks, stateDir, timeout, report });
-  const solvers = createSolvers({ now, report, hooks, openTransport }, NO_JOURNAL);
   const contacts = new Map<string, Promise<CaContact>>();
   const contact = (issuer: Issuer): Promise<CaContact> =>
     remember(contacts, `${issuer.provider} ${issuer.caBundle}`, () => contactCa(issuer, openTransport, runtime));
-  const context: CheckContext = { stateDir, snapshot, solvers, signal, contact, responses };
-
   const active = plans.filter((plan): plan is ValidPlan => plan.state !== "invalid" && plan.state !== "shadowed");
-  const limit = limiter(options.jobs);
-  report({ type: "queued", targets: active.map(({ file }) => file) });
-  const checking = active.map(async (plan) => {
-    const result = await limit(() => checkTarget(context, plan));
-    report({ type: "done", target: plan.file });
-    return [plan.file, result] as const;
-  });
-  const results = new Map(await settleAll(checking).finally(() => solvers.close()));
-  const targets = active.map(({ claim }) => claim.target);
-  const rehearsed = provider ? await rehearse(targets, { ...options, provider, hooks }, runtime) : undefined;
+  const results = new Map<string, TargetResult>();
+  const rehearsed = new Map<string, Finding>();
+  const failedHooks = new Map<string, Finding>();
+
+  /** It starts again after it has given way to a run, and then leaves out what it has done. */
+  async function tryTargets(signal: AbortSignal): Promise<void> {
+    // An order only warns of a failed hook if another route works. For `check` it is a failure, unless it was cut short.
+    const report: Report = (event) => {
+      const hook = event.type === "warning" && found.hooks.find(({ path }) => path === event.subject);
+      if (hook && !signal.aborted) remember(failedHooks, hook.path, () => finding("hooks", "failed", event));
+      else runtime.report(event);
+    };
+    const hooks = createHookRunner({ hooks: found.hooks, stateDir, timeout, report });
+    const solvers = createSolvers({ now, report, hooks, openTransport }, NO_JOURNAL, HAS_TURN);
+    const reach = (issuer: Issuer): Promise<CaContact> => unlessAborted(contact(issuer), signal);
+    const context: CheckContext = { stateDir, snapshot, solvers, signal, contact: reach, responses };
+
+    const untried = active.filter(({ file }) => !results.has(file));
+    report({ type: "queued", targets: untried.map(({ file }) => file) });
+    await settleEach(untried, options.jobs, async (plan) => {
+      signal.throwIfAborted();
+      results.set(plan.file, await checkTarget(context, plan));
+      report({ type: "done", target: plan.file });
+    }).finally(() => solvers.close());
+
+    if (!provider) return;
+    const targets = active.flatMap(({ file, claim }) => (rehearsed.has(file) ? [] : claim.target));
+    await rehearse(targets, { ...options, provider, hooks }, rehearsed, { now, signal, report });
+  }
+  if (active.length > 0) await givingWay(runtime, options, tryTargets);
 
   const servers = await checkServers(survey, runtime);
   const { defaults } = snapshot;
@@ -84,7 +95,7 @@ export async function check(survey: Survey, options: CheckOptions, outer: Runtim
       plan,
       findings: [
         ...targetObstacles(plan, survey, true).map((error) => finding("target", "failed", error)),
-        ...findingsOf(plan, results.get(plan.file), rehearsed?.get(plan.file)),
+        ...findingsOf(plan, results.get(plan.file), rehearsed.get(plan.file)),
         ...(servers.get(plan.file) ?? []),
       ],
     })),

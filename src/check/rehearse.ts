@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { settleAll } from "../base/concurrency.ts";
 import { asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
+import { HAS_TURN } from "../challenge/turn.ts";
 import type { HookRunner } from "../hooks/run.ts";
 import { isDue, planTargets } from "../plan/plan.ts";
 import { goOnline, type OnlineOptions } from "../run/online.ts";
@@ -19,22 +20,22 @@ export interface Rehearsal extends Pick<OnlineOptions, "jobs" | "orderTimeout" |
   hooks: HookRunner;
 }
 
-/** A finding for each target's file. */
+/** Adds a finding for each target's file as its order ends, so that those are kept if the rest is cut short. */
 export async function rehearse(
   targets: StoredTarget[],
   rehearsal: Rehearsal,
+  findings: Map<string, Finding>,
   runtime: Runtime,
-): Promise<Map<string, Finding>> {
+): Promise<void> {
   const { provider, hooks, ...options } = rehearsal;
   const scratch = await mkdtemp(join(tmpdir(), "acmake-rehearsal-"));
   try {
-    return await withStore({ stateDir: join(scratch, "state") }, runtime, async (store) => {
+    await withStore({ stateDir: join(scratch, "state") }, runtime, async (store) => {
       const snapshot = {
         ...(await takeSnapshot(store)),
         targets: targets.map((target) => forRehearsal(target, provider)),
       };
-      const online = goOnline({ ...runtime, store, snapshot, hooks }, options);
-      const findings = new Map<string, Finding>();
+      const online = goOnline({ ...runtime, store, snapshot, hooks }, options, HAS_TURN);
       runtime.report({ type: "queued", targets: targets.map(({ file }) => file) });
       const orders = planTargets(snapshot, { now: runtime.now() })
         .filter(isDue)
@@ -50,7 +51,6 @@ export async function rehearse(
           runtime.report({ type: "done", target: plan.file });
         });
       await settleAll(orders).finally(() => online.close());
-      return findings;
     });
   } finally {
     await rm(scratch, { recursive: true, force: true });

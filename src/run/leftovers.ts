@@ -36,7 +36,10 @@ export async function removeLeftAnswers({ store, snapshot, solvers, signal, repo
     signal.throwIfAborted();
     const env = (snapshot.targets.find(({ file }) => file === route.file) ?? defaults)?.challenge.env ?? {};
     const restored = { file: route.file, challenge: { ...route.challenge, env } };
-    await solvers.removeLeftovers({ route: restored, challenges }).catch((error) => warn(report, error, route.file));
+    await solvers.removeLeftovers({ route: restored, challenges }, signal).catch((error) => {
+      signal.throwIfAborted();
+      warn(report, error, route.file);
+    });
     await journalIn(store).remove(id);
   }
 }

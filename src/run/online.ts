@@ -9,6 +9,7 @@ import { Limits } from "../ca/limits.ts";
 import { fetchFirstRenewalInfo, fetchRenewalInfo } from "../ca/renewal-info.ts";
 import { revokeMarked } from "../ca/revoke.ts";
 import { createSolvers } from "../challenge/solvers.ts";
+import { type TakeTurn, turnsForRun } from "../challenge/turn.ts";
 import type { HookRunner } from "../hooks/run.ts";
 import type { OpenTransport } from "../net/transport.ts";
 import * as undici from "../net/undici.ts";
@@ -30,6 +31,7 @@ export interface OnlineOptions {
   /** Orders at a time, for each CA. */
   jobs?: number | undefined;
   orderTimeout?: number | undefined;
+  lockTimeout?: number | undefined;
   /** Asks about terms and a contact address when an account is registered. */
   prompter?: Prompter | undefined;
   /** The same from the response file alone, for when the targets have already agreed to the terms. */
@@ -51,6 +53,7 @@ export interface Online {
 export function goOnline(
   run: Runtime & { store: Store; snapshot: Snapshot; hooks: HookRunner },
   options: OnlineOptions,
+  takeTurn: TakeTurn = turnsForRun(run, options.lockTimeout),
 ): Online {
   const { store, snapshot, hooks, now, signal, report } = run;
   const {
@@ -60,7 +63,7 @@ export function goOnline(
     openTransport = undici.openTransport,
   } = options;
   const authorities = new Authorities({ ...options, store, openTransport, issuers: allIssuers(snapshot) }, run);
-  const solvers = createSolvers({ now, report, hooks, openTransport }, journalIn(store));
+  const solvers = createSolvers({ now, report, hooks, openTransport }, journalIn(store), takeTurn);
   const context: OrderContext = {
     now,
     signal,
