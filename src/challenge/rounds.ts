@@ -5,7 +5,7 @@ import type { ChallengeType } from "../target/target.ts";
 import type { Requester } from "./caa.ts";
 import { choose, decisive, type History, type Identifier, type SelfTest, spell, suits } from "./choice.ts";
 import { explain, foremost, isFailure } from "./explain.ts";
-import type { Answers, Challenge, FinalVerdict, Journal, Route, Solver } from "./solver.ts";
+import type { Answers, Challenge, FinalVerdict, Journal, Route, Solver, Verdict } from "./solver.ts";
 
 /** A name that the CA wants proved, with the token of each type of challenge that it offers. */
 export interface PendingName extends Identifier {
@@ -18,6 +18,8 @@ export interface ProofOptions extends History {
   /** Whom the names' CAA records must allow. */
   requester: Requester;
   signal: AbortSignal;
+  /** Says for which names http-01 is to be tested even though a type that came before it has been chosen. */
+  standsInForHttp?(name: string, chosen: ChallengeType): boolean;
 }
 
 /** The names whose answers stand together. */
@@ -34,6 +36,10 @@ export interface NameResult {
   /** Its error says what happened with each type. */
   verdict: FinalVerdict;
   selfTests: SelfTest[];
+  /** The self-test of http-01, even if that was made only after the choice. */
+  httpTest: FinalVerdict | undefined;
+  /** Another process was publishing challenges too, and may be why a self-test failed. */
+  contested: boolean;
 }
 
 interface Publisher extends ProofOptions {
@@ -45,6 +51,7 @@ interface Publisher extends ProofOptions {
   solverFor(type: ChallengeType): Promise<Solver>;
   journal: Journal;
   report: Report;
+  contested: boolean;
 }
 
 /** A name that no round has settled yet. */
@@ -59,6 +66,13 @@ interface Progress extends Waiting {
   challenges: Challenge[];
   selfTests: SelfTest[];
   deferred: boolean;
+  lateHttpTest?: FinalVerdict;
+}
+
+interface Trial {
+  progress: Progress;
+  challenge: Challenge;
+  verdict: Verdict;
 }
 
 /**
@@ -67,29 +81,14 @@ interface Progress extends Waiting {
  * one name, or ends the turn of the types that CAA allows it.
  */
 export async function* publishInRounds(publisher: Publisher, names: PendingName[]): AsyncGenerator<Round> {
-  const { route, types, report, signal } = publisher;
+  const { route, types, report } = publisher;
   for (let waiting = names.map((pending): Waiting => ({ pending })); waiting.length > 0; ) {
     const all = waiting.map((name): Progress => ({ ...name, challenges: [], selfTests: [], deferred: false }));
     const published: Answers[] = [];
     try {
       for (const type of types) {
-        const open = all.flatMap((progress) => {
-          const challenge = challengeToTry(publisher, progress, type);
-          return challenge ? [{ progress, challenge }] : [];
-        });
-        if (open.length === 0) continue;
-        const challenges = open.map(({ challenge }) => challenge);
-        const answers = await journaledAnswers(publisher, type, challenges);
-        published.push(answers);
-
-        report({ type: "progress", target: route.file, step: `publishing ${type}` });
-        await answers.publish(signal);
-        report({ type: "progress", target: route.file, step: `testing ${type}` });
-        const verdicts = await answers.test(signal);
-        signal.throwIfAborted();
-        for (const [at, { progress, challenge }] of open.entries()) {
-          const verdict = verdicts[at];
-          if (!verdict) throw new Error(`the ${type} solver gave no verdict for ${challenge.name}`);
+        const trials = all.filter((progress) => isWorthTrying(publisher, progress, type));
+        for (const { progress, challenge, verdict } of await tryType(publisher, type, trials, published)) {
           if (verdict.status === "deferred") progress.deferred = true;
           else progress.selfTests.push({ ...verdict, type });
           progress.challenges.push(challenge);
@@ -98,6 +97,10 @@ export async function* publishInRounds(publisher: Publisher, names: PendingName[
       if (all.every(({ deferred }) => deferred)) throw new Error("a solver deferred every challenge");
       waiting = all.flatMap((progress) => forNextRound(publisher, progress) ?? []);
       const settled = all.filter((progress) => !forNextRound(publisher, progress));
+      const hidden = settled.filter((progress) => hidesHttp(publisher, progress));
+      for (const { progress, verdict } of await tryType(publisher, "http-01", hidden, published)) {
+        if (verdict.status !== "deferred") progress.lateHttpTest = verdict;
+      }
       if (settled.length > 0)
         yield { results: settled.map((progress) => conclude(publisher, progress)), answers: published };
     } finally {
@@ -117,14 +120,50 @@ function forNextRound(publisher: Publisher, progress: Progress): Waiting | undef
   return hasLastResort && !choose(selfTests, publisher) ? { pending, allowedFailed: selfTests } : undefined;
 }
 
-/** Undefined if the type cannot prove the name, belongs in another round, or an earlier type has settled it. */
-function challengeToTry(publisher: Publisher, progress: Progress, type: ChallengeType): Challenge | undefined {
+/** False if the type cannot prove the name, belongs in another round, or an earlier type has settled it. */
+function isWorthTrying(publisher: Publisher, progress: Progress, type: ChallengeType): boolean {
   const { pending, allowedFailed, deferred, selfTests } = progress;
-  if (publisher.ruledOut(pending).includes(type) !== (allowedFailed !== undefined)) return undefined;
-  const { name, wildcard, tokens } = pending;
-  const token = tokens[type];
-  if (!token || !suits(type, pending) || deferred || decisive(selfTests, publisher)) return undefined;
-  return { type, name, wildcard, token, keyAuthorization: `${token}.${publisher.thumbprint}` };
+  if (publisher.ruledOut(pending).includes(type) !== (allowedFailed !== undefined)) return false;
+  return suits(type, pending) && !deferred && !decisive(selfTests, publisher);
+}
+
+/** The type that worked last time goes first, and would keep a broken http-01 route out of sight until it is needed. */
+function hidesHttp(publisher: Publisher, { pending, allowedFailed = [], selfTests }: Progress): boolean {
+  const chosen = choose(selfTests, publisher);
+  if (!chosen || !publisher.standsInForHttp?.(spell(pending), chosen.type)) return false;
+  const tested = [...allowedFailed, ...selfTests].some(({ type }) => type === "http-01");
+  return !tested && !publisher.ruledOut(pending).includes("http-01");
+}
+
+/** Publishes and tests one type for those of the names for which the CA offers it. The answers join `published`. */
+async function tryType(
+  publisher: Publisher,
+  type: ChallengeType,
+  names: Progress[],
+  published: Answers[],
+): Promise<Trial[]> {
+  const { route, thumbprint, report, signal } = publisher;
+  const open = names.flatMap((progress) => {
+    const { name, wildcard, tokens } = progress.pending;
+    const token = tokens[type];
+    if (!token) return [];
+    return { progress, challenge: { type, name, wildcard, token, keyAuthorization: `${token}.${thumbprint}` } };
+  });
+  if (open.length === 0) return [];
+  const challenges = open.map(({ challenge }) => challenge);
+  const answers = await journaledAnswers(publisher, type, challenges);
+  published.push(answers);
+
+  report({ type: "progress", target: route.file, step: `publishing ${type}` });
+  await answers.publish(signal);
+  report({ type: "progress", target: route.file, step: `testing ${type}` });
+  const verdicts = await answers.test(signal);
+  signal.throwIfAborted();
+  return open.map((trial, at) => {
+    const verdict = verdicts[at];
+    if (!verdict) throw new Error(`the ${type} solver gave no verdict for ${trial.challenge.name}`);
+    return { ...trial, verdict };
+  });
 }
 
 /** They are in the journal from before they are published until they are removed. */
@@ -146,7 +185,9 @@ function conclude(publisher: Publisher, progress: Progress): NameResult {
   const selfTests = publisher.types.flatMap((type) => all.filter((selfTest) => selfTest.type === type));
   const chosen = choose(selfTests, publisher);
   const challenge = challenges.find(({ type }) => type === chosen?.type);
-  if (chosen?.status === "passed") return { name, challenge, selfTests, verdict: chosen };
+  const httpTest = progress.lateHttpTest ?? selfTests.find(({ type }) => type === "http-01");
+  const result = { name, challenge, selfTests, httpTest, contested: publisher.contested };
+  if (chosen?.status === "passed") return { ...result, verdict: chosen };
   const failures = selfTests.filter(isFailure);
   const main = chosen ?? foremost(failures);
   const untried = progress.allowedFailed ? [] : publisher.ruledOut(pending);
@@ -154,7 +195,7 @@ function conclude(publisher: Publisher, progress: Progress): NameResult {
   const verdict: FinalVerdict = main
     ? { status: main.status, error: explain(name, main, failures, notes) }
     : { status: "unavailable", error: nothingOffered(publisher, pending) };
-  return { name, challenge, selfTests, verdict };
+  return { ...result, verdict };
 }
 
 function nothingOffered({ route, types, avoid = [] }: Publisher, pending: PendingName): AcmakeError {

@@ -18,20 +18,31 @@ export interface Challenge {
 /** The part of a target that says how its challenges are answered. */
 export type Route = Pick<Target, "file" | "challenge">;
 
-export type Verdict =
-  /** The self-test saw the answer, or is switched off. A caveat is something that some CAs would stumble over. */
+/** What the http-01 solver knows of the way to its token. Anyone may read it: it has no token and no hook's output. */
+export interface HttpRoute {
+  /** The settings, a hook or a server on port 80 show that somebody means the name to be served there. */
+  setUp: boolean;
+  /** A hook took the challenge or failed at it. */
+  byHook: boolean;
+  /** acmake itself was listening on port 80. */
+  ownsPort80: boolean;
+  failure?: { causes: string[]; advice: string };
+}
+
+export type FinalVerdict = {
+  route?: HttpRoute;
+} /** The self-test saw the answer, or is switched off. A caveat is something that some CAs would stumble over. */ & (
   | { status: "passed"; caveat?: AcmakeError | undefined }
-  /** The self-test could not connect, which proves nothing behind NAT or split DNS. */
-  | { status: "unproven"; error: AcmakeError }
+  /** The self-test could not connect, which proves nothing behind NAT or split DNS. It may have `reached` a server first. */
+  | { status: "unproven"; error: AcmakeError; reached?: boolean }
   /** The self-test got another answer, as the CA would. */
   | { status: "wrong"; error: AcmakeError }
   /** The answer could not be published. */
   | { status: "unavailable"; error: AcmakeError }
-  /** The back end cannot hold this answer beside the others, so it belongs in a later round. */
-  | { status: "deferred" };
+);
 
-/** A verdict that is not a request to wait. */
-export type FinalVerdict = Exclude<Verdict, { status: "deferred" }>;
+/** With `deferred`, the back end cannot hold this answer beside the others, so it belongs in a later round. */
+export type Verdict = FinalVerdict | { status: "deferred" };
 
 /** One solver serves all of a run's orders at once. */
 export interface Solver {

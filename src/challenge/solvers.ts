@@ -13,27 +13,27 @@ import { createCaaLookup } from "./dns/caa-lookup.ts";
 import { explain, gather, isFailure, throwAll } from "./explain.ts";
 import { challengeHooks, isShipped, requirePinnedHooks } from "./hooks.ts";
 import { type NameResult, type PendingName, type ProofOptions, publishInRounds, type Round } from "./rounds.ts";
-import type { Challenge, FinalVerdict, Journal, Published, Route, Solver, SolverContext } from "./solver.ts";
+import type { FinalVerdict, Journal, Published, Route, Solver, SolverContext } from "./solver.ts";
 import type { TakeTurn, Turn } from "./turn.ts";
 
-export interface Probe {
+export interface Probe extends Pick<NameResult, "httpTest" | "contested"> {
   /** As it was given, with any "*.". */
   name: string;
   /** The type that an order would put before the CA. Undefined if it would stop instead. */
   type: ChallengeType | undefined;
   verdict: FinalVerdict;
   /** Why the types before one that passed would not do. */
-  passedOver: AcmakeError[];
+  passedOver: Failure[];
 }
 
 export interface Solvers {
   /** Throws if the settings leave one of the names no way to be proved. */
   preflight(route: Route, names: string[]): void;
   /**
-   * Gives rounds of challenges whose answers are published and self-tested, for the caller to put before the CA. A
+   * Gives rounds of names whose challenges are published and self-tested, for the caller to put before the CA. A
    * round's answers are removed when the caller asks for the next round, or leaves its loop.
    */
-  rounds(route: Route, names: PendingName[], options: ProofOptions): AsyncGenerator<Challenge[]>;
+  rounds(route: Route, names: PendingName[], options: ProofOptions): AsyncGenerator<NameResult[]>;
   /** Publishes and self-tests made-up tokens, with no CA. */
   probe(route: Route, names: string[], options: ProofOptions): Promise<Probe[]>;
   /** The CAA records that `rounds` and `probe` go by. Unlike them, it waits for a slow lookup and throws if one fails. */
@@ -115,7 +115,8 @@ export function createSolvers(context: SolverContext, journal: Journal, takeTurn
     let turn: Turn | undefined;
     try {
       turn = await takeTurn(options.signal);
-      yield* publishInRounds({ ...options, route, types, ruledOut, solverFor, journal, report }, names);
+      const { contested } = turn;
+      yield* publishInRounds({ ...options, route, types, ruledOut, solverFor, journal, report, contested }, names);
     } finally {
       turn?.release();
       release();
@@ -140,7 +141,7 @@ export function createSolvers(context: SolverContext, journal: Journal, takeTurn
         reportObjections(report, results, policies);
         const challenges = results.flatMap(({ challenge }) => challenge ?? []);
         for (const each of answers) await each.waitUntilVisible?.(challenges, options.signal);
-        yield challenges;
+        yield results;
       }
     },
 
@@ -179,8 +180,8 @@ function makeUp(name: string): PendingName {
 }
 
 function toProbe(result: NameResult): Probe {
-  const { name, challenge, verdict } = result;
-  return { name, type: challenge?.type, verdict, passedOver: passedOver(result).map(({ error }) => error) };
+  const { name, challenge, verdict, httpTest, contested } = result;
+  return { name, type: challenge?.type, verdict, passedOver: passedOver(result), httpTest, contested };
 }
 
 /** Says what the CA is being asked to try on trust, and what was passed over on the way. */

@@ -15,6 +15,7 @@ import { openTransport } from "../net/undici.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import { settingsObstacles, targetObstacles } from "../run/obstacles.ts";
 import type { Survey } from "../run/survey.ts";
+import type { Snapshot } from "../store/snapshot.ts";
 import type { Issuer } from "../target/target.ts";
 import { checkIssuer, contactCa } from "./ca.ts";
 import { checkCaa } from "./caa.ts";
@@ -95,7 +96,7 @@ export async function check(survey: Survey, options: CheckOptions, runtime: Runt
       plan,
       findings: [
         ...targetObstacles(plan, survey, true).map((error) => finding("target", "failed", error)),
-        ...findingsOf(plan, results.get(plan.file), rehearsed.get(plan.file)),
+        ...findingsOf(plan, snapshot, results.get(plan.file), rehearsed.get(plan.file)),
         ...(servers.get(plan.file) ?? []),
       ],
     })),
@@ -134,15 +135,18 @@ function limitFindings({ limit, failure, retryAt }: ValidPlan): Finding[] {
   return [finding("ca", "warning", { message: `when last asked: ${message}`, details, hint })];
 }
 
-function findingsOf(plan: TargetPlan, result: TargetResult | undefined, rehearsal: Finding | undefined): Finding[] {
+function findingsOf(
+  plan: TargetPlan,
+  snapshot: Snapshot,
+  result: TargetResult | undefined,
+  rehearsal: Finding | undefined,
+): Finding[] {
   if (plan.state === "invalid") return [];
   if (!result) return [finding("target", "ok", { message: `orders nothing, as it is ${plan.reason}` })];
   const { probes, issuance } = result;
   const validated = rehearsal?.status === "ok";
   return [
-    ...(Array.isArray(probes)
-      ? probes.flatMap((probe) => routeFindings(plan.claim.target, probe, validated))
-      : [probes]),
+    ...(Array.isArray(probes) ? routeFindings(plan, snapshot, probes, validated) : [probes]),
     ...issuance,
     ...limitFindings(plan),
     ...(rehearsal ? [rehearsal] : []),

@@ -1,11 +1,10 @@
 // What the checks of all targets share.
 import type { Directory } from "../acme/client.ts";
 import type { Prompter } from "../base/prompt.ts";
-import { unlessUnreadable } from "../base/read.ts";
 import type { Requester } from "../challenge/caa.ts";
 import type { Solvers } from "../challenge/solvers.ts";
+import { accountFor } from "../order/account.ts";
 import type { ValidPlan } from "../plan/plan.ts";
-import { accountsAt, type StoredAccount } from "../store/accounts.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Issuer } from "../target/target.ts";
 import type { Finding } from "./finding.ts";
@@ -24,16 +23,6 @@ export interface CheckContext {
   responses: Prompter | undefined;
   /** Fetches each CA's directory only once. */
   contact(issuer: Issuer): Promise<CaContact>;
-}
-
-/** The account that an order would use. */
-export function accountFor(
-  { stateDir, snapshot }: CheckContext,
-  plan: ValidPlan,
-  provider: string,
-): StoredAccount | undefined {
-  const preferred = (plan.certificate ?? plan.served)?.accountId;
-  return unlessUnreadable(() => accountsAt(stateDir, snapshot.ledgers, provider, preferred)[0]);
 }
 
 /** Whom CAA records would have to allow. */

@@ -1,13 +1,15 @@
 // Whether each of a target's names can be proved.
-import { randomBytes } from "node:crypto";
-import { thumbprint } from "../acme/client.ts";
 import { asError } from "../base/error.ts";
-import { unlessUnreadable } from "../base/read.ts";
+import { acceptStandIn, faultAfter, retestCommand, risks, standsInForHttp } from "../challenge/luck.ts";
 import type { Probe } from "../challenge/solvers.ts";
+import { thumbprintFor } from "../order/account.ts";
+import { knownFaults } from "../order/routes.ts";
 import { lastChallenge, type ValidPlan } from "../plan/plan.ts";
-import { readAccountKey } from "../store/accounts.ts";
+import { describeFaults } from "../run/routes.ts";
+import type { RouteFault } from "../store/ledger-routes.ts";
+import type { Snapshot } from "../store/snapshot.ts";
 import type { Issuer, Target } from "../target/target.ts";
-import { accountFor, type CheckContext, requesterFor } from "./context.ts";
+import { type CheckContext, requesterFor } from "./context.ts";
 import { type Finding, finding } from "./finding.ts";
 
 /** Tries the names as an order at `issuer` would. */
@@ -23,8 +25,13 @@ export async function probeNames(
   try {
     solvers.preflight(target, names);
     const requester = await requesterFor(context, plan, issuer);
-    const options = { thumbprint: await thumbprintFor(context, plan, issuer), requester, signal, lastType };
-    return await solvers.probe(target, names, options);
+    return await solvers.probe(target, names, {
+      thumbprint: await thumbprintFor(context, plan, issuer.provider),
+      requester,
+      signal,
+      lastType,
+      standsInForHttp: (name, type) => standsInForHttp(target, name, type),
+    });
   } catch (error) {
     signal.throwIfAborted();
     return finding("route", "failed", asError(error));
@@ -32,7 +39,25 @@ export async function probeNames(
 }
 
 /** `validated` says that a test CA has just got through, which settles what a self-test could not. */
-export function routeFindings({ challenge }: Target, probe: Probe, validated: boolean): Finding[] {
+export function routeFindings(plan: ValidPlan, snapshot: Snapshot, probes: Probe[], validated: boolean): Finding[] {
+  const { target } = plan.claim;
+  const faults = knownFaults(snapshot, target);
+  const findings = probes.flatMap((probe) => {
+    const known = faults.find(({ name, seenBy }) => name === probe.name && seenBy === "self-test");
+    const luck = luckFinding(target, probe, known);
+    if (!luck) return probeFindings(target, probe, validated);
+    const passedOver = probe.passedOver.filter(({ type }) => type !== "http-01");
+    return [...probeFindings(target, { ...probe, passedOver }, validated), luck];
+  });
+  // No self-test shows what only the CA has seen.
+  const seenByCa = describeFaults(
+    target,
+    faults.filter(({ seenBy }) => seenBy === "ca"),
+  );
+  return seenByCa ? [...findings, finding("route", "warning", seenByCa)] : findings;
+}
+
+function probeFindings({ challenge }: Target, probe: Probe, validated: boolean): Finding[] {
   const { name: subject, type, verdict, passedOver } = probe;
   if (verdict.status !== "passed") {
     const { error } = verdict;
@@ -52,13 +77,28 @@ export function routeFindings({ challenge }: Target, probe: Probe, validated: bo
           hint,
         })
       : finding("route", "ok", { subject, message: `${type} works` }),
-    ...[...passedOver, ...(verdict.caveat ? [verdict.caveat] : [])].map((error) => finding("route", "warning", error)),
+    ...passedOver.map(({ error }) => finding("route", "warning", error)),
+    ...(verdict.caveat ? [finding("route", "warning", verdict.caveat)] : []),
   ];
 }
 
-/** A stateless web server answers only for the real account's thumbprint. Other routes work with a made-up one. */
-async function thumbprintFor(context: CheckContext, plan: ValidPlan, { provider }: Issuer): Promise<string> {
-  const account = accountFor(context, plan, provider);
-  const key = account && unlessUnreadable(() => readAccountKey(context.stateDir, account));
-  return key ? thumbprint(key) : randomBytes(32).toString("base64url");
+/** What an order would put on record, or that a fault which is on record is mended. Only a run can take it off. */
+function luckFinding(target: Target, probe: Probe, known: RouteFault | undefined): Finding | undefined {
+  const { name, type: used, httpTest } = probe;
+  if (!used || !httpTest) return undefined;
+  if (httpTest.status === "passed") {
+    const message = "http-01 works again, which status shows after the next run that tests it";
+    const hint = `run: ${retestCommand(target, httpTest.route?.byHook ?? false)}`;
+    const isNews = known && !known.dormant && target.challenge.httpSelfTest;
+    return isNews ? finding("route", "ok", { subject: name, message, hint }) : undefined;
+  }
+  const fault = standsInForHttp(target, name, used) ? faultAfter({ name, used, httpTest }, known) : undefined;
+  if (!fault) return undefined;
+  const { message, details } = httpTest.error;
+  return finding("route", "warning", {
+    subject: name,
+    message: `${message}; using ${used} instead`,
+    details: [...details, ...risks(target, used)],
+    hint: `${fault.advice}; ${acceptStandIn(used)}`,
+  });
 }

@@ -20,6 +20,8 @@ export interface OrderContext extends CaContext {
   force: boolean;
   batch: boolean;
   orderTimeout: number;
+  /** "FILE NAME" for each name whose http-01 route an order has put on record, so that the run need not test it again. */
+  httpTested: Set<string>;
 }
 
 /** One order for one target at one CA. */

@@ -3,12 +3,15 @@ import { type Authorization, thumbprint } from "../acme/client.ts";
 import { unique } from "../base/collections.ts";
 import { settleEach } from "../base/concurrency.ts";
 import { AcmakeError } from "../base/error.ts";
+import { warn } from "../base/events.ts";
 import { spell } from "../challenge/choice.ts";
-import type { PendingName, ProofOptions } from "../challenge/rounds.ts";
+import { standsInForHttp } from "../challenge/luck.ts";
+import type { NameResult, PendingName, ProofOptions } from "../challenge/rounds.ts";
 import type { Challenge } from "../challenge/solver.ts";
 import { lastChallenge } from "../plan/plan.ts";
 import { CHALLENGE_TYPES, type ChallengeType } from "../target/target.ts";
 import { type Attempt, type InPhase, type OpenOrder, type PastReady, pastReady, REQUESTS_AT_ONCE } from "./attempt.ts";
+import { recordSightings, recordWorking } from "./routes.ts";
 import { type Answer, hasFailed, type Validation, validate } from "./validation.ts";
 import { errorWarner, explainFailures } from "./validation-errors.ts";
 
@@ -35,18 +38,51 @@ export async function authorize(attempt: Attempt, open: InPhase<"pending">): Pro
 
   solvers.preflight(target, target.requestNames);
   const lastType = lastChallenge(plan, snapshot);
-  const options = { ...(await proverOf(attempt, open)), signal, lastType, avoid, failedBefore };
+  const options: ProofOptions = {
+    ...(await proverOf(attempt, open)),
+    signal,
+    lastType,
+    avoid,
+    failedBefore,
+    standsInForHttp: (name, type) => standsInForHttp(target, name, type),
+  };
   let unanswered = unproved.length;
-  for await (const challenges of solvers.rounds(target, unproved.map(toPendingName), options)) {
+  for await (const results of solvers.rounds(target, unproved.map(toPendingName), options)) {
+    await noteStandIns(attempt, results).catch((error) => warn(report, error));
+    const challenges = results.flatMap(({ challenge }) => challenge ?? []);
     report({ type: "progress", target: target.file, step: "waiting for the CA to validate" });
     const answers = unproved.flatMap((authorization) => findAnswer(authorization, challenges) ?? []);
     unanswered -= answers.length;
     const last = unanswered === 0;
     const validation = await validate(attempt, open, { answers, last, warnOfErrors });
+    await noteValidated(attempt, challenges, validation).catch((error) => warn(report, error));
     if (last || validation.failed.length > 0)
       return conclude(validation, { ...open.record, challenge: answers[0]?.type });
   }
   throw new Error("the solvers left a name without an answer");
+}
+
+/** This comes before the CA is asked: a run that takes up the order after a crash may find nothing left to prove. */
+async function noteStandIns(attempt: Attempt, results: NameResult[]): Promise<void> {
+  const { store, target, avoid, failedBefore, httpTested } = attempt;
+  const caFailed = [...avoid, ...failedBefore].includes("http-01");
+  const sightings = results.flatMap(({ name, challenge, httpTest, contested }) =>
+    challenge && !contested && standsInForHttp(target, name, challenge.type)
+      ? { name, used: challenge.type, httpTest, caFailed }
+      : [],
+  );
+  if (sightings.length === 0) return;
+  for (const { name } of sightings) httpTested.add(`${target.file} ${name}`);
+  await recordSightings(store, target, sightings);
+}
+
+async function noteValidated(
+  { store, target }: Attempt,
+  challenges: Challenge[],
+  { failed }: Validation,
+): Promise<void> {
+  const names = challenges.flatMap(({ type, name }) => (type === "http-01" ? name : []));
+  if (failed.length === 0 && names.length > 0) await recordWorking(store, target, names);
 }
 
 /** Failed validations are rationed, so another order needs a type of challenge that is seen to work for every name. */

@@ -15,6 +15,7 @@ import type { OpenTransport } from "../net/transport.ts";
 import * as undici from "../net/undici.ts";
 import type { OrderContext } from "../order/attempt.ts";
 import { type IssueResult, issue } from "../order/issue.ts";
+import { type Retest, retest } from "../order/retest.ts";
 import { withoutWildcard } from "../pki/names.ts";
 import { nameSet } from "../plan/limits.ts";
 import { type DuePlan, planTarget, type ValidPlan } from "../plan/plan.ts";
@@ -42,6 +43,7 @@ export interface OnlineOptions {
 
 export interface Online {
   issue(plan: DuePlan): Promise<IssueResult>;
+  retest(retests: Retest[]): Promise<void>;
   removeLeftAnswers(): Promise<void>;
   collectAcmetoolOrders(): Promise<void>;
   fetchRenewalInfo(certificates: StoredCertificate[]): Promise<void>;
@@ -76,6 +78,7 @@ export function goOnline(
     force,
     batch,
     orderTimeout,
+    httpTested: new Set(),
   };
   // A CA may give two targets with a name in common the same authorization, or even the same order.
   const withNames = keyedLock();
@@ -94,6 +97,7 @@ export function goOnline(
 
   return {
     issue: (plan) => withNames(plan.claim.target.requestNames.map(withoutWildcard), () => issueOnce(plan)),
+    retest: (retests) => retest(context, retests),
     removeLeftAnswers: () => removeLeftAnswers(context),
     collectAcmetoolOrders: () => collectAcmetoolOrders(context),
     fetchRenewalInfo: (certificates) => fetchRenewalInfo(context, certificates),

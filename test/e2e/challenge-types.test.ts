@@ -132,21 +132,24 @@ test("the first type that passes is used, and goes first the next time", async (
   const site = createSite(pebble);
   const hook = site.dnsHook(dns);
   const nginx = await startNginx("server { listen 80; return 404; }");
+  const lucky = (type) => ({ status: 0, stderr: expect.stringContaining(`${type} was used instead`) });
   site.target("alpn.test");
-  expect(await site.acmake("--batch")).toMatchObject({ status: 0, stderr: "" });
+  expect(await site.acmake("--batch")).toMatchObject(lucky("tls-alpn-01"));
   expect(typeOf(site, "alpn.test")).toBe("tls-alpn-01");
   expect(hook.calls("challenge-dns-start")).toEqual([]);
 
   const port443 = await listen(createServer(), 443);
   site.target("dns.test");
-  expect(await site.acmake("--batch")).toMatchObject({ status: 0, stderr: "" });
+  expect(await site.acmake("--batch")).toMatchObject(lucky("dns-01"));
   expect(typeOf(site, "dns.test")).toBe("dns-01");
 
   await Promise.all([nginx.stop(), port443.stop()]);
-  const httpCalls = hook.calls("challenge-http-start").length;
   expect(await site.acmake("--batch --force alpn.test dns.test")).toMatchObject({ status: 0, stderr: "" });
   expect([typeOf(site, "alpn.test"), typeOf(site, "dns.test")]).toEqual(["tls-alpn-01", "dns-01"]);
-  expect(hook.calls("challenge-http-start")).toHaveLength(httpCalls);
+
+  // Port 80 has now been free in two runs, so neither route is watched any longer.
+  expect(await site.acmake("--batch")).toMatchObject({ status: 0, stderr: "" });
+  expect(Object.values(JSON.parse(site.read(".acmake/routes.json")))).toMatchObject([{ faults: [] }, { faults: [] }]);
 });
 
 test("one order mixes types: its wildcard by a DNS hook, and the rest by http-01", async () => {

@@ -46,7 +46,8 @@ async function testAt(address: string, challenge: Challenge, signal: AbortSignal
       hops.length > 0
         ? `have a server answer where the redirect leads, or exempt ${CHALLENGE_PATH} from it`
         : "check that the name leads to this host, and that no firewall closes port 80";
-    return { status: "unproven", error: fault(`could not fetch ${here()}: ${describeFault(error)}`, hint) };
+    const reached = hops.length > 0 || errno(error) === "ECONNRESET";
+    return { status: "unproven", error: fault(`could not fetch ${here()}: ${describeFault(error)}`, hint), reached };
   }
 
   const { status, location, body } = reply;

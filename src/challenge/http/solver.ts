@@ -79,10 +79,10 @@ export function createHttpSolver({ hooks, report }: SolverContext): Solver {
 
     async function testOne(challenge: Challenge, signal: AbortSignal): Promise<Verdict> {
       const hooked = started.get(challenge) ?? { handled: [], errors: [] };
-      if (pinned && hooked.handled.length === 0) return { status: "unavailable", error: untaken(route, hooked) };
-      if (!route.challenge.httpSelfTest) return { status: "passed" };
-      const verdict = await inTurn(() => selfTest(challenge, signal));
-      return verdict.status === "passed" ? verdict : { ...verdict, error: diagnose(verdict, route, ways, hooked) };
+      const judge = (verdict: FinalVerdict): FinalVerdict => withRoute(verdict, challenge, route, ways, hooked);
+      if (pinned && hooked.handled.length === 0) return judge({ status: "unavailable", error: untaken(route, hooked) });
+      if (!route.challenge.httpSelfTest) return judge({ status: "passed" });
+      return judge(await inTurn(() => selfTest(challenge, signal)));
     }
 
     return {
@@ -131,10 +131,34 @@ function untaken({ file }: Route, { errors: [error] }: HookAnswers): AcmakeError
   return error ?? new AcmakeError("challenge", "none of the target's hooks takes http-01 challenges", { hint });
 }
 
+/** Adds what is known of the way to the token, and to a failure its diagnosis. */
+function withRoute(
+  verdict: FinalVerdict,
+  { name, token }: Challenge,
+  route: Route,
+  ways: Ways,
+  hooked: HookAnswers,
+): FinalVerdict {
+  const { file, challenge: settings } = route;
+  const pinned = isPinnedToHooks(route);
+  const byHook = hooked.handled.length + hooked.errors.length > 0;
+  const ownsPort80 = !pinned && !ways.port80;
+  const configured = byHook || (!pinned && settings.webrootPaths.length + settings.httpPorts.length > 0);
+  if (verdict.status === "passed")
+    return { ...verdict, route: { setUp: configured || !ownsPort80, byHook, ownsPort80 } };
+
+  const setUp = configured || verdict.status === "wrong" || (verdict.status === "unproven" && verdict.reached === true);
+  const others = [...ways.failures, ...hooked.errors].map((error) => summarize(error, file));
+  const causes = unique([summarize(verdict.error, name), ...others]).map((cause) => cause.replaceAll(token, "TOKEN"));
+  const error = verdict.status === "unavailable" ? verdict.error : diagnose(verdict, ways, hooked);
+  const { hint: advice = "correct the hook" } = error;
+  const hint = `${advice}; then run: acmake check ${file.replace(/^desired\//, "")}`;
+  return { ...verdict, error: error.with({ hint }), route: { setUp, byHook, ownsPort80, failure: { causes, advice } } };
+}
+
 /** Adds to a failed self-test where the token was, and the likeliest fix unless the reply itself showed one. */
 function diagnose(
   { status, error }: Exclude<FinalVerdict, { status: "passed" }>,
-  { file }: Route,
   ways: Ways,
   { handled, errors }: HookAnswers,
 ): AcmakeError {
@@ -159,5 +183,5 @@ function diagnose(
   const barred = status === "unproven" && errno(port80?.cause) === "EACCES";
   const privilege = "if no web server is meant to hold port 80, run as root or grant CAP_NET_BIND_SERVICE; else ";
   const hint = failures[0]?.hint ?? (barred ? privilege : "") + (error.hint ?? advise());
-  return error.with({ details, hint: `${hint}; then run: acmake check ${file.replace(/^desired\//, "")}` });
+  return error.with({ details, hint });
 }

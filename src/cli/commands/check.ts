@@ -15,7 +15,8 @@ export const checkCommand = defineCommand({
   summary: "Test all that an order needs, without ordering",
   description: `Publishes a made-up token or record for each name and fetches it as a CA would. It also checks CAA
     records, the CA and what it demands, the clock, the hooks and the timer, and exits 1 if any of that fails. With
-    --batch it prints only what is wrong. It takes no lock and writes nothing in the state directory.`,
+    --batch it prints only what is wrong. It writes nothing in the state directory, and may be used during a run: it waits while the
+    run has challenges published, and gives way when the run needs to publish some.`,
   flags: {
     rehearse: { type: "string", value: "PROVIDER", help: "Also order from this test CA, with a throw-away account" },
     json: JSON_FLAG,
