@@ -17,7 +17,6 @@ export function alertAttention({ snapshot: { alerts, ledgers } }: Survey): Atten
   return [...faults, ...recorded.filter(({ part }) => alerts.named.some((way) => way === part))];
 }
 
-/** Of the items of its kind, only such a one has a `part`. */
 export function failedWay(way: Way, { code, message, details, hint }: AcmakeError): AttentionItem {
   return {
     kind: "alerts",
@@ -29,6 +28,10 @@ export function failedWay(way: Way, { code, message, details, hint }: AcmakeErro
     details,
     hint: `${hint ? `${hint}; ` : ""}each run tries again, and acmake test-alert tries now`,
   };
+}
+
+export function isFailedWay({ kind, part }: AttentionItem): boolean {
+  return kind === "alerts" && part !== undefined;
 }
 
 export function isFailureOf(way: Way, { kind, part }: AttentionItem): boolean {

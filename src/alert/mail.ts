@@ -2,7 +2,6 @@ import { findProgram, lastOutput, runChild } from "../base/child.ts";
 import { AcmakeError } from "../base/error.ts";
 import { SECOND } from "../base/time.ts";
 import { type Alert, alertText } from "./message.ts";
-import { headerWords, quotedPrintable } from "./mime.ts";
 
 /** Some sendmails, such as msmtp's, have no queue and talk to the next server while we wait. */
 const TIMEOUT = 30 * SECOND;
@@ -22,9 +21,9 @@ export async function sendMail(alert: Alert, to: string[], signal: AbortSignal):
     "Auto-Submitted: auto-generated",
     "MIME-Version: 1.0",
     "Content-Type: text/plain; charset=utf-8",
-    "Content-Transfer-Encoding: quoted-printable",
+    "Content-Transfer-Encoding: 8bit",
     "",
-    quotedPrintable(alertText(alert)),
+    breakLongLines(alertText(alert)),
   ].join("\n");
   const result = await runChild(sendmail, ["-i", "-Facmake", ...to], { stdin, timeout: TIMEOUT, signal }).catch(
     (error) => {
@@ -36,4 +35,28 @@ export async function sendMail(alert: Alert, to: string[], signal: AbortSignal):
     details: lastOutput(result),
     hint: "check the mail server's settings and log",
   });
+}
+
+/** A line may have 998 bytes (RFC 5322 section 2.1.1), and a character takes up to four. */
+function breakLongLines(text: string): string {
+  return text.replace(/^.{241,}$/gmu, (line) => (line.match(/.{1,240}(?: |$)|.{240}/gu) ?? []).join("\n"));
+}
+
+/** What fits an encoded word, with "Subject: " before it, into the 76 characters that a line with one may have. */
+const BYTES_PER_WORD = 39;
+
+/** The words of a header's value, to be joined with white space. Unless it is plain, they are encoded (RFC 2047). */
+export function headerWords(text: string): string[] {
+  if (/^[ -~]{0,900}$/.test(text) && !text.includes("=?")) return [text];
+  const words: string[] = [];
+  let word = "";
+  // No character may be split between two words.
+  for (const character of text) {
+    if (Buffer.byteLength(word + character) > BYTES_PER_WORD) {
+      words.push(word);
+      word = "";
+    }
+    word += character;
+  }
+  return [...words, word].map((each) => `=?UTF-8?B?${Buffer.from(each).toString("base64")}?=`);
 }

@@ -4,8 +4,8 @@ import { AcmakeError } from "../base/error.ts";
 import { SECOND } from "../base/time.ts";
 import type { HttpRequest } from "../net/transport.ts";
 import { openTransport } from "../net/undici.ts";
+import { headerWords } from "./mail.ts";
 import { type Alert, alertText } from "./message.ts";
-import { headerWords } from "./mime.ts";
 
 const TIMEOUT = 10 * SECOND;
 

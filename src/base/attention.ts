@@ -32,6 +32,7 @@ export interface AttentionItem extends Message {
 }
 
 /** The same for as long as the trouble lasts, although its words may change. */
-export function attentionKey({ kind, subject, target = subject, part }: AttentionItem): string {
-  return part ? `${kind} ${target} ${part}` : `${kind} ${target}`;
+export function attentionKey({ kind, subject, target, part }: AttentionItem): string {
+  const withoutLine = subject.replace(/:\d+$/, "");
+  return [kind, target ?? withoutLine, part].filter(Boolean).join(" ");
 }

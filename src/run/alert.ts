@@ -1,4 +1,7 @@
-// The last step: says what needs attention, so that the exit status follows that list. The only writer of errors.json.
+// The last step: prints what needs attention, so that the exit status follows that list, and sends the alerts.
+// The only writer of errors.json.
+
+import { isFailedWay } from "../alert/attention.ts";
 import type { AttentionItem } from "../base/attention.ts";
 import { AcmakeError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
@@ -6,6 +9,7 @@ import { isDue, type TargetPlan } from "../plan/plan.ts";
 import { findSymptoms, type RunErrors, type Symptom, withCauses } from "./attention.ts";
 import { announceFailures, reportLimits, reportOrHold } from "./failures.ts";
 import type { Run } from "./run.ts";
+import { sendAlerts } from "./send-alerts.ts";
 import type { Survey } from "./survey.ts";
 
 export async function alert(run: Run, survey: Survey): Promise<AttentionItem[]> {
@@ -16,9 +20,19 @@ export async function alert(run: Run, survey: Survey): Promise<AttentionItem[]> 
 
   const errors = sortErrors(run, symptoms, survey);
   await recordErrors(run, errors, survey).catch((error) => warn(run.report, error));
-  reportRest(run, symptoms, errors, survey);
+  // A way that failed last time is about to be tried again.
+  reportRest(
+    run,
+    symptoms.filter((item) => !isFailedWay(item)),
+    errors,
+    survey,
+  );
+  const attention = await sendAlerts(run, survey, withCauses(symptoms, errors, survey));
+  for (const { subject, message, details, hint } of attention.filter(isFailedWay)) {
+    run.report({ type: "warning", subject, message, details, hint });
+  }
   await announceFailures(run, survey.plans);
-  return withCauses(symptoms, errors, survey);
+  return attention;
 }
 
 /** Keeps the errors that say why something is on the list, and those that the list would otherwise lack. */
@@ -50,18 +64,8 @@ async function recordErrors({ store }: Run, errors: RunErrors, { only }: Survey)
 /** Reports the items that no step of this run has. */
 function reportRest(run: Run, symptoms: Symptom[], errors: RunErrors, { plans }: Survey): void {
   const planOf = new Map(plans.map((plan) => [plan.file, plan]));
-  for (const {
-    kind,
-    severity,
-    code,
-    target = "",
-    causedAt = [],
-    subject,
-    message,
-    details,
-    hint,
-    retryAt,
-  } of symptoms) {
+  for (const symptom of symptoms) {
+    const { kind, severity, code, target = "", causedAt = [], subject, message, details, hint, retryAt } = symptom;
     const attempted = (kind === "renewal" || kind === "settings") && run.failed.has(target);
     if (attempted || causedAt.some((each) => errors.has(each))) continue;
     if (severity === "warning") {

@@ -18,7 +18,6 @@ import { renewDue, renewOnCaRequest } from "./renew.ts";
 import { retestRoutes } from "./routes.ts";
 import { type RunOptions, startRun } from "./run.ts";
 import { gaugeSchedule } from "./schedule.ts";
-import { sendAlerts } from "./send-alerts.ts";
 import { checkForce, planOptions } from "./survey.ts";
 import { verify } from "./verify.ts";
 
@@ -84,7 +83,7 @@ export async function reconcileStore(
     await run.tryStep(undefined, () => verify(run, survey));
     await run.tryStep(undefined, () => retestRoutes(run, survey));
     run.signal.throwIfAborted();
-    const attention = await sendAlerts(run, survey, await alert(run, survey));
+    const attention = await alert(run, survey);
     run.signal.throwIfAborted();
     // A run over some targets says nothing about whether the timer works.
     if (!scope.only)

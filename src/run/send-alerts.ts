@@ -44,13 +44,9 @@ export async function sendAlerts(run: Run, survey: Survey, attention: AttentionI
     if (notices.length === 0) return true;
     const error = await attempt(run, way, notices, survey);
     if (error && signal.aborted) return false;
-    const earlier = list.find((item) => isFailureOf(way, item));
-    const failure = error && failedWay(way, error);
-    list = [...list.filter((item) => item !== earlier), ...(failure ? [failure] : [])];
-    if (!failure) await record(markTold(ledger, notices, way, now()));
-    // The run has already printed what was on its list.
-    else if (failure.message !== earlier?.message) report({ type: "warning", ...failure });
-    return !failure;
+    list = [...list.filter((item) => !isFailureOf(way, item)), ...(error ? [failedWay(way, error)] : [])];
+    if (!error) await record(markTold(ledger, notices, way, now()));
+    return !error;
   }
 
   if (channels.length === 0 && faults.length === 0) await record([...ledger.keys()].map((key) => [key, undefined]));

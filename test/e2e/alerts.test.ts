@@ -328,8 +328,9 @@ test("a file's name and a CA's words stay text in mail, Slack and ntfy", async (
   site.write("conf/alerts", { mail: "root", webhook: { url: webhook.url, format: "slack" } });
   await site.acmake("--batch");
   const mails = await postfix.take();
-  expect(mails).toMatchObject([{ recipient: "root@lab.test", subject: title, body: expect.stringContaining(words) }]);
-  expect(mails[0].raw).toMatch(/^(?:[\t -~]{0,78}\n)+$/);
+  expect(mails).toMatchObject([{ recipient: "root@lab.test", subject: title }]);
+  expect(mails[0].body.replaceAll("\n", "")).toContain(words);
+  expect(mails[0].raw).toMatch(/^(?:[\t -~]{1,78}\n)+\n(?:.{0,240} ?\n)+$/u);
   expect(mails[0].raw).not.toMatch(/^Bcc/m);
   const [slack] = documents(webhook);
   expect(JSON.stringify(slack)).not.toMatch(/[<>]/);

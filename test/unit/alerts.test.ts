@@ -1,8 +1,6 @@
 import { readFileSync } from "node:fs";
-import fc from "fast-check";
 import { expect, test } from "vitest";
 import { alertText, composeAlert } from "../../src/alert/message.ts";
-import { quotedPrintable } from "../../src/alert/mime.ts";
 import { forgetEnded, markTold, track, untold } from "../../src/alert/track.ts";
 import { ATTENTION_KINDS } from "../../src/base/attention.ts";
 import { ERROR_CODES } from "../../src/base/error.ts";
@@ -120,17 +118,4 @@ test("an alert fits the room that it is given, with its most urgent item and its
   const text = alertText(alert, ({ length }) => length <= 3000);
   expect(text.length).toBeLessThanOrEqual(3000);
   expect(text).toMatch(/^Needs attention:\n\ndesired\/urgent: no\n.*…\n\nFrom acmake on .*\/state/s);
-});
-
-test("any text survives quoted-printable, in short lines of ASCII", () => {
-  const unit = fc.constantFrom("a", "=", " ", "\n", "\t", ".", "é", "𝄞", "%");
-  fc.assert(
-    fc.property(fc.string({ unit, maxLength: 300, size: "max" }), (text) => {
-      const encoded = quotedPrintable(`${text}\n`);
-      expect(encoded).toMatch(/^(?:[ -~]{0,76}(?<! )\n)+$/);
-      expect(decodeURIComponent(encoded.replaceAll("=\n", "").replaceAll("%", "%25").replaceAll("=", "%"))).toBe(
-        `${text}\n`,
-      );
-    }),
-  );
 });

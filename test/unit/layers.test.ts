@@ -112,6 +112,7 @@ test("each ledger has one module that changes it", () => {
   expect([...new Set(writes)].sort()).toEqual([
     "accounts: store/accounts.ts",
     "advice: ca/renewal-info.ts",
+    "alerts: run/send-alerts.ts",
     "blocked: store/keys.ts",
     "challenges: run/leftovers.ts",
     "errors: run/alert.ts",
