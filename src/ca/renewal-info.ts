@@ -121,7 +121,9 @@ async function askAbout({ store, now, signal, report }: CaContext, id: string, a
     if (signal.aborted) return undefined;
     const { code, message, retryAt } = asError(thrown);
     report({ type: "info", subject: `certs/${id}`, message: `no renewal information: ${message}` });
-    return { entry: entry({ ...old }, retryAt ?? now() + (code === "unreachable" ? WAIT_AFTER_OUTAGE : USUAL_WAIT)) };
+    // Only one early retry, or hourly runs would ask a CA that is down about every certificate in every run.
+    const wait = code === "unreachable" && !old?.failed ? WAIT_AFTER_OUTAGE : USUAL_WAIT;
+    return { entry: entry({ ...old, failed: true }, retryAt ?? now() + wait) };
   }
 }
 

@@ -1,5 +1,6 @@
 // Before planning: notes what starts the runs, so that the planner can tell when the next will come.
 import { DAY } from "../base/time.ts";
+import { isRoot } from "../base/users.ts";
 import { hashId } from "../pki/id.ts";
 import { hasDaemon, type Job } from "../plan/schedule.ts";
 import { findJobs, jobPaths, longestWait } from "../setup/find-jobs.ts";
@@ -26,8 +27,8 @@ export async function gaugeSchedule({ store, now }: Run, { daemon }: ScheduleOpt
 export function withSchedule(snapshot: Snapshot, stateDir: string, now: number): Snapshot {
   const runs = lastRun(snapshot);
   const changes = lookForJob(runs, stateDir, now);
-  // This user may be unable to see the job that a run has seen.
-  if (!changes?.job) return snapshot;
+  // Only root sees every crontab, so another user who finds no job goes by the one that a run has found.
+  if (!changes || (!changes.job && !isRoot())) return snapshot;
   return { ...snapshot, ledgers: { ...snapshot.ledgers, runs: new Map([["last", { ...runs, ...changes }]]) } };
 }
 

@@ -57,6 +57,8 @@ const LEDGERS = {
   advice: v.object({
     checkedAt: time,
     nextCheck: time,
+    /** The last request for it had no usable answer. */
+    failed: v.optional(v.boolean()),
     window: v.optional(v.object({ start: time, end: time, renewAt: time, explanation: v.optional(v.string()) })),
     /** Without ARI, or once its window is past: the certificate's CRL, when that was last fetched, and whether it is listed. */
     crl: v.optional(v.string()),

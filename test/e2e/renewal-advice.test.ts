@@ -193,12 +193,14 @@ test("advice that fails or makes no sense is not asked for again at once, and th
   expect(shim.requests("finalize")).toHaveLength(3);
 });
 
-test("a CA that is down is tried once, however many certificates it has issued", async () => {
+test("a CA that is down is tried once, however many certificates it has issued, and not by every hourly run", async () => {
   const { shim, site } = await withAri();
   await site.seed(40);
   shim.on("directory", lab.answer(503, "down"));
   expect(await site.acmake("--batch")).toMatchObject(QUIET);
   expect(shim.log).toHaveLength(1);
+  for (const faketime of ["61m", "3h"]) await site.acmake("--batch", { faketime });
+  expect(shim.log).toHaveLength(2);
 });
 
 test("only the issuing CA is asked, or told what is replaced", async () => {
