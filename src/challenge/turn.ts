@@ -1,6 +1,7 @@
-// Processes take turns at publishing challenges, as they would otherwise fight over ports, DNS records and hooks.
+// A state directory's processes take turns at publishing challenges, or they would fight over ports, records and hooks.
 // A run comes first: a check gives way when a run asks, and a run waits only briefly for one that does not.
 import { once, setMaxListeners } from "node:events";
+import { statSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { coalesce, type Slot } from "../base/concurrency.ts";
 import { AcmakeError, errno } from "../base/error.ts";
@@ -11,7 +12,10 @@ import { formatDuration, SECOND, Stopwatch, sleep } from "../base/time.ts";
  * Whoever listens on this abstract socket has the turn, and a connection asks for it. Like a port, it needs no file,
  * is open to every user, and ends with its process. Some versions of Node pad the name and some do not, so it is padded.
  */
-const SOCKET = "\0acmake-challenges".padEnd(108, "\0");
+function socketOf(stateDir: string): string {
+  const { dev, ino } = statSync(stateDir, { bigint: true });
+  return `\0acmake-challenges-${dev}-${ino}`.padEnd(108, "\0");
+}
 
 /** The most that one run waits, over all its orders. */
 const LONGEST_RUN_WAIT = 30 * SECOND;
@@ -35,7 +39,8 @@ export type TakeTurn = (signal: AbortSignal) => Promise<Turn>;
 export const HAS_TURN: TakeTurn = async () => ({ contested: false, release() {} });
 
 /** A run's orders share one turn, which ends when the last of them lets go. */
-export function turnsForRun({ report }: Runtime, lockTimeout = LONGEST_RUN_WAIT): TakeTurn {
+export function turnsForRun({ report }: Runtime, stateDir: string, lockTimeout = LONGEST_RUN_WAIT): TakeTurn {
+  const socket = socketOf(stateDir);
   const patience = Math.min(lockTimeout, LONGEST_RUN_WAIT);
   const waited = new Stopwatch();
   let slot: Slot | undefined;
@@ -43,8 +48,8 @@ export function turnsForRun({ report }: Runtime, lockTimeout = LONGEST_RUN_WAIT)
   let said: "nothing" | "waiting" | "going on" = "nothing";
 
   const takeOrAsk = coalesce(async () => {
-    slot ??= await tryToTake(() => {});
-    if (!slot) ask();
+    slot ??= await tryToTake(socket, () => {});
+    if (!slot) ask(socket);
   });
   const release = (): void => {
     if (--users > 0) return;
@@ -78,9 +83,10 @@ export function turnsForRun({ report }: Runtime, lockTimeout = LONGEST_RUN_WAIT)
  */
 export async function givingWay(
   { signal, report }: Runtime,
-  { lockTimeout, batch }: { lockTimeout: number; batch: boolean },
+  { stateDir, lockTimeout, batch }: { stateDir: string; lockTimeout: number; batch: boolean },
   work: (signal: AbortSignal) => Promise<void>,
 ): Promise<void> {
+  const socket = socketOf(stateDir);
   const waited = new Stopwatch();
   const wait = async (duration: number): Promise<void> => {
     if (waited.elapsed === 0) report({ type: batch ? "info" : "notice", message: WAITING });
@@ -98,8 +104,9 @@ export async function givingWay(
       // Work that was too long once will be again.
       timer ??= setTimeout(giveWay, times === 0 ? TIME_TO_FINISH : 0);
     };
-    let slot: Slot | undefined;
-    for (slot = await tryToTake(onAsked); !slot; slot = await tryToTake(onAsked)) await wait(CHECK_POLL);
+    const take = (): Promise<Slot | undefined> => tryToTake(socket, onAsked);
+    let slot = await take();
+    for (; !slot; slot = await take()) await wait(CHECK_POLL);
     try {
       const either = AbortSignal.any([signal, asked.signal]);
       setMaxListeners(0, either);
@@ -115,13 +122,13 @@ export async function givingWay(
 }
 
 /** Undefined if another process has the turn. */
-async function tryToTake(onAsked: () => void): Promise<Slot | undefined> {
+async function tryToTake(path: string, onAsked: () => void): Promise<Slot | undefined> {
   const server = createServer((socket) => {
     socket.destroy();
     onAsked();
   });
   try {
-    await once(server.listen({ path: SOCKET, exclusive: true }), "listening");
+    await once(server.listen({ path, exclusive: true }), "listening");
   } catch (error) {
     // Where there are no abstract sockets, nobody can have it.
     return errno(error) === "EADDRINUSE" ? undefined : { release() {} };
@@ -131,8 +138,8 @@ async function tryToTake(onAsked: () => void): Promise<Slot | undefined> {
 }
 
 /** A holder that is stopped accepts nothing, so the connection is not left open. */
-function ask(): void {
-  const socket = connect(SOCKET, () => socket.destroy());
+function ask(path: string): void {
+  const socket = connect(path, () => socket.destroy());
   socket.on("error", () => {});
 }
 

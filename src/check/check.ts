@@ -85,7 +85,7 @@ export async function check(survey: Survey, options: CheckOptions, runtime: Runt
     const targets = active.flatMap(({ file, claim }) => (rehearsed.has(file) ? [] : claim.target));
     await rehearse(targets, { ...options, provider, hooks }, rehearsed, { now, signal, report });
   }
-  if (active.length > 0) await givingWay(runtime, options, tryTargets);
+  if (active.length > 0) await givingWay(runtime, { ...options, stateDir }, tryTargets);
 
   const servers = await checkServers(survey, runtime);
   const { defaults } = snapshot;

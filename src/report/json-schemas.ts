@@ -4,6 +4,7 @@ import { ATTENTION_KINDS, SEVERITIES } from "../base/attention.ts";
 import { ERROR_CODES } from "../base/error.ts";
 import { CHECKS, FINDING_STATUSES } from "../check/finding.ts";
 import { STATES } from "../plan/plan.ts";
+import { logSchema } from "./history.ts";
 
 function field<S extends v.GenericSchema>(schema: S, description: string): v.GenericSchema<v.InferOutput<S>> {
   return v.pipe(schema, v.description(description));
@@ -129,4 +130,5 @@ export const JSON_SCHEMAS: Record<string, v.GenericSchema> = {
   want: reconcile,
   check,
   cull,
+  log: logSchema,
 };

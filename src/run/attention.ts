@@ -1,19 +1,20 @@
 // The one list of what needs attention. A run's exit status, `status`, the metrics and the alerts all read it.
 import { existsSync } from "node:fs";
-import { resolve } from "node:path";
+import { dirname, resolve } from "node:path";
 import { alertAttention } from "../alert/attention.ts";
 import type { AttentionItem } from "../base/attention.ts";
 import { unique } from "../base/collections.ts";
 import type { AcmakeError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
-import { findHooks } from "../hooks/find.ts";
+import { type FoundHooks, findHooks } from "../hooks/find.ts";
 import { renewalAttention } from "../plan/attention.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import { awaitingRevocation } from "../store/certificates.ts";
 import type { Entry } from "../store/ledgers.ts";
 import { serverAttention } from "../verify/attention.ts";
 import { staleCopies } from "./install.ts";
+import { skippedHooks } from "./notify.ts";
 import { settingsObstacles, targetObstacles } from "./obstacles.ts";
 import { routeAttention } from "./routes.ts";
 import type { Survey } from "./survey.ts";
@@ -35,13 +36,12 @@ export function listAttention(survey: Survey): AttentionItem[] {
 
 export function findSymptoms(survey: Survey): Symptom[] {
   const { stateDir, hookDirs, plans } = survey;
-  const { hooks, problems } = findHooks(hookDirs);
-  const hookPaths = [...hooks.map(({ path }) => path), ...problems.flatMap(({ subject }) => subject ?? [])];
+  const found = findHooks(hookDirs);
   return [
-    ...[...settingsObstacles(survey), ...problems].map((error) => obstacle(error, stateDir)),
+    ...[...settingsObstacles(survey), ...found.problems].map((error) => obstacle(error, stateDir)),
     ...plans.flatMap((plan) => targetSymptoms(plan, survey)),
     ...revocationsOwed(survey),
-    ...hooksOwed(survey, hookPaths),
+    ...hooksOwed(survey, found),
     ...alertAttention(survey),
     ...missingStateDir(survey),
   ];
@@ -115,10 +115,17 @@ export function notificationsOwed({ snapshot, plans, only }: Survey): string[] {
   return owed.filter((link) => links.has(link));
 }
 
-function hooksOwed(survey: Survey, hookPaths: string[]): Symptom[] {
+function hooksOwed(survey: Survey, { hooks, problems }: FoundHooks): Symptom[] {
   const owed = notificationsOwed(survey);
+  if (owed.length === 0) return [];
+  const paths = [...hooks.map(({ path }) => path), ...problems.flatMap(({ subject }) => subject ?? [])];
   const message = `live-updated has not succeeded for ${abridge(owed)}; it runs again next time`;
-  return owed.length > 0 ? [undone("hooks", "hooks", message, hookPaths)] : [];
+  const item = undone("hooks", "hooks", message, paths);
+  const pending = owed.flatMap((link) => survey.snapshot.ledgers.notifications.get(link) ?? []);
+  const skipped = problems.length === 0 ? skippedHooks(pending, hooks) : [];
+  if (!skipped[0]) return [item];
+  const details = skipped.map((path) => `${path} is still owed it, and is not in the hooks directories now in use`);
+  return [{ ...item, details, hint: `run acmake with --hooks ${dirname(skipped[0])}, or remove the hook` }];
 }
 
 function missingStateDir({ stateDir: subject }: Survey): Symptom[] {

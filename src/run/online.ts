@@ -55,7 +55,7 @@ export interface Online {
 export function goOnline(
   run: Runtime & { store: Store; snapshot: Snapshot; hooks: HookRunner },
   options: OnlineOptions,
-  takeTurn: TakeTurn = turnsForRun(run, options.lockTimeout),
+  takeTurn: TakeTurn = turnsForRun(run, run.store.root, options.lockTimeout),
 ): Online {
   const { store, snapshot, hooks, now, signal, report } = run;
   const {

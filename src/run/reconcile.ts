@@ -84,6 +84,7 @@ export async function reconcileStore(
     await run.tryStep(undefined, () => retestRoutes(run, survey));
     run.signal.throwIfAborted();
     const attention = await alert(run, survey);
+    run.recorder.settle(attention, scope.only);
     run.signal.throwIfAborted();
     // A run over some targets says nothing about whether the timer works.
     if (!scope.only)

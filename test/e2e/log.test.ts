@@ -1,6 +1,7 @@
 import { mkdirSync, rmSync, statSync } from "node:fs";
 import { expect, test } from "vitest";
 import { before, createSite, NOBODY, problem, start, startDns, startPebble, startShim } from "../lab/index.ts";
+import { documentOf } from "../lab/json.ts";
 
 await startDns();
 const pebble = await startPebble();
@@ -12,7 +13,7 @@ const ON_UPDATE = '[ "$1" = live-updated ] || exit 42\n';
 async function log(site, target = "") {
   const result = await site.acmake(`log --json ${target}`);
   expect(result).toMatchObject({ status: 0, stderr: "" });
-  return JSON.parse(result.stdout).entries;
+  return documentOf("log", result).entries;
 }
 
 /** Without `resolved`, which follows the list of what needs attention. */
@@ -81,6 +82,7 @@ test("a hook that fails run after run has one entry, which only the owner can re
   expect(types(entries)).toBe("linked error notified");
   expect(entries[1]).toMatchObject({ subject: hook, code: "hook", links: ["a.test"], count: 3 });
   expect(await log(site, "b.test")).toEqual([]);
+  expect((await log(site)).at(-1)).toMatchObject({ type: "resolved", subject: "hooks" });
   const { stdout } = await site.acmake("log a.test");
   expect(stdout).toMatch(
     /status 1\n {4}nginx\[\d+\]: \\u001b\[2Jno such file\n {4}failed\n.*the same in 2 later runs/s,

@@ -147,6 +147,7 @@ test("a hook that is refused, or is in a directory that a run skips, is still ow
   mkdirSync(`${site.root}/other`);
   const elsewhere = await site.acmake(`--batch --hooks ${site.root}/other`);
   expect(elsewhere.stderr.match(/warning: .*/g)).toEqual([expect.stringContaining("has not succeeded for a.test")]);
+  expect(elsewhere.stderr).toMatch(/troubled is still owed it.*hint: run acmake with --hooks/s);
   chmodSync(hook.path, 0o777);
   expect(await site.acmake("--batch")).toMatchObject({ status: 1 });
   expect(heard(hook)).toHaveLength(1);

@@ -122,6 +122,7 @@ test("each ledger has one module that changes it", () => {
     "notifications: run/notify.ts",
     "orders: order/record.ts",
     "origins: store/certificates.ts",
+    "routes: order/routes.ts",
     "runs: store/runs.ts",
   ]);
 });
