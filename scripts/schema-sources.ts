@@ -13,8 +13,12 @@ const ofFile = (schema: GenericSchema): object =>
     overrideSchema({ valibotSchema, jsonSchema }) {
       // One address needs no list.
       if (valibotSchema === alertsSchema.entries.mail) return { ...jsonSchema, type: ["string", "array"] };
+      if (valibotSchema.type !== "object") return undefined;
       // acmake only warns of an unknown key in a target, but an editor should underline it.
-      return valibotSchema.type === "object" ? { ...jsonSchema, additionalProperties: false } : undefined;
+      const closed = { ...jsonSchema, additionalProperties: false };
+      // A server under `verify` is mostly given by its address alone.
+      const { address, starttls } = jsonSchema.properties ?? {};
+      return address && starttls ? { anyOf: [address, closed] } : closed;
     },
   });
 

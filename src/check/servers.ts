@@ -1,8 +1,41 @@
 import type { Runtime } from "../base/events.ts";
+import type { ValidPlan } from "../plan/plan.ts";
 import type { Survey } from "../run/survey.ts";
-import type { Finding } from "./finding.ts";
+import { faultItem } from "../verify/attention.ts";
+import type { Conclusion } from "../verify/conclude.ts";
+import { expected } from "../verify/last-look.ts";
+import { NO_PROC, ownEndpoints, readListeners } from "../verify/listeners.ts";
+import { look } from "../verify/look.ts";
+import { type Finding, finding } from "./finding.ts";
 
-/** By target file. */
-export async function checkServers(_survey: Survey, _runtime: Runtime): Promise<Map<string, Finding[]>> {
-  return new Map();
+/** By target file. It looks whether or not a look is due, and records nothing. */
+export async function checkServers(
+  { plans, snapshot }: Survey,
+  { now, signal }: Runtime,
+): Promise<Map<string, Finding[]>> {
+  const watched = plans.filter((plan): plan is ValidPlan => plan.state !== "invalid" && !!expected(plan, snapshot));
+  const listeners = readListeners();
+  const conclusions = await look(watched, snapshot, { endpoints: ownEndpoints(listeners), grace: false, signal });
+  const firstUnlisted = watched.find(({ claim }) => !claim.target.verify);
+  return new Map(
+    watched.map((plan) => {
+      const conclusion = conclusions.get(plan.file);
+      const blind = !listeners && plan === firstUnlisted ? [finding("server", "warning", NO_PROC)] : [];
+      return [plan.file, [...(conclusion ? findingsOf(conclusion, plan, now()) : []), ...blind]];
+    }),
+  );
+}
+
+function findingsOf({ fresh, faults, again }: Conclusion, { claim, file }: ValidPlan, now: number): Finding[] {
+  const cutOff = { message: "the time ran out before every server was asked", hint: `run: acmake check ${file}` };
+  return [
+    ...faults.map((fault) => {
+      const { severity, message, details, hint } = faultItem(fault, claim.target, now);
+      return finding("server", severity === "error" ? "failed" : "warning", { message, details, hint });
+    }),
+    ...fresh.map((address) =>
+      finding("server", "ok", { message: `the server at ${address} presents the live certificate` }),
+    ),
+    ...(again === "cut-off" ? [finding("server", "warning", cutOff)] : []),
+  ];
 }

@@ -78,6 +78,8 @@ export interface TargetReport {
   /** The entries of live/ that it owns. */
   links: string[];
   certificate: CertificateReport | null;
+  /** The last look at its servers. */
+  served: ServedReport | null;
   renewAt: string | null;
   retryAt: string | null;
   failures: number;
@@ -97,6 +99,28 @@ export interface CertificateReport {
   keySha256: string;
   placeholder: boolean;
   revoked: boolean;
+}
+
+export interface ServedReport {
+  at: string;
+  /** False if some servers have yet to be asked. */
+  complete: boolean;
+  servers: ServerReport[];
+}
+
+export interface ServerReport {
+  address: string;
+  /** It is under `verify`, and was not merely found on this machine. */
+  listed: boolean;
+  state: "live" | "stale" | "other" | "unreachable";
+  /** The name for which it is at fault. */
+  name: string | null;
+  /** What holds the port, for a server on this machine that is at fault. */
+  program: string | null;
+  /** The one that it presents. It has an `id` if it is in certs/. */
+  certificate: { id: string | null; serial: string; notAfter: string } | null;
+  /** Why it showed no certificate. */
+  reason: string | null;
 }
 
 /** Later releases may add codes. */

@@ -4,6 +4,7 @@ import { ATTENTION_KINDS, SEVERITIES } from "../base/attention.ts";
 import { ERROR_CODES } from "../base/error.ts";
 import { CHECKS, FINDING_STATUSES } from "../check/finding.ts";
 import { STATES } from "../plan/plan.ts";
+import { SERVER_FAULTS } from "../store/ledger-looks.ts";
 import { logSchema } from "./history.ts";
 
 function field<S extends v.GenericSchema>(schema: S, description: string): v.GenericSchema<v.InferOutput<S>> {
@@ -34,6 +35,31 @@ const certificateSchema = v.object({
   revoked: field(v.boolean(), "It is known to be revoked."),
 });
 
+const serverSchema = v.object({
+  address: field(v.string(), "HOST:PORT."),
+  listed: field(v.boolean(), "It is under verify, and was not merely found on this machine."),
+  state: field(v.picklist(["live", ...SERVER_FAULTS]), "What it presents. Only a listed one is other or unreachable."),
+  name: field(v.nullable(v.string()), "The name for which it is at fault."),
+  program: field(v.nullable(v.string()), "What holds the port, for a server on this machine that is at fault."),
+  certificate: field(
+    v.nullable(
+      v.object({
+        id: field(v.nullable(v.string()), "Its directory in certs/, if it has one."),
+        serial: field(v.string(), "In hexadecimal."),
+        notAfter: time,
+      }),
+    ),
+    "The one that it presents.",
+  ),
+  reason: field(v.nullable(v.string()), "Why it showed no certificate."),
+});
+
+const servedSchema = v.object({
+  at: time,
+  complete: field(v.boolean(), "False if some servers have yet to be asked."),
+  servers: field(v.array(serverSchema), "Those that are listed, and those found with a live or a stale certificate."),
+});
+
 /** Every document has `targets`, and each of them has at least these keys. */
 export const targetSchema = v.object({
   file: field(v.string(), "Its path in the state directory."),
@@ -43,6 +69,7 @@ export const targetSchema = v.object({
   notes: field(texts, "Anything else worth knowing, such as a setting that waits for the next renewal."),
   links: field(texts, "The entries of live/ that it owns."),
   certificate: field(v.nullable(certificateSchema), "What its links lead to, or else what they are about to."),
+  served: field(v.nullable(servedSchema), "The last look at its servers."),
   renewAt: field(v.nullable(time), "When the certificate falls due."),
   retryAt: field(v.nullable(time), "When a waiting target is tried again."),
   failures: field(v.number(), "How many attempts in a row have failed."),
@@ -61,6 +88,7 @@ const attentionSchema = v.object({
 
 export type AttentionJson = v.InferOutput<typeof attentionSchema>;
 export type ErrorJson = v.InferOutput<typeof errorSchema>;
+export type ServerJson = v.InferOutput<typeof serverSchema>;
 export type TargetJson = v.InferOutput<typeof targetSchema>;
 
 const notificationsOwed = field(texts, "Entries of live/ for which a live-updated hook has yet to succeed.");

@@ -3,10 +3,13 @@ import type { AcmakeError } from "../base/error.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import type { Outcome } from "../run/reconcile.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { AttentionJson, ErrorJson, ReconcileJson, TargetJson } from "./json-schemas.ts";
+import type { Presented } from "../store/ledger-looks.ts";
+import type { Snapshot } from "../store/snapshot.ts";
+import { type LastLook, lastLook } from "../verify/last-look.ts";
+import type { AttentionJson, ErrorJson, ReconcileJson, ServerJson, TargetJson } from "./json-schemas.ts";
 
-export function reconcileJson({ targets, changed, errors }: Outcome): ReconcileJson {
-  return { targets: targets.map(targetJson), changed, errors: errors.map(errorJson) };
+export function reconcileJson({ targets, changed, errors, snapshot }: Outcome): ReconcileJson {
+  return { targets: targets.map((plan) => targetJson(plan, snapshot)), changed, errors: errors.map(errorJson) };
 }
 
 export function timeJson(time: number): string {
@@ -27,12 +30,13 @@ export function currentCertificate(plan: TargetPlan): StoredCertificate | undefi
   return plan.state === "invalid" ? undefined : (plan.served ?? plan.certificate);
 }
 
-export function targetJson(plan: TargetPlan): TargetJson {
+export function targetJson(plan: TargetPlan, snapshot: Snapshot | number): TargetJson {
   const { file, names, state, reason } = plan;
   const valid = plan.state === "invalid" ? undefined : plan;
   const certificate = currentCertificate(plan);
   const cause = valid?.limit ?? valid?.failure;
   const error = plan.state === "invalid" ? plan.error : cause && { ...cause.error, subject: file };
+  const look = valid && typeof snapshot !== "number" && lastLook(valid, snapshot);
   return {
     file,
     names,
@@ -41,6 +45,7 @@ export function targetJson(plan: TargetPlan): TargetJson {
     notes: valid?.notes ?? [],
     links: valid?.claim.links ?? [],
     certificate: certificate ? certificateJson(certificate, valid?.revoked ?? false) : null,
+    served: look ? servedJson(look) : null,
     renewAt: valid?.due ? timeJson(valid.due.at) : null,
     retryAt: valid?.retryAt ? timeJson(valid.retryAt) : null,
     failures: valid?.failure?.count ?? 0,
@@ -64,4 +69,39 @@ function certificateJson(certificate: StoredCertificate, revoked: boolean): Targ
     placeholder,
     revoked,
   };
+}
+
+function servedJson({ at, complete, listed, certificate: live, fresh, faults }: LastLook): TargetJson["served"] {
+  const brief = ({
+    id,
+    serial,
+    notAfter,
+  }: Pick<Presented, "id" | "serial" | "notAfter">): ServerJson["certificate"] => ({
+    id: id ?? null,
+    serial,
+    notAfter: timeJson(notAfter),
+  });
+  const faulty = faults.map(
+    ({ address, state, name, program = null, certificate, reason = null }): ServerJson => ({
+      address,
+      listed,
+      state,
+      name,
+      program,
+      certificate: certificate ? brief(certificate) : null,
+      reason,
+    }),
+  );
+  const fine = fresh.map(
+    (address): ServerJson => ({
+      address,
+      listed,
+      state: "live",
+      name: null,
+      program: null,
+      certificate: brief(live),
+      reason: null,
+    }),
+  );
+  return { at: timeJson(at), complete, servers: [...faulty, ...fine] };
 }

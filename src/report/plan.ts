@@ -30,9 +30,10 @@ export function forecast(survey: Survey): Forecast {
   };
 }
 
-export function planJson({ plans, steps, uncollected, revocations, notificationsOwed, errors }: Forecast): PlanJson {
+export function planJson(forecast: Forecast): PlanJson {
+  const { plans, snapshot, steps, uncollected, revocations, notificationsOwed, errors } = forecast;
   const targets = plans.map((plan) => ({
-    ...targetJson(plan),
+    ...targetJson(plan, snapshot),
     actions: steps.get(plan.file)?.map(({ action }) => action) ?? [],
   }));
   return { targets, uncollected, revocations, notificationsOwed, errors: errors.map(errorJson) };

@@ -11,7 +11,7 @@ import type { Settings, Target } from "../target/target.ts";
 import { type StatCache, stampOf } from "./cache.ts";
 
 export interface StoredTarget extends Target {
-  /** Changes with any of its settings, inherited ones included, and with nothing else: not even with its file's name. */
+  /** Changes with any of its settings but `verify`, inherited ones included, and with nothing else, such as its name. */
   settingsHash: string;
   /** When its file and conf/target were last written, which older ledger entries hold in place of the hash. */
   fileTimes: string;
@@ -109,7 +109,7 @@ function ownSettings(target: StoredTarget, shared: Settings): OwnSettings | unde
 }
 
 /** The hash is stored where anyone can read it, so `env` gives it 12 bits: too few to confirm a guess at a secret. */
-function hashSettings({ file: _, listedNames, ...settings }: Target): string {
+function hashSettings({ file: _file, verify: _verify, listedNames, ...settings }: Target): string {
   const target = { ...settings, requestNames: listedNames ?? settings.requestNames };
   const sorted = (_: string, value: unknown): unknown =>
     value && typeof value === "object" && !Array.isArray(value)

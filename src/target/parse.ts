@@ -147,7 +147,8 @@ function checkLinkNames({ names, label }: Target, { locate }: YamlFile): void {
 type Request = NonNullable<TargetFile["request"]>;
 
 /** As in acmetool, an empty or zero value means the built-in default. */
-function toSettings({ satisfy = {}, request = {}, label = "", priority = 0, install = [] }: TargetFile): Settings {
+function toSettings(keys: TargetFile): Settings {
+  const { satisfy = {}, request = {}, label = "", priority = 0, install = [], verify } = keys;
   const { key = {}, fallback = [] } = request;
   const requiredKeyType = satisfy.key?.type || undefined;
   const shared = { email: request.account?.email, "agree-terms": request.account?.["agree-terms"] };
@@ -168,6 +169,7 @@ function toSettings({ satisfy = {}, request = {}, label = "", priority = 0, inst
     mustStaple: request["ocsp-must-staple"] ?? false,
     challenge: toChallenge(request.challenge),
     install,
+    verify: verify?.map(({ address, starttls }) => ({ ...address, starttls })),
   };
 }
 

@@ -3,10 +3,10 @@ import * as v from "valibot";
 import { AcmakeError } from "../base/error.ts";
 import { toAddress } from "../base/listen.ts";
 import { DAY, MINUTE, parseDuration } from "../base/time.ts";
-import { parseName } from "../pki/names.ts";
+import { parseName, toName } from "../pki/names.ts";
 import { dnsSchema } from "./dns-schema.ts";
 import { resolveProvider } from "./providers.ts";
-import { CHALLENGE_TYPES, type RateLimit } from "./target.ts";
+import { CHALLENGE_TYPES, MAIL_PROTOCOLS, type RateLimit } from "./target.ts";
 import {
   flag,
   integer,
@@ -194,6 +194,28 @@ const install = section({
   mode: setting(mode, "The file's mode, in octal."),
 });
 
+const serverAddress = parsed(textOrNumber, (input) => {
+  const { host: written = "localhost", port } = toAddress(input) ?? {};
+  const host = toName(written);
+  if (host && port) return { host, port };
+  const [, bare] = /^(?:https:\/\/)?([\w-]+(?:\.[\w-]+)+)\/?$/i.exec(input) ?? [];
+  let hint = 'write it as 127.0.0.1:443, mail.example.com:25 or "[::1]:443"';
+  if (bare) hint = `did you mean ${bare}:443?`;
+  if (/^(?:false|no|off|none|0)$/i.test(input)) hint = 'to turn the look off, write "verify: []"';
+  throw new AcmakeError("bad-input", "must be a host and a port from 1 to 65535", { hint });
+});
+
+const server = normalized(
+  (input) => (typeof input === "string" ? { address: input } : input),
+  section({
+    address: v.pipe(serverAddress, v.description("HOST:PORT, or [IPV6]:PORT.")),
+    starttls: setting(
+      oneOf(MAIL_PROTOCOLS, { pop: "pop3", submission: "smtp" }),
+      "The protocol in which to ask for TLS. Ports 25, 587, 143 and 110 imply theirs.",
+    ),
+  }),
+);
+
 export const targetSchema = v.object({
   satisfy: setting(
     section({
@@ -222,6 +244,10 @@ export const targetSchema = v.object({
     "How a new certificate is obtained.",
   ),
   install: setting(many(install), "Copies that are kept in step with live/."),
+  verify: setting(
+    words(server, "servers"),
+    "Servers that must present the certificate. By default this machine's own are looked at; [] turns the look off.",
+  ),
   names: setting(names, "The old spelling of satisfy.names."),
   provider: setting(provider, "The old spelling of request.provider."),
 });

@@ -41,6 +41,8 @@ export interface Settings {
   mustStaple: boolean;
   challenge: ChallengeSettings;
   install: Install[];
+  /** The servers that must present the certificate. Undefined for whichever of this machine's do. */
+  verify?: ListedServer[];
 }
 
 export interface Issuer {
@@ -91,6 +93,15 @@ export interface Install {
   owner?: string;
   group?: string;
   mode?: number;
+}
+
+export const MAIL_PROTOCOLS = ["smtp", "imap", "pop3"] as const;
+export type MailProtocol = (typeof MAIL_PROTOCOLS)[number];
+
+export interface ListedServer {
+  host: string;
+  port: number;
+  starttls?: MailProtocol | undefined;
 }
 
 /** The name of a link in live/. */

@@ -1,7 +1,87 @@
+// A look at servers, in words.
 import type { AttentionItem } from "../base/attention.ts";
+import { abridge } from "../base/text.ts";
+import { formatTime } from "../base/time.ts";
 import type { ValidPlan } from "../plan/plan.ts";
+import type { Presented, ServerFault } from "../store/ledger-looks.ts";
 import type { Snapshot } from "../store/snapshot.ts";
+import { linkName, type Target } from "../target/target.ts";
+import { lastLook } from "./last-look.ts";
 
-export function serverAttention(_plan: ValidPlan, _snapshot: Snapshot): AttentionItem[] {
-  return [];
+export function serverAttention(plan: ValidPlan, snapshot: Snapshot): AttentionItem[] {
+  const look = lastLook(plan, snapshot);
+  return look?.faults.map((fault) => faultItem(fault, plan.claim.target, look.at)) ?? [];
+}
+
+/** `at` is the time of the look. */
+export function faultItem(fault: ServerFault, target: Target, at: number): AttentionItem {
+  const { address, host, also, certificate, missed } = fault;
+  const details = [
+    ...(certificate ? [identify(certificate, fault)] : []),
+    ...(also ? [`it does the same at ${abridge(also)}`] : []),
+    ...(address.includes(host) ? [] : [`the address that was asked is ${host}`]),
+    ...(missed ? ["it has not answered since that was seen"] : []),
+  ];
+  return {
+    kind: "server",
+    severity: target.verify ? "error" : "warning",
+    code: "not-served",
+    subject: target.file,
+    target: target.file,
+    part: address,
+    message: `${who(fault)} ${what(fault, at)}`,
+    details,
+    hint: nextStep(fault, target),
+  };
+}
+
+const who = ({ program = "the server", address }: ServerFault): string => `${program} at ${address}`;
+
+function what({ state, name, certificate, reason }: ServerFault, at: number): string {
+  if (!certificate)
+    return `${state === "other" ? `presents no certificate for ${name}` : "cannot be reached"}: ${reason}`;
+  if (state !== "stale") return `presents another certificate for ${name} than the live one`;
+  if (certificate.placeholder) return `still presents the placeholder for ${name}`;
+  const { notAfter } = certificate;
+  return `presents a stale certificate for ${name}, which ${notAfter > at ? "expires" : "expired"} ${formatTime(notAfter)}`;
+}
+
+function identify({ id, link, names, issuer, serial, notAfter }: Presented, { state }: ServerFault): string {
+  if (link) return `that is live/${link}${state === "stale" ? ", which no target wants, and so is not renewed" : ""}`;
+  if (id) return `that is certs/${id}, with serial ${serial}`;
+  const facts = `for ${names || "no name"}, from ${issuer}, with serial ${serial}`;
+  return `that one is not in certs/: it is ${facts}${state === "stale" ? "" : `, until ${formatTime(notAfter)}`}`;
+}
+
+function nextStep({ state, name, program = "the server" }: ServerFault, target: Target): string {
+  const { file, label, install, verify } = target;
+  const copies = install.filter(({ contents }) => contents.includes("fullchain") || contents.includes("cert"));
+  const paths = [`live/${linkName(name, label)}/fullchain`, ...copies.map(({ path }) => path)].join(" or ");
+  const giveUp = verify ? `correct verify for ${file}` : `to stop looking, put "verify: []" in ${file}`;
+  if (state === "unreachable") return `start the server, or ${giveUp}`;
+  if (state === "other") return `have ${program} read ${paths} for that name and reload it, or ${giveUp}`;
+  return [
+    `see that ${program} reads ${paths}, reload it, and read its log, as a reload can fail and exit 0`,
+    "a container needs the whole directory mounted, as a single file does not follow a renewal",
+    ...(verify ? [] : [giveUp]),
+  ].join("; ");
+}
+
+/** For `status`: which servers presented what, at the last look. Empty if there has been none. */
+export function describeLook(plan: ValidPlan, snapshot: Snapshot): string[] {
+  const look = lastLook(plan, snapshot);
+  if (!look) return [];
+  const { at, complete, fresh, faults } = look;
+  const group = (words: string, addresses: string[]): string[] =>
+    addresses.length > 0 ? [`${words} at ${abridge(addresses, 4)}`] : [];
+  const faulty = (wanted: ServerFault["state"]): string[] =>
+    faults.flatMap(({ state, address }) => (state === wanted ? address : []));
+  const seen = [
+    ...group("stale", faulty("stale")),
+    ...group("not served", faulty("other")),
+    ...group("no answer", faulty("unreachable")),
+    ...group("served", fresh),
+    ...(complete ? [] : ["the next run looks again"]),
+  ];
+  return [`${seen.join("; ") || "no server on this machine presents it"} (looked ${formatTime(at)})`];
 }

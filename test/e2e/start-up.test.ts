@@ -1,7 +1,8 @@
 import { cpSync, readFileSync, rmSync, truncateSync } from "node:fs";
+import { createServer } from "node:net";
 import { dirname } from "node:path";
 import { expect, test } from "vitest";
-import { ACMAKE, createSite, NOBODY, NODE, run, start, startDns, startPebble, write } from "../lab/index.ts";
+import { ACMAKE, createSite, listen, NOBODY, NODE, run, start, startDns, startPebble, write } from "../lab/index.ts";
 
 await startDns();
 const pebble = await startPebble();
@@ -36,11 +37,25 @@ function copyOfCommand(site) {
 test("a run with nothing due loads no parser and no network code, and V8 takes the code cache", async () => {
   const site = createSite(pebble);
   site.target("a.test");
+  site.write("conf/alerts", { mail: "root", webhook: { url: "http://localhost:1/" } }, 0o600);
   // ACMAKE_NODE may name another Node than the one that built it.
   const rejected = [(await run([NODE, "--version"])).stdout.trim() !== process.version];
   expect(await spyOn(site, "--batch")).toMatchObject({ libraries: ["yaml", "undici", "jose", "x509"], tls: true });
   await site.acmake("--batch");
   expect(await spyOn(site, "--batch")).toEqual({ libraries: [], tls: false, rejected });
+});
+
+test("TLS is loaded for a look at servers only when one is due and something listens", async () => {
+  const site = createSite({ directory: "https://localhost:1/dir" });
+  await site.seed(["a.test"]);
+  await site.acmake("--batch");
+  expect(await spyOn(site, "--batch")).toMatchObject({ tls: false });
+  await listen(
+    createServer((socket) => socket.destroy()),
+    8443,
+  );
+  expect(await spyOn(site, "--batch")).toMatchObject({ libraries: [], tls: true });
+  expect(await spyOn(site, "--batch")).toMatchObject({ tls: false });
 });
 
 test("a daemon goes on ordering after an upgrade has removed its files", async () => {

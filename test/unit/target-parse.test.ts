@@ -224,8 +224,37 @@ describe("inheritance", () => {
   });
 });
 
+describe("verify", () => {
+  const conf = 'verify: {address: "mail.test:2525", starttls: SMTP}';
+  const web = { host: "a.test", port: 443 };
+
+  test.each([
+    ["verify: [a.test:443]", [web]],
+    ["verify: A.Test.:443", [web]],
+    ["verify: {address: a.test:443}", [web]],
+    ["verify: a.test:443, 8443", [web, { host: "localhost", port: 8443 }]],
+    [
+      'verify:\n- "[0::1]:443"\n- address: a.test:1110\n  starttls: pop',
+      [
+        { host: "::1", port: 443 },
+        { ...web, port: 1110, starttls: "pop3" },
+      ],
+    ],
+    ["verify: []", []],
+    ["verify:", [{ host: "mail.test", port: 2525, starttls: "smtp" }]],
+  ])("%j", async (text, servers) => {
+    const { verify, warnings } = await parse(text, conf);
+    expect([verify, warnings]).toEqual([servers, []]);
+  });
+});
+
 describe("mistakes", () => {
   test.each([
+    ["verify:\n- a.test:443\n- https://a.test/", /:3: verify.address: must be a host and a port .* a.test:443\?/],
+    ["verify: false", /:1: .* write "verify: \[\]"/],
+    ["verify: [::1:443]", /:1: verify.address: .* "\[::1\]:443"/],
+    ["verify:\n- 127.0.0.1: 443", /:2: verify.address: needs a value/],
+    ["verify:\n- address: a.test:25\n  starttls: true", /:3: verify.starttls: must be smtp, imap or pop3/],
     ["satisfy:\n\tnames: [a.test]", /:2: not valid YAML: a tab/],
     ["satisfy:\n  names:\n  - *.a.test", /:3: .* alias \| put quotes/],
     ["satisfy:\n\u00a0\u00a0names: [a.test]", /:2: this line has a no-break/],

@@ -34,7 +34,8 @@ export const cullCommand = defineCommand({
         ...spent.keys.map((id) => `keys/${id}`),
       ];
       if (json) {
-        const targets = planTargets(snapshot, { now: runtime.now(), respectBackoff: true }).map(targetJson);
+        const plans = planTargets(snapshot, { now: runtime.now(), respectBackoff: true });
+        const targets = plans.map((plan) => targetJson(plan, snapshot));
         stdout.json({ targets, simulated: simulate, removed } satisfies CullJson);
       } else if (simulate || !context.batch) {
         for (const path of removed) stdout.line(`${simulate ? "would remove" : "removed"} ${path}`);
