@@ -134,11 +134,13 @@ export const KNOWN: readonly KnownProvider[] = [
 /** Each name's directory URL. */
 export const PROVIDERS: ReadonlyMap<string, string> = new Map(KNOWN.map(({ name, directory }) => [name, directory]));
 
+const BY_HOST = new Map(KNOWN.map((known) => [new URL(known.directory).host, known]));
+
 /** The CA that a URL is at: that of its directory, or of an order. */
 export function knownProvider(url: string): KnownProvider | undefined {
   const { host = "" } = URL.parse(url) ?? {};
-  const current = URL.parse(SUCCESSORS.get(host) ?? url)?.host;
-  return KNOWN.find(({ directory }) => new URL(directory).host === current);
+  const successor = SUCCESSORS.get(host);
+  return BY_HOST.get(successor ? new URL(successor).host : host);
 }
 
 /** Hosts that served ACME v1, and the directories that took their place. */
