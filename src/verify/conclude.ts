@@ -83,7 +83,7 @@ export function conclude(sightings: Sighting[], { listed, previous, judge, progr
 
   // A server that is missing may only be restarting, and come back stale.
   const present = new Set([...faulty, ...live.map(({ address }) => address)]);
-  const known = previous ? [...previous.fresh, ...previous.faults.map(({ address }) => address)] : [];
+  const known = previous?.addresses ?? [];
   if (sightings.some(({ outcome }) => outcome === "cut-off")) return { fresh, faults, again: "cut-off" };
   return { fresh, faults, again: known.every((address) => present.has(address)) ? undefined : "unsure" };
 }

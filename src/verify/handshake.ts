@@ -45,7 +45,7 @@ class Failure extends Error {
 const TIMEOUT = 5 * SECOND;
 /** Postfix's postscreen holds its greeting back for six seconds. */
 const STARTTLS_TIMEOUT = 10 * SECOND;
-const GOODBYE_TIMEOUT = SECOND;
+const GOODBYE_TIMEOUT = 2 * SECOND;
 const LONGEST_REPLY = 16_384;
 
 /** Throws only if `signal` aborts. */

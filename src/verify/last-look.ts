@@ -75,6 +75,8 @@ export interface LastLook {
   /** The addresses at which that is presented. */
   fresh: string[];
   faults: ServerFault[];
+  /** Those of all the servers that it saw, whatever the certificate was then. */
+  addresses: string[];
 }
 
 /** Leaves out what an edit of the target, or a new certificate, has overtaken. */
@@ -84,9 +86,10 @@ export function lastLook(plan: ValidPlan, snapshot: Snapshot): LastLook | undefi
   if (!look || !certificate) return undefined;
   const { target } = plan.claim;
   const unchanged = target.verify?.filter((server) => look.verify?.includes(serverKey(server)) ?? !server.starttls);
-  const addresses = unchanged?.map(formatAddress);
-  const counts = (address: string): boolean => addresses?.includes(address) ?? !look.verify;
+  const listed = unchanged?.map(formatAddress);
+  const counts = (address: string): boolean => listed?.includes(address) ?? !look.verify;
   const current = wasFor(look, certificate);
+  const { faults = [] } = look;
   const stands = ({ address, state, name, certificate: shown }: ServerFault): boolean =>
     counts(address) && shown?.id !== certificate.id && (state !== "stale" || target.names.includes(name));
   return {
@@ -95,6 +98,7 @@ export function lastLook(plan: ValidPlan, snapshot: Snapshot): LastLook | undefi
     listed: target.verify !== undefined,
     certificate,
     fresh: current ? look.fresh.filter(counts) : [],
-    faults: look.faults?.filter(stands) ?? [],
+    faults: faults.filter(stands),
+    addresses: [...look.fresh, ...faults.map(({ address }) => address)].filter(counts),
   };
 }

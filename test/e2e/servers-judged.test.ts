@@ -78,7 +78,9 @@ const crowd = await (async () => {
     presenting(good)(socket);
   });
   site.write("conf/target", { request: { provider: NO_CA.directory }, verify: `127.0.0.1:${server.port}` });
-  return { site, server, good, first: site.acmake("--batch reconcile --json") };
+  const running = site.start("--batch reconcile --json");
+  await running.until(() => server.connections > 1);
+  return { site, server, good, first: running.done };
 })();
 
 test("one nginx with many virtual hosts: each stale certificate is told once, of its own target", async () => {
@@ -321,6 +323,20 @@ test("a look comes daily, when verify changes, and on every run while a server i
   await server.stop();
   expect(await look(site)).toMatchObject({ stderr: "", seen: { "a.test": undefined } });
   expect(JSON.parse(site.read(".acmake/looks.json"))).toEqual({});
+});
+
+test("a server that is down as its certificate changes, and comes back stale, is seen by the next run", async () => {
+  const site = createSite(NO_CA);
+  const [id] = await site.seed(["a.test"], { notAfter: "80d" });
+  const answer = presenting(filesIn(site, `certs/${id}`));
+  await serve(8443, (socket) => socket.destroy());
+  const server = await serve(443, answer);
+  expect((await look(site)).seen).toEqual({ "a.test": "live 127.0.0.1:443" });
+  await server.stop();
+  await stored(site, ["a.test"], {});
+  expect((await look(site)).seen).toEqual({ "a.test": "" });
+  await serve(443, answer);
+  expect((await look(site)).seen).toEqual({ "a.test": "stale 127.0.0.1:443" });
 });
 
 test("a mail server is asked for a few names only, two at a time, and hears a goodbye on each connection", async () => {
