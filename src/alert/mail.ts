@@ -1,4 +1,4 @@
-import { findProgram, lastOutput, runChild } from "../base/child.ts";
+import { findProgram, outputLines, runChild } from "../base/child.ts";
 import { AcmakeError } from "../base/error.ts";
 import { SECOND } from "../base/time.ts";
 import { type Alert, alertText } from "./message.ts";
@@ -32,7 +32,7 @@ export async function sendMail(alert: Alert, to: string[], signal: AbortSignal):
   );
   if (result.status === 0) return;
   throw new AcmakeError(result.timedOut ? "timeout" : "system", `${sendmail} ${result.ending}`, {
-    details: lastOutput(result),
+    details: outputLines(result),
     hint: "check the mail server's settings and log",
   });
 }

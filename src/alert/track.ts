@@ -34,11 +34,12 @@ export function track(ledger: Ledgers["alerts"], list: AttentionItem[], survey: 
   for (const [key, items] of listed) {
     const worst = items.reduce((most, each) => (most.severity === "error" || each.severity !== "error" ? most : each));
     // Details may be a hook's output, and anyone can read the ledger.
-    const { kind, severity, code, subject, target, part, message, hint } = worst;
-    const item = { kind, severity, code, subject, target, part, message, hint };
+    const { kind, severity, code, subject, target, part, urgent, message, hint } = worst;
+    const item = { kind, severity, code, subject, target, part, urgent, message, hint };
     const old = ledger.get(key);
     // Trouble that comes back is new to every way, as one may have heard of its end just before a crash.
-    if (!old || old.endedAt !== undefined) changes.push([key, { item, since: old?.since ?? now }]);
+    const isNews = !old || old.endedAt !== undefined || (urgent && !old.item.urgent);
+    if (isNews) changes.push([key, { item, since: old?.since ?? now }]);
     else if (JSON.stringify(old.item) !== JSON.stringify(item)) changes.push([key, { ...old, item }]);
   }
   const wouldBeListed = coverage(survey);

@@ -27,6 +27,8 @@ export interface AttentionItem extends Message {
   target?: string | undefined;
   /** Tells it from others of its kind about the same thing, as a server's address does. */
   part?: string | undefined;
+  /** The target's certificate is revoked, or its CA wants it replaced now. That is news, whatever was wrong before. */
+  urgent?: boolean | undefined;
   /** When the next attempt may be made. */
   retryAt?: number | undefined;
 }

@@ -136,7 +136,7 @@ const LINES_AFTER_FAILURE = 250;
 const LINES_AFTER_SUCCESS = 10;
 
 /** What a program printed, stdout and then stderr, fit to show: each of `secrets` is blanked out. */
-export function lastOutput({ status, excerpts }: ChildResult, secrets: string[] = []): string[] {
+export function outputLines({ status, excerpts }: ChildResult, secrets: string[] = []): string[] {
   // Blanking out a value such as "1" or "no" would garble the text and hide nothing.
   const hidden = secrets
     .flatMap((secret) => secret.split("\n").map((line) => line.trim()))

@@ -1,7 +1,7 @@
 // Checks what renewals need from this machine: the right user, hooks that can start, and a timer.
 import { accessSync, constants, statSync } from "node:fs";
 import { basename, join } from "node:path";
-import { lastOutput, runChild, searchPath } from "../base/child.ts";
+import { outputLines, runChild, searchPath } from "../base/child.ts";
 import type { Message } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
 import { formatDuration, HOUR, SECOND } from "../base/time.ts";
@@ -63,7 +63,7 @@ async function sudoFault(path: string, signal: AbortSignal): Promise<Message | u
   const result = await runChild("sudo", ["-n", "-l", "--", path, "live-updated"], { timeout: 30 * SECOND, signal });
   if (result.status === 0) return undefined;
   const hint = "let this user run the hook without a password, in sudoers";
-  return { message: "it is setuid, and sudo does not allow it", details: lastOutput(result), hint };
+  return { message: "it is setuid, and sudo does not allow it", details: outputLines(result), hint };
 }
 
 function allows(path: string, mode: number): boolean {

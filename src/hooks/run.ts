@@ -1,6 +1,6 @@
 import { closeSync, openSync, readSync, statSync } from "node:fs";
 import { resolve } from "node:path";
-import { attendChild, type ChildResult, findProgram, lastOutput } from "../base/child.ts";
+import { attendChild, type ChildResult, findProgram, outputLines } from "../base/child.ts";
 import { limiter } from "../base/concurrency.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
@@ -54,7 +54,7 @@ export function createHookRunner({ hooks, stateDir, timeout, report }: HookOptio
       throw error.with({ code: "hook", subject: path, message: `${event} hook failed: ${error.message}` });
     }
     if (result.status === NOT_MINE) return "ignored";
-    const details = lastOutput(result, Object.values(env));
+    const details = outputLines(result, Object.values(env));
     if (result.status !== 0) {
       const message = `${event} hook ${result.ending}`;
       if (signal?.aborted) throw new AcmakeError("interrupted", message, { subject: path, details });

@@ -1,5 +1,5 @@
 // After an error in an order: gathers the facts for the policy, and does what it decides.
-import { isProblem, keyObjection } from "../acme/client.ts";
+import { isPause, isProblem, keyObjection } from "../acme/client.ts";
 import type { AcmakeError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
 import { MINUTE } from "../base/time.ts";
@@ -55,6 +55,9 @@ export async function followPolicy(
   const situation = situationOf(attempt, state, turn);
   const decision = afterError(state.phase, error, situation);
   if (state.phase === "failed") await learnFrom(attempt, state, decision).catch((fault) => warn(report, fault));
+  if (isPause(error.problem)) {
+    await attempt.limits.paused(attempt.plan, attempt.issuer.provider, error).catch((fault) => warn(report, fault));
+  }
   const stale = state.phase === "failed" && decision.next === "fresh-authorizations" ? staleNames(state) : [];
   const lateWait = decision.order === "abandon" && "record" in state ? await abandon(attempt, state, stale) : undefined;
   const waitUntil = decision.waitUntil ?? lateWait?.retryAt;

@@ -15,7 +15,9 @@ export function renewalAttention(plan: TargetPlan): AttentionItem | undefined {
     plan.state === "invalid"
       ? plan.urgency && unmet(plan.reason, `correct the file, then run: acmake reconcile ${plan.file}`)
       : (failed(plan) ?? urgent(plan) ?? outlasted(plan) ?? inNeed(plan));
-  return finding && { kind: "renewal", subject: plan.file, target: plan.file, ...finding };
+  return (
+    finding && { kind: "renewal", subject: plan.file, target: plan.file, urgent: plan.urgency && true, ...finding }
+  );
 }
 
 function failed({ file, reason, failure, limit, retryAt, caAsked }: ValidPlan): Finding | undefined {

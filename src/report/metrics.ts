@@ -65,6 +65,11 @@ export function formatMetrics(survey: Survey, attention = listAttention(survey))
       "When the certificate falls due for renewal.",
       each((plan) => (plan.state === "invalid" ? undefined : seconds(plan.due?.at))),
     ),
+    gauge(
+      "certificate_revoked",
+      "1 if the live certificate is known to be revoked, else 0.",
+      each((plan) => plan.served && Number(plan.state === "invalid" ? plan.urgency === "revoked" : plan.revoked)),
+    ),
     gauge("notifications_owed", "Changed links for which a hook has yet to succeed.", [
       [{}, ledgers.notifications.size],
     ]),

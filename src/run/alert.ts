@@ -5,7 +5,7 @@ import { isFailedWay } from "../alert/attention.ts";
 import type { AttentionItem } from "../base/attention.ts";
 import { AcmakeError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
-import { isDue, type TargetPlan } from "../plan/plan.ts";
+import { isDue } from "../plan/plan.ts";
 import { findSymptoms, type RunErrors, type Symptom, withCauses } from "./attention.ts";
 import { announceFailures, reportLimits, reportOrHold } from "./failures.ts";
 import type { Run } from "./run.ts";
@@ -14,9 +14,11 @@ import type { Survey } from "./survey.ts";
 
 export async function alert(run: Run, survey: Survey): Promise<AttentionItem[]> {
   // A target that fell due while the run was busy has nothing wrong with it: the next run renews it.
-  const untried = (plan: TargetPlan): boolean => isDue(plan) && !plan.failure && !run.failed.has(plan.file);
-  const fresh = new Set(survey.plans.filter(untried).map(({ file }) => file));
-  const symptoms = findSymptoms(survey).filter(({ kind, subject }) => kind !== "renewal" || !fresh.has(subject));
+  const untried = survey.plans.filter((plan) => isDue(plan) && !run.failed.has(plan.file));
+  const files = new Set(untried.map(({ file }) => file));
+  const symptoms = findSymptoms(survey).filter(
+    ({ kind, severity, subject }) => !(kind === "renewal" && severity === "warning" && files.has(subject)),
+  );
 
   const errors = sortErrors(run, symptoms, survey);
   await recordErrors(run, errors, survey).catch((error) => warn(run.report, error));
@@ -65,15 +67,28 @@ async function recordErrors({ store }: Run, errors: RunErrors, { only }: Survey)
 function reportRest(run: Run, symptoms: Symptom[], errors: RunErrors, { plans }: Survey): void {
   const planOf = new Map(plans.map((plan) => [plan.file, plan]));
   for (const symptom of symptoms) {
-    const { kind, severity, code, target = "", causedAt = [], subject, message, details, hint, retryAt } = symptom;
+    const {
+      kind,
+      severity,
+      code,
+      target = "",
+      causedAt = [],
+      urgent,
+      subject,
+      message,
+      details,
+      hint,
+      retryAt,
+    } = symptom;
     const attempted = (kind === "renewal" || kind === "settings") && run.failed.has(target);
-    if (attempted || causedAt.some((each) => errors.has(each))) continue;
+    // No step's error says that a certificate is revoked.
+    if (!urgent && (attempted || causedAt.some((each) => errors.has(each)))) continue;
     if (severity === "warning") {
       run.report({ type: "warning", subject, message, details, hint });
       continue;
     }
     const plan = planOf.get(target);
-    const { limit, failure } = plan?.state === "waiting" ? plan : {};
+    const { limit, failure } = plan?.state === "waiting" && !urgent ? plan : {};
     const error = new AcmakeError(code, message, { subject, details, hint, retryAt });
     reportOrHold(run, { error, words: (limit ?? failure)?.error.message ?? message, limit });
   }

@@ -78,10 +78,10 @@ function targetSymptoms(plan: TargetPlan, survey: Survey): Symptom[] {
   const obstacles = targetObstacles(plan, survey)
     .filter((error) => error !== snapshot.defaults)
     .map((error) => ({ ...obstacle(error, target), target }));
-  if (plan.state === "invalid") return obstacles;
+  const renewal = renewalAttention(plan);
+  if (plan.state === "invalid") return renewal ? [renewal, ...obstacles] : obstacles;
 
   const { state, relink, served, claim } = plan;
-  const renewal = renewalAttention(plan);
   const files = (message: string, paths: string[]): Symptom => ({
     ...undone("files", target, message, unique(paths.flatMap((path) => [path, resolve(stateDir, path)]))),
     target,

@@ -5,6 +5,7 @@ import { selectTargets } from "../plan/claims.ts";
 import { type PlanOptions, planTargets, type TargetPlan } from "../plan/plan.ts";
 import { readSnapshot, type Snapshot } from "../store/snapshot.ts";
 import type { RunOptions } from "./run.ts";
+import { withSchedule } from "./schedule.ts";
 
 export interface SurveyContext {
   stateDir: string;
@@ -24,7 +25,7 @@ export async function survey(
   { stateDir, hookDirs = DEFAULT_HOOK_DIRS, runtime }: SurveyContext,
   { respectBackoff, ...run }: Pick<RunOptions, "targets" | "force" | "batch"> & { respectBackoff?: true },
 ): Promise<Survey> {
-  const snapshot = await readSnapshot(stateDir);
+  const snapshot = withSchedule(await readSnapshot(stateDir), stateDir, runtime.now());
   for (const warning of snapshot.warnings) runtime.report({ type: "warning", ...warning });
   const options = { respectBackoff, ...planOptions(snapshot, { batch: respectBackoff, ...run }), now: runtime.now() };
   return { ...options, stateDir, hookDirs, snapshot, plans: planTargets(snapshot, options) };

@@ -1,7 +1,7 @@
 // Reads and changes this host outside the state directory.
 
 import { dirname } from "node:path";
-import { lastOutput, runChild } from "../base/child.ts";
+import { outputLines, runChild } from "../base/child.ts";
 import { AcmakeError } from "../base/error.ts";
 import { readDirectory, readText } from "../base/read.ts";
 import { MINUTE } from "../base/time.ts";
@@ -34,7 +34,7 @@ export async function runTool(program: string, args: string[], stdin?: string): 
   const result = await runChild(program, args, { stdin, timeout: 2 * MINUTE });
   if (result.status === 0) return;
   throw new AcmakeError("system", `${[program, ...args].join(" ")} ${result.ending}`, {
-    details: lastOutput(result),
+    details: outputLines(result),
     hint: "correct that, then run quickstart again",
   });
 }

@@ -16,6 +16,7 @@ export const alerts = v.object({
     subject: v.string(),
     target: v.optional(v.string()),
     part: v.optional(v.string()),
+    urgent: v.optional(v.boolean()),
     message: v.string(),
     hint: v.optional(v.string()),
   }),

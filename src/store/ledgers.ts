@@ -126,8 +126,6 @@ const LEDGERS = {
     look: v.optional(v.object({ at: time, stamp: v.string() })),
     /** When the daemon last began a run. */
     daemonAt: v.optional(time),
-    /** The targets that hooks last heard of by `renewal-failed`, while runs go on failing. */
-    announced: v.optional(v.object({ at: time, files: texts })),
   }),
 };
 

@@ -161,14 +161,8 @@ test("the manual's alert rules are quiet on real metrics at first, and fire as t
     eval_time,
     exp_samples: names.map((name) => ({ labels: `{alertname="${name}"}`, value: 1 })),
   });
-  const all = [
-    "CertificateNotDeployed",
-    "TargetUnsatisfied",
-    "AcmakeFailing",
-    "AcmakeNotRunning",
-    "CertificateExpiring",
-  ];
-  const counts = { "0h": 0, "2h": 1, "26h": 3, "88h": 4, "92h": 5 };
+  const all = ["AcmakeError", "AcmakeNeedsAttention", "AcmakeNotRunning", "CertificateExpiring"];
+  const counts = { "0h": 0, "2h": 1, "26h": 2, "88h": 3, "92h": 4 };
   const promql_expr_test = Object.entries(counts).map(([time, count]) => firing(time, all.slice(0, count)));
   write(`${site.root}/rules.yml`, /```yaml\n(.*?)```/s.exec(manual)[1]);
   const tests = [{ interval: "1h", input_series, promql_expr_test }];

@@ -88,3 +88,11 @@ test("an hourly job that really runs monthly is judged by what happens, and an o
   expect(await at("60d")).toMatchObject(QUIET);
   expect(issued()).toBe(2);
 });
+
+test("plan knows of a job that no run has seen yet", async () => {
+  const { site, at, command } = await siteWith("90d");
+  await site.seed(["a.test"], { notBefore: "-40d", notAfter: "50d" });
+  expect((await at("0h", "plan")).stdout).not.toContain("order");
+  lab.write(CRON, `@monthly root ${command}\n`);
+  expect((await at("0h", "plan")).stdout).toMatch(/^order .* waits up to 31 days between runs/);
+});

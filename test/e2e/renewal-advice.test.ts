@@ -315,3 +315,38 @@ test("with ARI, the CRL is not fetched", async () => {
   expect(await site.acmake("--batch")).toMatchObject(QUIET);
   expect([shim.requests("renewalInfo").length, crl.fetches]).toEqual([1, 0]);
 });
+
+test("a revocation is named in the run that learns of it, behind an invalid file, a lost key and a shared limit", async () => {
+  const { shim, site } = await withAri();
+  const authority = await lab.createAuthority();
+  const crl = await startCrlServer(authority);
+  const names = ["invalid.test", "pinned.test", "limited.test"];
+  await site.seed(names, { authority, extensions: [crl.extension] });
+  await crl.publish(names.map((name) => site.live(name).serial));
+  site.write("desired/invalid.test", "request: [");
+  site.target("pinned.test", undefined, { key: { id: "a".repeat(52) } });
+  site.target("first.test");
+  shim.on("renewalInfo", lab.answer(200, { suggestedWindow: { start: lab.moment("-2h"), end: lab.moment("-1h") } }));
+  shim.on("newOrder", boulder.orders(3600));
+
+  for (const command of ["reconcile", "reconcile", "status --check"]) {
+    const { status, stderr } = await site.acmake(`--batch ${command}`);
+    const named = names.filter((name) =>
+      new RegExp(`${name}: the CA has revoked it .*(waiting|corrected)`).test(stderr),
+    );
+    expect([status, named]).toEqual([1, names]);
+  }
+});
+
+test("status remembers a pause after a fallback has issued, until the CA that paused issues", async () => {
+  const { shim, site } = await withAri(await lab.startPebble());
+  site.configure({ fallback: [{ provider: (await lab.startPebble()).directory }] });
+  const link = "https://ca.test/sfe/v1/unpause?jwt=abc";
+  shim.on("newOrder", boulder.paused(["a.test"], link), { times: 1 });
+  site.target("a.test");
+  for (let run = 0; run < 2; run++) expect(await site.acmake("--batch")).toMatchObject({ status: 0 });
+  const { status, stdout } = await site.acmake("status --check");
+  expect([status, stdout]).toEqual([0, expect.stringMatching(/Notes:.*has paused this account.*jwt=abc/s)]);
+  expect(await site.acmake("--batch reconcile --force a.test")).toMatchObject(QUIET);
+  expect((await site.acmake("status")).stdout).not.toContain("paused");
+});

@@ -65,6 +65,12 @@ function runs() {
   return { run, ledger };
 }
 
+test("a revocation is news, although the target was failing already", () => {
+  const { run } = runs();
+  const said = [undefined, true, true].map((urgent, hour) => run(hour, [item("a", { urgent })]));
+  expect(said).toEqual([["new a"], ["new a"], []]);
+});
+
 test("a warning that becomes an error is news, and the way back is not", () => {
   const { run } = runs();
   const said = ["warning", "warning", "error", "warning", "error"].map((severity, hour) =>

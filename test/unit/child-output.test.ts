@@ -1,6 +1,6 @@
 import { readdirSync } from "node:fs";
 import { expect, test } from "vitest";
-import { lastOutput, runChild } from "../../src/base/child.ts";
+import { outputLines, runChild } from "../../src/base/child.ts";
 
 const SECRET = "qqqqqq-zzzzzz";
 const shell = (script, keep) => runChild("/bin/sh", ["-c", script], { timeout: 60_000, keep });
@@ -8,7 +8,7 @@ const shell = (script, keep) => runChild("/bin/sh", ["-c", script], { timeout: 6
 test("no part of a secret shows, wherever the middle of the output is left out", async () => {
   for (let keep = 200; keep < 200 + 2 * SECRET.length; keep += 2) {
     const result = await shell(`yes ${SECRET} | head -n 100 | tr -d '\\n'; exit 1`, keep);
-    const shown = lastOutput(result, [SECRET]).join("\n");
+    const shown = outputLines(result, [SECRET]).join("\n");
     expect(shown).toMatch(/^\[redacted\].*bytes left out.*\[redacted\]$/s);
     expect(shown).not.toMatch(/[qz]/);
   }

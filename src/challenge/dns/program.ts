@@ -1,10 +1,10 @@
 // What the providers that run a program have in common.
-import { type ChildResult, lastOutput, runChild } from "../../base/child.ts";
+import { type ChildResult, outputLines, runChild } from "../../base/child.ts";
 import { MINUTE } from "../../base/time.ts";
 import type { ProviderContext } from "./provider.ts";
 
 export interface ProgramResult extends ChildResult {
-  /** The last lines that it printed, without the values of request.challenge.env. */
+  /** What it printed, without the values of request.challenge.env. */
   output: string[];
 }
 
@@ -20,5 +20,5 @@ export async function runProgram(
   const { env, parallelHooks } = route.challenge;
   const options = { env: { ...env, ...moreEnv }, timeout: TIME_LIMIT, signal };
   const result = await lock(parallelHooks ? [] : ["a program"], () => runChild(program, args, options));
-  return { ...result, output: lastOutput(result, Object.values(env)) };
+  return { ...result, output: outputLines(result, Object.values(env)) };
 }
