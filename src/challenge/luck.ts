@@ -1,6 +1,6 @@
 // A route works by luck when http-01 was meant to prove a name, does not work, and another type stands in. No I/O.
 import { isIp, isWildcard } from "../pki/names.ts";
-import type { RouteFault } from "../store/ledger-routes.ts";
+import type { RouteFault } from "../store/ledger-schemas.ts";
 import { CHALLENGE_PATH, type ChallengeType, hasDnsProvider, type Target } from "../target/target.ts";
 import type { FinalVerdict } from "./solver.ts";
 

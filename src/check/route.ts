@@ -6,7 +6,7 @@ import { thumbprintFor } from "../order/account.ts";
 import { knownFaults } from "../order/routes.ts";
 import { lastChallenge, type ValidPlan } from "../plan/plan.ts";
 import { describeFaults } from "../run/routes.ts";
-import type { RouteFault } from "../store/ledger-routes.ts";
+import type { RouteFault } from "../store/ledger-schemas.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Issuer, Target } from "../target/target.ts";
 import { type CheckContext, requesterFor } from "./context.ts";

@@ -7,7 +7,7 @@ import type { Login } from "../ca/register.ts";
 import type { Solvers } from "../challenge/solvers.ts";
 import type { DuePlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { OrderRecord } from "../store/ledgers.ts";
+import type { OrderRecord } from "../store/ledger-schemas.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
 import type { ChallengeType, Issuer } from "../target/target.ts";
 import type { OrderDeadline } from "./deadline.ts";

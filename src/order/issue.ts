@@ -4,7 +4,7 @@ import { warn } from "../base/events.ts";
 import { recordedOrders } from "../plan/orders.ts";
 import type { DuePlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { OrderRecord } from "../store/ledgers.ts";
+import type { OrderRecord } from "../store/ledger-schemas.ts";
 import { CHALLENGE_TYPES, type ChallengeType, type Issuer, mayOrderWith } from "../target/target.ts";
 import type { Attempt, InPhase, OrderContext, OrderState } from "./attempt.ts";
 import { authorize } from "./authorize.ts";

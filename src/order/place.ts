@@ -8,7 +8,7 @@ import { hashId } from "../pki/id.ts";
 import { withoutCovered } from "../pki/names.ts";
 import { issuingCa } from "../plan/ari.ts";
 import { readChain } from "../store/certificate-reader.ts";
-import type { OrderRecord } from "../store/ledgers.ts";
+import type { OrderRecord } from "../store/ledger-schemas.ts";
 import {
   coveredNames,
   nameObjections,

@@ -3,7 +3,7 @@
 import { isProblem, isRefusal, type Order } from "../acme/client.ts";
 import type { AcmakeError } from "../base/error.ts";
 import { clamp, DAY, HOUR, MINUTE } from "../base/time.ts";
-import type { OrderRecord } from "../store/ledgers.ts";
+import type { OrderRecord } from "../store/ledger-schemas.ts";
 import type { OrderFailure, Phase } from "./attempt.ts";
 
 /** What counts besides the phase and the error. */

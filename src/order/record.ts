@@ -8,7 +8,7 @@ import { DAY } from "../base/time.ts";
 import { hashId } from "../pki/id.ts";
 import { recordedOrders } from "../plan/orders.ts";
 import { isId, saveKey } from "../store/keys.ts";
-import type { OrderRecord } from "../store/ledgers.ts";
+import type { OrderRecord } from "../store/ledger-schemas.ts";
 import { followRenames, type Snapshot, targetFiles } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 

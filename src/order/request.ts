@@ -13,7 +13,7 @@ import type { ValidPlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import { isCompromised } from "../store/certificates.ts";
 import { readIntactKey, readKey } from "../store/keys.ts";
-import type { OrderRecord } from "../store/ledgers.ts";
+import type { OrderRecord } from "../store/ledger-schemas.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
 import type { Target } from "../target/target.ts";

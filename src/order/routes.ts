@@ -1,7 +1,7 @@
 // The only writer of routes.json: the names for which http-01 does not work, so that another type stands in.
 import { faultAfter, type Sighting, standingFaults, standsInForHttp } from "../challenge/luck.ts";
 import { lastChallenge, type TargetPlan, type ValidPlan } from "../plan/plan.ts";
-import type { RouteFault } from "../store/ledger-routes.ts";
+import type { RouteFault } from "../store/ledger-schemas.ts";
 import { followRenames, type Snapshot, targetFiles } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { StoredTarget } from "../store/target-reader.ts";

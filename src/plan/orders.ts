@@ -1,6 +1,7 @@
 // Reading orders.json, which order/record.ts writes.
 import { hashId } from "../pki/id.ts";
-import type { Ledgers, OrderRecord } from "../store/ledgers.ts";
+import type { OrderRecord } from "../store/ledger-schemas.ts";
+import type { Ledgers } from "../store/ledgers.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Target } from "../target/target.ts";
 

@@ -8,7 +8,7 @@ export function withStatus({ targets, findings }: Checkup, wanted: Finding["stat
   return [...targets.flatMap((target) => target.findings), ...findings].filter(({ status }) => status === wanted);
 }
 
-export function checkJson(checkup: Checkup, snapshot: Snapshot | number = 0): CheckJson {
+export function checkJson(checkup: Checkup, snapshot: Snapshot): CheckJson {
   const json = (findings: Finding[]): CheckJson["findings"] =>
     findings.map((finding) => ({ ...finding, subject: finding.subject ?? null, hint: finding.hint ?? null }));
   return {

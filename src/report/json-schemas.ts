@@ -4,7 +4,7 @@ import { ATTENTION_KINDS, SEVERITIES } from "../base/attention.ts";
 import { ERROR_CODES } from "../base/error.ts";
 import { CHECKS, FINDING_STATUSES } from "../check/finding.ts";
 import { STATES } from "../plan/plan.ts";
-import { SERVER_FAULTS } from "../store/ledger-looks.ts";
+import { SERVER_FAULTS } from "../store/ledger-schemas.ts";
 import { logSchema } from "./history.ts";
 
 function field<S extends v.GenericSchema>(schema: S, description: string): v.GenericSchema<v.InferOutput<S>> {

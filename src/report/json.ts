@@ -3,7 +3,7 @@ import type { AcmakeError } from "../base/error.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import type { Outcome } from "../run/reconcile.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { Presented } from "../store/ledger-looks.ts";
+import type { Presented } from "../store/ledger-schemas.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { type LastLook, lastLook } from "../verify/last-look.ts";
 import type { AttentionJson, ErrorJson, ReconcileJson, ServerJson, TargetJson } from "./json-schemas.ts";
@@ -30,13 +30,13 @@ export function currentCertificate(plan: TargetPlan): StoredCertificate | undefi
   return plan.state === "invalid" ? undefined : (plan.served ?? plan.certificate);
 }
 
-export function targetJson(plan: TargetPlan, snapshot: Snapshot | number): TargetJson {
+export function targetJson(plan: TargetPlan, snapshot: Snapshot): TargetJson {
   const { file, names, state, reason } = plan;
   const valid = plan.state === "invalid" ? undefined : plan;
   const certificate = currentCertificate(plan);
   const cause = valid?.limit ?? valid?.failure;
   const error = plan.state === "invalid" ? plan.error : cause && { ...cause.error, subject: file };
-  const look = valid && typeof snapshot !== "number" && lastLook(valid, snapshot);
+  const look = valid && lastLook(valid, snapshot);
   return {
     file,
     names,

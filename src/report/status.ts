@@ -34,7 +34,7 @@ function readAccounts({ stateDir, snapshot }: Survey): Status["accounts"] {
 export function statusJson({ plans, accounts, hooks, notificationsOwed, snapshot, attention }: Status): StatusJson {
   const lastRun = snapshot.ledgers.runs.get("last");
   return {
-    targets: plans.map(targetJson),
+    targets: plans.map((plan) => targetJson(plan, snapshot)),
     accounts,
     hooks,
     notificationsOwed,

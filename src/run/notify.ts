@@ -46,6 +46,8 @@ const LONGEST_DELAY = 60 * SECOND;
  * does not hold up those after it, but they may depend on its work, so they are called again once it has succeeded.
  */
 export class Notifier {
+  /** The links for which a hook has succeeded in this run. */
+  readonly told = new Set<string>();
   readonly #run: NotifierContext;
   readonly #allHooksFound: boolean;
   /** By link. The ledger follows this. */
@@ -160,6 +162,7 @@ export class Notifier {
       const directories = unique(links.flatMap((link) => snapshot.live.get(link) || [])).map((id) => `certs/${id}`);
       for (const error of conform(store, directories)) report({ type: "error", error });
     }
+    for (const link of links) this.told.add(link);
     // One write says both that it has succeeded and that the later hooks are owed again, so no crash comes between.
     const isEarlier = (name: string): boolean => compareText(name, hook.name) < 0;
     for (const each of share.values()) {

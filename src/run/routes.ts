@@ -6,7 +6,7 @@ import { acceptStandIn, retestCommand, risks } from "../challenge/luck.ts";
 import type { Retest } from "../order/retest.ts";
 import { knownFaults, pruneRoutes, standIns } from "../order/routes.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
-import type { RouteFault } from "../store/ledger-routes.ts";
+import type { RouteFault } from "../store/ledger-schemas.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Target } from "../target/target.ts";
 import type { Run } from "./run.ts";

@@ -1,7 +1,7 @@
 // The step that looks at what servers present. The only writer of looks.json; the list of what needs attention reads it.
 import type { ValidPlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { Look } from "../store/ledger-looks.ts";
+import type { Look } from "../store/ledger-schemas.ts";
 import { expected, isLookDue, premises, wasFor } from "../verify/last-look.ts";
 import type { Run } from "./run.ts";
 import type { Survey } from "./survey.ts";
@@ -56,7 +56,7 @@ export async function verify(run: Run, { plans, snapshot, only }: Survey): Promi
         ...premises(plan.claim.target, certificate),
         fresh,
         faults: faults.length > 0 ? faults : undefined,
-        again: again !== "cut-off" && hooksOwed(plan, run) ? "hooks" : again,
+        again,
       },
     ];
   });
@@ -69,14 +69,9 @@ function watch(plan: ValidPlan, run: Run): Watched | undefined {
   const last = run.store.ledgers.looks.get(plan.file);
   // The ledger knows of a change even if the run that made it was killed before its look.
   const reloading =
-    plan.claim.links.some((link) => run.changed.has(link)) ||
-    (last !== undefined && !wasFor(last, certificate)) ||
-    (last?.again === "hooks" && !hooksOwed(plan, run));
+    plan.claim.links.some((link) => run.changed.has(link) || run.notifier.told.has(link)) ||
+    (last !== undefined && !wasFor(last, certificate));
   return { plan, certificate, last, reloading };
-}
-
-function hooksOwed({ claim }: ValidPlan, { store }: Run): boolean {
-  return claim.links.some((link) => store.ledgers.notifications.has(link));
 }
 
 /** The time limit cuts off those that come last, so what it cut off before comes early. */

@@ -26,7 +26,7 @@ import {
   type Ledger,
   type Ledgers,
   ledgerPath,
-  PRIVATE_LEDGERS,
+  PRIVATE_LEDGER,
   readFormat,
   readLedgers,
   VERSION_FILE,
@@ -189,7 +189,7 @@ export class Store {
   readonly #writeVersion = coalesce(() => this.write(VERSION_FILE, `${FORMAT_VERSION}\n`));
 
   #save(ledger: Ledger): Promise<void> {
-    const mode = PRIVATE_LEDGERS.includes(ledger) ? 0o600 : undefined;
+    const mode = ledger === PRIVATE_LEDGER ? 0o600 : undefined;
     const write = (): Promise<void> => this.write(ledgerPath(ledger), encodeLedger(this.#ledgers[ledger]), mode);
     return remember(this.#savers, ledger, () => coalesce(write))();
   }

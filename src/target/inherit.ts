@@ -18,8 +18,8 @@ const PRIVATE_TO_CA = [
 
 /** A target's keys on top of the defaults. Mappings are merged; a list or a value replaces the default. */
 export function inherit(defaults: Mapping, own: Mapping): Mapping {
-  // A list of one server may be written as a mapping, and replaces the default all the same.
-  const replaced = own.verify === undefined ? [] : ["verify"];
+  // A list of one may be written as a mapping, and replaces the default all the same.
+  const replaced = ["verify", "request.fallback"].filter((key) => isMapping(valueAt(own, key)));
   const withheld = [...withheldByCa(defaults, own), ...withheldByDns(defaults, own), ...replaced];
   return merge(withheld.reduce(without, defaults), own);
 }

@@ -3,7 +3,7 @@ import type { AttentionItem } from "../base/attention.ts";
 import { abridge } from "../base/text.ts";
 import { formatTime } from "../base/time.ts";
 import type { ValidPlan } from "../plan/plan.ts";
-import type { Presented, ServerFault } from "../store/ledger-looks.ts";
+import type { Presented, ServerFault } from "../store/ledger-schemas.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { linkName, type Target } from "../target/target.ts";
 import { lastLook } from "./last-look.ts";

@@ -1,7 +1,7 @@
 // From the answers that a target got, to a finding for each server. It has no I/O and no clock.
 import { compareText, groupBy, unique } from "../base/collections.ts";
 import type { CertificateFacts } from "../pki/certificate.ts";
-import type { Look, ServerFault } from "../store/ledger-looks.ts";
+import type { Look, ServerFault } from "../store/ledger-schemas.ts";
 import type { NoCertificate } from "./handshake.ts";
 import type { Judge, Verdict } from "./judge.ts";
 import type { LastLook, LiveName } from "./last-look.ts";

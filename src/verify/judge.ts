@@ -6,7 +6,7 @@ import type { CertificateFacts } from "../pki/certificate.ts";
 import { wildcardFor } from "../pki/names.ts";
 import { claimLinks } from "../plan/claims.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { Presented } from "../store/ledger-looks.ts";
+import type { Presented } from "../store/ledger-schemas.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { type LiveName, liveNames } from "./last-look.ts";
 

@@ -4,7 +4,7 @@ import { HOUR } from "../base/time.ts";
 import type { Claim } from "../plan/claims.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
-import type { Look, ServerFault } from "../store/ledger-looks.ts";
+import type { Look, ServerFault } from "../store/ledger-schemas.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { ListedServer, Target } from "../target/target.ts";
 

@@ -28,7 +28,7 @@ const SILENT = { status: 0, stdout: "", stderr: "" };
 
 const onUpdate = (site, body) => site.hook("reload", `[ "$1" = live-updated ] || exit 42\n${body}`);
 const attention = async (site, options) => documentOf("status", await site.acmake("status --json", options)).attention;
-const served = async (site) => byFile("served", documentOf("plan", await site.acmake("plan --json")));
+const served = async (site) => byFile("served", documentOf("status", await site.acmake("status --json")));
 const named = (items) => items.map(({ message }) => /^\S+ at \S+/.exec(message)[0]).sort();
 const presents = (site, name, port, host = "127.0.0.1") =>
   waitFor(async () => (await servedCertificate(port, name, { host })).serial === site.live(name).serial);
@@ -206,6 +206,22 @@ test("a slow reload draws nothing, also when a hook that had failed is called ag
   expect(failed).toMatchObject({ status: 1, stderr: expect.stringContaining("presents a stale certificate") });
   onUpdate(site, slowly);
   expect(await site.acmake("--batch")).toMatchObject(SILENT);
+});
+
+test("hooks that run for a new copy alone bring a look", async () => {
+  const site = createSite(pebble);
+  await site.seed(["a.test"]);
+  const [old] = await site.seed(["a.test"], { ...DUE, live: false });
+  const nginx = await startNginx(virtualHost("443", "a.test", filesIn(site, "live/a.test")));
+  onUpdate(site, "nginx -s reload");
+  expect(await site.acmake("--batch")).toMatchObject(SILENT);
+  await nginx.kill();
+  await startNginx(virtualHost("443", "a.test", filesIn(site, `certs/${old}`)));
+  expect(await site.acmake("--batch")).toMatchObject(SILENT);
+  site.write("desired/a.test", { install: { path: `${site.root}/copy`, contents: "fullchain" } });
+  expect((await site.acmake("--batch")).stderr).toContain("nginx at 127.0.0.1:443 presents a stale");
+  const { targets } = documentOf("check", await site.acmake("check --json"));
+  expect(targets[0].served.servers).toMatchObject([{ state: "stale" }]);
 });
 
 test("a run that is killed between its hooks and its look leaves the look due", async () => {

@@ -38,6 +38,7 @@ test("a run with nothing due loads no parser and no network code, and V8 takes t
   const site = createSite(pebble);
   site.target("a.test");
   site.write("conf/alerts", { mail: "root", webhook: { url: "http://localhost:1/" } }, 0o600);
+  site.write("conf/alerts", { mail: "root", webhook: { url: "http://localhost:1/" } }, 0o600);
   // ACMAKE_NODE may name another Node than the one that built it.
   const rejected = [(await run([NODE, "--version"])).stdout.trim() !== process.version];
   expect(await spyOn(site, "--batch")).toMatchObject({ libraries: ["yaml", "undici", "jose", "x509"], tls: true });

@@ -119,6 +119,7 @@ test("each ledger has one module that changes it", () => {
     "failures: order/failures.ts",
     "imports: store/keys.ts",
     "limits: ca/limits.ts",
+    "looks: run/verify.ts",
     "notifications: run/notify.ts",
     "orders: order/record.ts",
     "origins: store/certificates.ts",

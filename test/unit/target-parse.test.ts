@@ -173,6 +173,12 @@ describe("inheritance", () => {
     });
   });
 
+  test("a lone fallback replaces the default one, and gets none of its settings", async () => {
+    const usual = { request: { fallback: { provider: "zerossl", profile: "private" } } };
+    const [, fallback] = (await parse({ request: { fallback: { provider: "google" } } }, usual)).issuers;
+    expect([fallback.provider, fallback.profile]).toEqual([resolveProvider("google"), undefined]);
+  });
+
   test("a fallback gets the email and the consent, and nothing else", async () => {
     const [, fallback] = (await parse("", conf)).issuers;
     expect(fallback).toEqual({ provider: resolveProvider("zerossl"), email: "me@a.test", agreeTerms: true });

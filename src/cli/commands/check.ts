@@ -27,7 +27,7 @@ export const checkCommand = defineCommand({
     const state = await survey(context, { targets: args });
     const { check } = await import("../../check/check.ts");
     const checkup = await check(state, { ...context, rehearse }, context.runtime);
-    if (flags.json) context.stdout.json(checkJson(checkup));
+    if (flags.json) context.stdout.json(checkJson(checkup, state.snapshot));
     else showCheck(context.stdout, checkup, context.batch);
 
     const failed = withStatus(checkup, "failed");

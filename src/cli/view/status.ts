@@ -6,6 +6,7 @@ import type { TargetPlan } from "../../plan/plan.ts";
 import { currentCertificate } from "../../report/json.ts";
 import type { Status } from "../../report/status.ts";
 import { linkName } from "../../target/target.ts";
+import { describeLook } from "../../verify/attention.ts";
 import { shorten } from "../layout.ts";
 import { type Output, type Span, textOf } from "../output.ts";
 import { showMessage } from "./message.ts";
@@ -25,6 +26,10 @@ export function showStatus(out: Output, status: Status): void {
   else out.paragraph([], noTargets(stateDir));
   section("Needs attention", attention);
   section("Notes", plans.flatMap(notesOf));
+  const looks = plans.flatMap((plan) =>
+    plan.state === "invalid" ? [] : describeLook(plan, snapshot).map((message) => ({ subject: plan.file, message })),
+  );
+  section("Servers", looks);
   const described = accounts?.map(
     ({ id, provider, url }) => url ?? `${provider}, key ${id.slice(id.indexOf("/") + 1)}`,
   );
