@@ -1,11 +1,22 @@
 import { defineConfig } from "vitest/config";
+import { BaseSequencer, type TestSpecification } from "vitest/node";
 import { namespacePool } from "./test/lab/pool.ts";
 
 const LAB = { pool: namespacePool, testTimeout: 120_000, hookTimeout: 120_000 };
 
+/** Vitest takes the largest files first, but the crash sweeps are the smallest and would end long after all others. */
+class SweepsFirst extends BaseSequencer {
+  override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
+    const isSweep = ({ moduleId }: TestSpecification): number => Number(moduleId.includes("/crash-"));
+    return (await super.sort(files)).sort((a, b) => isSweep(b) - isSweep(a));
+  }
+}
+
 export default defineConfig({
   test: {
-    maxWorkers: 2,
+    // On two cores, as many tests spend their time waiting.
+    maxWorkers: 3,
+    sequence: { sequencer: SweepsFirst },
     // The suite may run under sudo, and should leave no files of root's in the checkout.
     cache: false,
     projects: [

@@ -1,4 +1,5 @@
 // The step that looks at what servers present. The only writer of looks.json; the list of what needs attention reads it.
+import { warn } from "../base/events.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Look } from "../store/ledger-schemas.ts";
@@ -17,9 +18,11 @@ interface Watched {
 export async function verify(run: Run, { plans, snapshot, only }: Survey): Promise<void> {
   const { store, signal } = run;
   const now = run.now();
+  // What was seen counts in this run even if it cannot be saved, and the next run then looks again.
+  const unsaved = (error: unknown): void => warn(run.report, error);
   const watched = plans.flatMap((plan) => (plan.state === "invalid" ? [] : (watch(plan, run) ?? [])));
   const files = new Set(watched.map(({ plan }) => plan.file));
-  await store.keepOnly("looks", (file) => files.has(file) || only?.has(file) === false);
+  await store.keepOnly("looks", (file) => files.has(file) || only?.has(file) === false).catch(unsaved);
 
   const due = watched
     .filter(
@@ -35,7 +38,7 @@ export async function verify(run: Run, { plans, snapshot, only }: Survey): Promi
   const endpoints = ownEndpoints(listeners);
   // With no listener there is nothing to remember, and the first run after a server starts looks at it.
   const idle = new Set(endpoints.length === 0 ? unlisted.map(({ plan }) => plan.file) : []);
-  await store.keepOnly("looks", (file) => !idle.has(file));
+  await store.keepOnly("looks", (file) => !idle.has(file)).catch(unsaved);
   const asked = due.filter(({ plan }) => !idle.has(plan.file));
   if (asked.length === 0) return;
 
@@ -60,7 +63,7 @@ export async function verify(run: Run, { plans, snapshot, only }: Survey): Promi
       },
     ];
   });
-  await store.change("looks", entries);
+  await store.change("looks", entries).catch(unsaved);
 }
 
 function watch(plan: ValidPlan, run: Run): Watched | undefined {

@@ -141,7 +141,7 @@ test("it logs to a file, syslog and the journal, each from its own severity up",
   const [earlier, ...lines] = site.read(file).trimEnd().split("\n");
   expect(earlier).toBe("earlier");
   for (const line of lines) expect(line).toMatch(/^\d{4}-\S+Z acmake\[\d+\] (error|info): /);
-  expect(lines.join("\n")).toMatch(/error: desired\/bro\\u000aken:1: not valid YAML.*info: desired\/a.test: obtained/s);
+  expect(lines.join("\n")).toMatch(/info: desired\/a.test: obtained.*error: desired\/bro\\u000aken:1: not valid YAML/s);
 
   await waitFor(() => syslog.messages().length === lines.length && journal().length > 0);
   expect(syslog.messages()).toContainEqual(expect.stringMatching(/^<155>.* acmake: desired\/bro\\u000aken:1: /));

@@ -39,6 +39,8 @@ async function startCycling(): Promise<Running> {
     process.stderr.write = (text) => {
       if (!text.includes("sleeping until")) return text.includes("Warning") ? write(text) : true;
       if (++cycles % 1000 === 100) {
+        // Buffers are freed in the background, and the second collection waits for that.
+        gc();
         gc();
         const { heapUsed, external } = process.memoryUsage();
         console.log(heapUsed, external, require("fs").readdirSync("/proc/self/fd").length);

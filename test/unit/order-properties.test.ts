@@ -106,7 +106,7 @@ const solvers = {
   preflight() {},
   probe: async () => [{ type: "http-01" }],
   async *rounds() {
-    yield [{ type: "http-01", name: "a.test", token: "token" }];
+    yield [{ name: "a.test", challenge: { type: "http-01", name: "a.test", token: "token" } }];
   },
 };
 
