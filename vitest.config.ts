@@ -35,7 +35,7 @@ export default defineConfig({
           name: "e2e",
           include: ["test/e2e/**/*.test.ts"],
           globalSetup: ["test/lab/build.ts", "test/lab/release.ts", "test/lab/unpack.ts", "test/lab/conda.ts"],
-          setupFiles: "test/lab/few-roots.ts",
+          setupFiles: "test/lab/shortcuts.ts",
         },
       },
     ],

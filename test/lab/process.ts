@@ -120,6 +120,7 @@ function environment({ env, faketime }: RunOptions): NodeJS.ProcessEnv {
     SSL_CERT_FILE: labTls.rootFile,
     ...(faketime === undefined ? {} : shiftedClock(moment(faketime))),
     ...env,
+    NODE_OPTIONS: [process.env.LAB_NODE_OPTIONS, env?.NODE_OPTIONS].filter(Boolean).join(" ") || undefined,
   };
 }
 
