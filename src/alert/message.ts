@@ -6,7 +6,7 @@ import { formatDuration, formatTime } from "../base/time.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import type { Survey } from "../run/survey.ts";
 import { type Snapshot, targetFiles } from "../store/snapshot.ts";
-import type { Notice } from "./track.ts";
+import { concernOf, type Notice } from "./track.ts";
 
 interface Line extends Notice {
   /** When the certificate that its target has in live/ expires. */
@@ -35,7 +35,7 @@ export function composeAlert(notices: Notice[], survey: Survey, time: number): A
   const describe = describer(survey, time);
   const items = notices.map((notice) => ({ ...notice, ...describe(notice) })).sort(byUrgency);
   const event = items[0]?.state ?? "test";
-  const subjects = unique(items.flatMap(({ state, item }) => (state === event ? (item.target ?? item.subject) : [])));
+  const subjects = unique(items.filter(({ state }) => state === event).map(concernOf));
   const named = abridge(
     subjects.map((subject) => clip(printable(subject), 60)),
     2,

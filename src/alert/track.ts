@@ -2,6 +2,7 @@
 import { type AttentionItem, attentionKey } from "../base/attention.ts";
 import { groupBy } from "../base/collections.ts";
 import { DAY, MINUTE } from "../base/time.ts";
+import { coverage } from "../plan/attention.ts";
 import type { Survey } from "../run/survey.ts";
 import type { Entry, Ledgers } from "../store/ledgers.ts";
 import { isFailureOf } from "./attention.ts";
@@ -50,18 +51,10 @@ export function track(ledger: Ledgers["alerts"], list: AttentionItem[], survey: 
   return changes;
 }
 
-/** Whether the survey's list would have an item if its trouble had lasted. */
-function coverage({ only, snapshot }: Survey): (item: AttentionItem) => boolean {
-  const invalid = new Set(snapshot.invalid.map(({ file }) => file));
-  return ({ kind, target }) => {
-    // While a target's file does not read, nothing else is known about it.
-    if (target) return (only?.has(target) ?? true) && (kind === "settings" || !invalid.has(target));
-    if (!only || kind === "settings" || kind === "alerts") return true;
-    return kind === "hooks" && snapshot.ledgers.notifications.size === 0;
-  };
-}
-
-/** What `way` is to say now. Once one reminder is due, all go with it, so that there is only one a day. */
+/**
+ * What `way` is to say now. Once one reminder is due, all go with it, so that there is only one a day. The end of a
+ * trouble comes with what is still wrong with the same target, or it would read as if all were well.
+ */
 export function untold(ledger: Ledgers["alerts"], list: AttentionItem[], way: Channel, now: number): Notice[] {
   let remind = false;
   const open = list.flatMap((item): Notice[] => {
@@ -77,19 +70,28 @@ export function untold(ledger: Ledgers["alerts"], list: AttentionItem[], way: Ch
     const { item, since, endedAt } = entry;
     return endedAt === undefined || knowsEnd(way, entry) ? [] : [{ state: "over", item, since, endedAt }];
   });
-  return [...open.filter(({ state }) => remind || state === "new"), ...over];
+  const improved = new Set(over.map(concernOf));
+  return [...open.filter((each) => remind || each.state === "new" || improved.has(concernOf(each))), ...over];
+}
+
+/** What a message's title calls it by. */
+export function concernOf({ item }: Notice): string {
+  return item.target ?? item.subject;
 }
 
 function knowsEnd(way: Channel, entry: Tracked): boolean {
   return entry[way]?.as === "over" || isFailureOf(way, entry.item);
 }
 
+/** The way's own failure ends in the same write: with nothing left to send, no later run could show that it works. */
 export function markTold(ledger: Ledgers["alerts"], notices: Notice[], way: Channel, at: number): Changes {
-  return notices.flatMap(({ state, item }): Changes => {
+  const failures = [...ledger].filter(([, { item, endedAt }]) => endedAt === undefined && isFailureOf(way, item));
+  const told = notices.flatMap(({ state, item }): Changes => {
     const key = attentionKey(item);
     const entry = ledger.get(key);
     return entry ? [[key, { ...entry, [way]: { at, as: state === "over" ? state : entry.item.severity } }]] : [];
   });
+  return [...told, ...failures.map(([key, entry]): Changes[number] => [key, { ...entry, endedAt: at }])];
 }
 
 /** Drops the items that each of `ways` knows to be over. */

@@ -1,7 +1,8 @@
-// What a target's plan has for the list of things that need attention.
+// What a target's plan has for the list of things that need attention, and what a list can be trusted to cover.
 import type { AttentionItem } from "../base/attention.ts";
 import { formatDuration } from "../base/time.ts";
-import type { TargetPlan, ValidPlan } from "./plan.ts";
+import type { Snapshot } from "../store/snapshot.ts";
+import type { PlanOptions, TargetPlan, ValidPlan } from "./plan.ts";
 import { fatalGap } from "./schedule.ts";
 
 type Finding = Omit<AttentionItem, "kind" | "subject" | "target">;
@@ -56,4 +57,18 @@ function inNeed({ state, reason, order }: ValidPlan): Finding | undefined {
 
 function unmet(message: string, hint: string | undefined): Finding {
   return { severity: "error", code: "unmet", message, hint };
+}
+
+/** Whether a survey's list would have an item if its trouble had lasted. Only then does its absence mean an end. */
+export function coverage({
+  only,
+  snapshot,
+}: Pick<PlanOptions, "only"> & { snapshot: Snapshot }): (item: Pick<AttentionItem, "kind" | "target">) => boolean {
+  const invalid = new Set(snapshot.invalid.map(({ file }) => file));
+  return ({ kind, target }) => {
+    // While a target's file or conf/target does not read, nothing else is known about it.
+    if (target) return (only?.has(target) ?? true) && !invalid.has(target);
+    if (!only || kind === "settings" || kind === "alerts") return true;
+    return kind === "hooks" && snapshot.ledgers.notifications.size === 0;
+  };
 }

@@ -5,6 +5,7 @@ import type { AcmakeError } from "../base/error.ts";
 import type { Event, Message, Runtime } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
 import { formatTime } from "../base/time.ts";
+import { coverage } from "../plan/attention.ts";
 import { claimLinks } from "../plan/claims.ts";
 import { planTargets } from "../plan/plan.ts";
 import { History, type NewEntry } from "../store/history.ts";
@@ -85,13 +86,14 @@ export class Recorder {
   /** Records what no longer needs attention. A run over some targets has `only` those on its list. */
   settle(attention: AttentionItem[], only: ReadonlySet<string> | undefined): void {
     const troubles = attention.map((item) => {
-      const { subject, target, message } = item;
-      return { key: attentionKey(item), subject, target, message };
+      const { kind, subject, target, message } = item;
+      return { key: attentionKey(item), kind, subject, target, message };
     });
     const keys = new Set(troubles.map(({ key }) => key));
     const absent = this.#history.earlier.attention.filter(({ key }) => !keys.has(key));
-    const unseen = absent.filter(({ target = "" }) => only && !only.has(target));
-    for (const { subject, target, message } of absent.filter((each) => !unseen.includes(each))) {
+    const wouldBeListed = coverage({ only, snapshot: this.#run.snapshot });
+    const unseen = absent.filter((each) => !wouldBeListed(each));
+    for (const { subject, target, message } of absent.filter(wouldBeListed)) {
       const over = { subject, message: "no longer needs attention", details: [`it was: ${message}`] };
       this.#add("resolved", over, target ? { ...this.#about(target), target } : undefined);
     }

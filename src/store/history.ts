@@ -2,6 +2,7 @@
 import { lstatSync } from "node:fs";
 import { join } from "node:path";
 import * as v from "valibot";
+import { ATTENTION_KINDS } from "../base/attention.ts";
 import { remember } from "../base/collections.ts";
 import { coalesce } from "../base/concurrency.ts";
 import { asError, ERROR_CODES } from "../base/error.ts";
@@ -43,6 +44,7 @@ const entrySchema = v.object({
 
 const troubleSchema = v.object({
   key: v.string(),
+  kind: v.picklist(ATTENTION_KINDS),
   subject: v.string(),
   target: v.optional(v.string()),
   message: v.string(),

@@ -97,6 +97,16 @@ test("a hook that fails run after run has one entry, which only the owner can re
   });
 });
 
+test("a trouble is not said to be over because its target no longer reads", async () => {
+  const site = createSite(pebble);
+  await site.seed(["a.test"]);
+  site.write("desired/a.test", { verify: ["127.0.0.1:1"] });
+  await site.acmake("--batch");
+  site.write("desired/a.test", "satisfy: [");
+  await site.acmake("--batch");
+  expect((await log(site)).map(({ code }) => code)).toEqual(["not-served", "bad-input"]);
+});
+
 test("a run that is interrupted or killed leaves what it had done, and says so", async () => {
   const shim = await startShim(pebble);
   const site = createSite(shim);

@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { alertAttention, failedWay } from "../../src/alert/attention.ts";
 import { alertText, composeAlert } from "../../src/alert/message.ts";
 import { forgetEnded, markTold, track, untold } from "../../src/alert/track.ts";
 import { ATTENTION_KINDS } from "../../src/base/attention.ts";
@@ -97,6 +98,30 @@ test("nothing is over because a run could not see it", () => {
   expect(run(48, [], { only: new Set(["desired/a"]) })).toEqual(["over a"]);
   expect(run(49, [], { invalid: [{ file: "desired/b" }] })).toEqual(["over run", "over revocation"]);
   expect(run(50, [])).toEqual(["over b"]);
+});
+
+test("a fault in a target is not over because conf/target hides it", () => {
+  const { run } = runs();
+  run(0, [item("a", { kind: "settings" })]);
+  expect(run(1, [], { invalid: [{ file: "desired/a" }] })).toEqual([]);
+});
+
+test("the end of one of a target's troubles comes with those that it still has", () => {
+  const { run } = runs();
+  const [web, mail] = [443, 993].map((port) => item("a", { kind: "server", part: `127.0.0.1:${port}` }));
+  run(0, [web, mail, item("b")]);
+  expect(run(1, [mail, item("b")])).toEqual(["ongoing a", "over a"]);
+});
+
+test("the write that marks a message as told also ends that way's failure, so no kill leaves it for good", () => {
+  const { run, ledger } = runs();
+  const list = [item("a"), failedWay("mail", { code: "system", message: "no" })];
+  run(0, list, { fails: true });
+  const listed = () =>
+    alertAttention({ snapshot: { alerts: { named: ["mail"], faults: [] }, ledgers: { alerts: ledger } } });
+  expect(listed()).toHaveLength(1);
+  applyChanges(ledger, markTold(ledger, untold(ledger, list, "mail", NOW), "mail", NOW));
+  expect(listed()).toEqual([]);
 });
 
 test("the ledger stays bounded while a way fails and targets come and go", () => {
