@@ -5,7 +5,7 @@ import { settleAll } from "../base/concurrency.ts";
 import { DEFAULT_HOOK_DIRS } from "../base/defaults.ts";
 import type { AcmakeError } from "../base/error.ts";
 import { type Runtime, warn } from "../base/events.ts";
-import { planTargets, type TargetPlan } from "../plan/plan.ts";
+import { isDue, planTargets, type TargetPlan } from "../plan/plan.ts";
 import { awaitingRevocation } from "../store/certificates.ts";
 import { recordRun } from "../store/runs.ts";
 import { type Snapshot, takeSnapshot } from "../store/snapshot.ts";
@@ -69,9 +69,10 @@ export async function reconcileStore(
     await settleAll([renewDue(run, plans), renewOnCaRequest(run, plans, scope)]);
     if (run.wentOnline() || run.changed.size > 0) {
       // One target's new certificate may be the best for another as well.
-      plans = planTargets(snapshot, { now: run.now(), only: scope.only, respectBackoff: true });
-      await deploy(run, plans);
+      const later = planTargets(snapshot, { now: run.now(), only: scope.only, respectBackoff: true });
+      await deploy(run, later);
       if (scope.only) await followChanges(run);
+      plans = keepWaiting(plans, later);
     }
 
     await run.notifier.deliver();
@@ -97,4 +98,10 @@ export async function reconcileStore(
 
 function needsNoOrderFirst(plan: TargetPlan): boolean {
   return plan.state !== "invalid" && (!plan.order || plan.placeholders.length > 0);
+}
+
+/** A target whose wait ended while the run was busy has not been tried, so what held it back is still its trouble. */
+function keepWaiting(earlier: TargetPlan[], later: TargetPlan[]): TargetPlan[] {
+  const waited = new Map(earlier.filter(({ state }) => state === "waiting").map((plan) => [plan.file, plan]));
+  return later.map((plan) => (isDue(plan) ? (waited.get(plan.file) ?? plan) : plan));
 }

@@ -1,6 +1,7 @@
 // Whatever is wrong, the exit status, `status --check` and the metrics tell the same story.
 import { mkdirSync, rmSync } from "node:fs";
 import { expect, test } from "vitest";
+import { reconcile } from "../../src/run/reconcile.ts";
 import { cleanUp, createSite, NOBODY, run, type Site, startDns, startPebble } from "../lab/index.ts";
 import { documentOf } from "../lab/json.ts";
 
@@ -112,4 +113,23 @@ test("a forced renewal that fails is an error of that command, and nothing that 
   expect(await site.acmake("reconcile --force blocked.test")).toMatchObject({ status: 1 });
   expect(await site.acmake("status --check")).toMatchObject({ status: 0 });
   expect(await agreedList(site)).toMatchObject({ listed: [] });
+});
+
+test("a target whose wait for the CA ends while the run is busy with others stays on the list", async () => {
+  const site = createSite(pebble);
+  await site.seed(["a.test"], { live: false });
+  site.target("new.test");
+  let now = Date.now();
+  const [provider, until] = [pebble.directory, now + 60_000];
+  const limit = { provider, binds: "ca", at: now, until, error: { code: "rate-limited", message: "slow down" } };
+  site.write(".acmake/limits.json", JSON.stringify({ [`${provider} ca`]: limit }));
+  const report = ({ type }) => {
+    if (type === "linked") now = until + 1;
+  };
+  const { errors, attention } = await reconcile(
+    { stateDir: site.state, hookDirs: [site.hooks], batch: true },
+    { now: () => now, report, signal: new AbortController().signal },
+  );
+  const waiting = [{ subject: "desired/new.test", code: "rate-limited", retryAt: until }];
+  expect([errors, attention]).toMatchObject([waiting, waiting]);
 });
