@@ -3,7 +3,7 @@ import { setMaxListeners } from "node:events";
 import type { AttentionItem } from "../base/attention.ts";
 import { settleAll } from "../base/concurrency.ts";
 import { DEFAULT_HOOK_DIRS } from "../base/defaults.ts";
-import type { AcmakeError } from "../base/error.ts";
+import { type AcmakeError, asError } from "../base/error.ts";
 import { type Runtime, warn } from "../base/events.ts";
 import { isDue, planTargets, type TargetPlan } from "../plan/plan.ts";
 import { awaitingRevocation } from "../store/certificates.ts";
@@ -18,6 +18,7 @@ import { renewDue, renewOnCaRequest } from "./renew.ts";
 import { retestRoutes } from "./routes.ts";
 import { type RunOptions, startRun } from "./run.ts";
 import { gaugeSchedule } from "./schedule.ts";
+import { alertOfStoppedRun } from "./send-alerts.ts";
 import { checkForce, planOptions } from "./survey.ts";
 import { verify } from "./verify.ts";
 
@@ -42,9 +43,14 @@ export interface Outcome {
 export async function reconcile(options: ReconcileOptions, runtime: Runtime): Promise<Outcome> {
   // Check the flags first, so that a usage error does not wait for the lock.
   checkForce(options);
-  return withStore(options, runtime, async (store) =>
-    reconcileStore(store, await takeSnapshot(store), options, runtime),
-  );
+  try {
+    return await withStore(options, runtime, async (store) =>
+      reconcileStore(store, await takeSnapshot(store), options, runtime),
+    );
+  } catch (error) {
+    if (options.batch && !options.targets?.length) await alertOfStoppedRun(asError(error), options, runtime);
+    throw error;
+  }
 }
 
 /** For a command that already holds the lock. */

@@ -12,10 +12,10 @@ import {
 } from "../alert/track.ts";
 import type { AttentionItem } from "../base/attention.ts";
 import { type AcmakeError, asError } from "../base/error.ts";
-import { warn } from "../base/events.ts";
+import { type Runtime, warn } from "../base/events.ts";
 import { ALERTS_FILE, type Way } from "../store/alerts-reader.ts";
 import type { Run } from "./run.ts";
-import type { Survey } from "./survey.ts";
+import { type Survey, type SurveyContext, survey as takeSurvey } from "./survey.ts";
 
 /** The second tells each way that works how the other fared in the first. */
 const ROUNDS = 2;
@@ -69,8 +69,31 @@ export async function sendAlerts(run: Run, survey: Survey, attention: AttentionI
   return list;
 }
 
+/**
+ * For an unattended run that cannot begin or go on, as on a read-only disk. With no lock nothing is recorded, so each
+ * such run sends it. One that waited in vain for the lock does not: the run that holds it may only be a long one.
+ */
+export async function alertOfStoppedRun(
+  error: AcmakeError,
+  { stateDir, hookDirs }: Omit<SurveyContext, "runtime">,
+  runtime: Runtime,
+): Promise<void> {
+  const { code, subject = stateDir, message, hint } = error;
+  if (runtime.signal.aborted || code === "locked" || code === "interrupted") return;
+  // If the directory cannot be read either, there is no telling whom to alert.
+  const context = { stateDir, hookDirs, runtime: { ...runtime, report() {} } };
+  const survey = await takeSurvey(context, { respectBackoff: true }).catch(() => undefined);
+  if (!survey) return;
+  const details = [...error.details, "the run stopped there, and nothing is renewed while this lasts"];
+  const item: AttentionItem = { kind: "run", severity: "error", code, subject, message, details, hint };
+  for (const way of CHANNELS.filter((each) => survey.snapshot.alerts?.usable.includes(each))) {
+    const failure = await attempt(runtime, way, [{ state: "new", item, since: survey.now }], survey);
+    if (failure && !runtime.signal.aborted) warn(runtime.report, failure.with(failedWay(way, failure)));
+  }
+}
+
 /** Returns what went wrong, if anything did. */
-async function attempt(run: Run, way: Way, notices: Notice[], survey: Survey): Promise<AcmakeError | undefined> {
+async function attempt(run: Runtime, way: Way, notices: Notice[], survey: Survey): Promise<AcmakeError | undefined> {
   try {
     await (await import("../alert/send.ts")).send(way, notices, survey, run);
     return undefined;

@@ -357,7 +357,7 @@ test("a thousand targets share one short message", async () => {
   expect(documents(webhook)).toMatchObject([{ items: { length: 100 }, omitted: 900 }]);
 });
 
-test("the alert about a full disk goes out", async () => {
+test("the alert about a full or read-only disk goes out", async () => {
   const webhook = await startReceiver();
   const site = createSite();
   await run(`mount -t tmpfs -o size=256k,mode=755 none ${site.state}`);
@@ -371,4 +371,12 @@ test("the alert about a full disk goes out", async () => {
   expect(await site.acmake("--batch", { env: { TMPDIR: site.state } })).toMatchObject({ status: 1 });
   const alerts = [{ body: expect.stringContaining("no space left on device") }];
   expect([await postfix.take(), webhook.take()]).toMatchObject([alerts, alerts]);
+
+  await run(`mount -o remount,ro ${site.state}`);
+  const refused = { status: 1, stderr: expect.stringContaining("read-only file system") };
+  for (const command of ["--batch", "reconcile", "reconcile --batch a.test"]) {
+    expect(await site.acmake(command)).toMatchObject(refused);
+  }
+  const once = [{ body: expect.stringMatching(/read-only file system.*nothing is renewed/s) }];
+  expect([await postfix.take(), webhook.take()]).toMatchObject([once, once]);
 });
