@@ -13,9 +13,8 @@ import type { TargetPlan } from "../plan/plan.ts";
 import { awaitingRevocation } from "../store/certificates.ts";
 import type { Entry } from "../store/ledgers.ts";
 import { serverAttention } from "../verify/attention.ts";
-import { staleCopies } from "./install.ts";
 import { skippedHooks } from "./notify.ts";
-import { settingsObstacles, targetObstacles } from "./obstacles.ts";
+import { copiesOf, settingsObstacles, targetObstacles } from "./obstacles.ts";
 import { routeAttention } from "./routes.ts";
 import type { Survey } from "./survey.ts";
 
@@ -81,7 +80,7 @@ function targetSymptoms(plan: TargetPlan, survey: Survey): Symptom[] {
   const renewal = renewalAttention(plan);
   if (plan.state === "invalid") return renewal ? [renewal, ...obstacles] : obstacles;
 
-  const { state, relink, served, claim } = plan;
+  const { state, relink, served } = plan;
   const files = (message: string, paths: string[]): Symptom => ({
     ...undone("files", target, message, unique(paths.flatMap((path) => [path, resolve(stateDir, path)]))),
     target,
@@ -93,9 +92,7 @@ function targetSymptoms(plan: TargetPlan, survey: Survey): Symptom[] {
     ...(renewal ? [{ ...renewal, causedAt: renewal.retryAt ? [] : [target] }] : []),
     ...(served?.repairable ? [files(`certs/${served.id} has damaged files`, [`certs/${served.id}`])] : []),
     ...(links.length > 0 ? [files(`${abridge(links)} must be switched`, [...links, target])] : []),
-    ...staleCopies(snapshot, stateDir, claim).stale.map(({ path }) =>
-      files(`install ${path}: missing or out of date`, [path]),
-    ),
+    ...copiesOf(plan, survey).stale.map(({ path }) => files(`install ${path}: missing or out of date`, [path])),
     ...routeAttention(plan, snapshot),
     ...serverAttention(plan, snapshot),
   ];

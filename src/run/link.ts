@@ -55,6 +55,8 @@ async function moveLink({ store, snapshot, changed, report }: Run, link: string,
 async function install(run: Run, claim: Claim, notification: "record" | "recorded"): Promise<void> {
   const { store, snapshot, notifier, report } = run;
   const { stale, errors } = staleCopies(snapshot, store.root, claim);
+  if (stale.length + errors.length === 0) run.installed.add(claim.target.file);
+  else run.installed.delete(claim.target.file);
   for (const error of errors) report({ type: "error", error });
   for (const copy of stale) {
     const write = (): Promise<void> => writeCopy(copy, report);

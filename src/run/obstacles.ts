@@ -33,8 +33,15 @@ export function targetObstacles(plan: TargetPlan, survey: Survey, asIfDue = fals
   return [
     ordering ? keyObstacle(plan, survey) : undefined,
     ...plan.claim.links.map((link) => linkObstacle(link, survey)),
-    ...staleCopies(survey.snapshot, survey.stateDir, plan.claim).errors.filter(isCertain),
+    ...copiesOf(plan, survey).errors.filter(isCertain),
   ].filter((error) => error !== undefined);
+}
+
+export function copiesOf(
+  { file, claim }: ValidPlan,
+  { snapshot, stateDir, installed }: Survey,
+): ReturnType<typeof staleCopies> {
+  return installed?.has(file) ? { stale: [], errors: [] } : staleCopies(snapshot, stateDir, claim);
 }
 
 export function keyObstacle(plan: ValidPlan, { snapshot, stateDir }: Survey): AcmakeError | undefined {

@@ -86,7 +86,9 @@ export async function reconcileStore(
     run.signal.throwIfAborted();
 
     const { hookDirs = DEFAULT_HOOK_DIRS } = options;
-    const survey = { stateDir: store.root, hookDirs, snapshot, plans, only: scope.only, now: run.now() };
+    // A hook may have changed any copy.
+    const installed = run.notifier.told.size === 0 ? run.installed : undefined;
+    const survey = { stateDir: store.root, hookDirs, snapshot, plans, installed, only: scope.only, now: run.now() };
     await run.tryStep(undefined, () => verify(run, survey));
     await run.tryStep(undefined, () => retestRoutes(run, survey));
     run.signal.throwIfAborted();

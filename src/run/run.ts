@@ -35,6 +35,8 @@ export interface Run extends Runtime {
   errors: AcmakeError[];
   /** The links in live/ that have moved. */
   changed: Set<string>;
+  /** The targets whose `install` copies were current when they were last compared. */
+  installed: Set<string>;
   /** By file, why targets went without a certificate. */
   failed: Map<string, AcmakeError>;
   /** The errors of the targets that wait for a CA's limit. They are not reported one by one. */
@@ -84,6 +86,7 @@ export function startRun(store: Store, snapshot: Snapshot, options: RunOptions, 
     recorder,
     errors,
     changed: new Set(),
+    installed: new Set(),
     failed,
     heldBack: [],
     online: () => (online ??= import("./online.ts").then(({ goOnline }) => goOnline(shared, options))),

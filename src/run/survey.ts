@@ -18,6 +18,8 @@ export interface Survey extends PlanOptions {
   hookDirs: string[];
   snapshot: Snapshot;
   plans: TargetPlan[];
+  /** The targets whose `install` copies a run has just found current, and need not be read again. */
+  installed?: ReadonlySet<string> | undefined;
 }
 
 /** Plans as a run with these options would, or with `respectBackoff` as a timer's. Takes no lock, writes nothing. */

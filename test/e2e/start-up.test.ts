@@ -38,7 +38,6 @@ test("a run with nothing due loads no parser and no network code, and V8 takes t
   const site = createSite(pebble);
   site.target("a.test");
   site.write("conf/alerts", { mail: "root", webhook: { url: "http://localhost:1/" } }, 0o600);
-  site.write("conf/alerts", { mail: "root", webhook: { url: "http://localhost:1/" } }, 0o600);
   // ACMAKE_NODE may name another Node than the one that built it.
   const rejected = [(await run([NODE, "--version"])).stdout.trim() !== process.version];
   expect(await spyOn(site, "--batch")).toMatchObject({ libraries: ["yaml", "undici", "jose", "x509"], tls: true });
@@ -57,6 +56,16 @@ test("TLS is loaded for a look at servers only when one is due and something lis
   );
   expect(await spyOn(site, "--batch")).toMatchObject({ libraries: [], tls: true });
   expect(await spyOn(site, "--batch")).toMatchObject({ tls: false });
+});
+
+test("a run with nothing due reads each copy once", async () => {
+  const site = createSite(pebble);
+  await site.seed(["a.test"]);
+  const [path, trace] = [`${site.root}/copy.pem`, `${site.root}/trace`];
+  site.write("desired/a.test", { install: [{ path, contents: ["cert"] }] });
+  await site.acmake("--batch");
+  await site.acmake("--batch", { wrapper: ["strace", "-e", "trace=openat", "-P", path, "-o", trace] });
+  expect(site.read(trace).match(/^openat/gm)).toHaveLength(1);
 });
 
 test("a daemon goes on ordering after an upgrade has removed its files", async () => {
