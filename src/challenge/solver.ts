@@ -19,7 +19,7 @@ export interface Challenge {
 export type Route = Pick<Target, "file" | "challenge">;
 
 /** What the http-01 solver knows of the way to its token. Anyone may read it: it has no token and no hook's output. */
-export interface HttpRoute {
+interface HttpRoute {
   /** The settings, a hook or a server on port 80 show that somebody means the name to be served there. */
   setUp: boolean;
   /** A hook took the challenge or failed at it. */
@@ -29,17 +29,17 @@ export interface HttpRoute {
   failure?: { causes: string[]; advice: string };
 }
 
-export type FinalVerdict = {
-  route?: HttpRoute;
-} /** The self-test saw the answer, or is switched off. A caveat is something that some CAs would stumble over. */ & (
+type TestResult =
+  /** The self-test saw the answer, or is switched off. A caveat is something that some CAs would stumble over. */
   | { status: "passed"; caveat?: AcmakeError | undefined }
   /** The self-test could not connect, which proves nothing behind NAT or split DNS. It may have `reached` a server first. */
   | { status: "unproven"; error: AcmakeError; reached?: boolean }
   /** The self-test got another answer, as the CA would. */
   | { status: "wrong"; error: AcmakeError }
   /** The answer could not be published. */
-  | { status: "unavailable"; error: AcmakeError }
-);
+  | { status: "unavailable"; error: AcmakeError };
+
+export type FinalVerdict = TestResult & { route?: HttpRoute };
 
 /** With `deferred`, the back end cannot hold this answer beside the others, so it belongs in a later round. */
 export type Verdict = FinalVerdict | { status: "deferred" };

@@ -5,7 +5,7 @@ import { ERROR_CODES } from "../base/error.ts";
 import { CHECKS, FINDING_STATUSES } from "../check/finding.ts";
 import { STATES } from "../plan/plan.ts";
 import { SERVER_FAULTS } from "../store/ledger-schemas.ts";
-import { logSchema } from "./history.ts";
+import { logSchema } from "./log-schema.ts";
 
 function field<S extends v.GenericSchema>(schema: S, description: string): v.GenericSchema<v.InferOutput<S>> {
   return v.pipe(schema, v.description(description));

@@ -7,8 +7,8 @@ import { toName } from "../pki/names.ts";
 import { HISTORY_FILE, type HistoryEntry, readHistory } from "../store/history.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { linkName } from "../target/target.ts";
-import type { LogJson } from "./history.ts";
 import { timeJson } from "./json.ts";
+import type { LogJson } from "./log-schema.ts";
 
 /** Oldest first. Throws for a user who may not read them. */
 export function gatherHistory(stateDir: string, report: Report): HistoryEntry[] {

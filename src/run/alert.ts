@@ -23,12 +23,8 @@ export async function alert(run: Run, survey: Survey): Promise<AttentionItem[]> 
   const errors = sortErrors(run, symptoms, survey);
   await recordErrors(run, errors, survey).catch((error) => warn(run.report, error));
   // A way that failed last time is about to be tried again.
-  reportRest(
-    run,
-    symptoms.filter((item) => !isFailedWay(item)),
-    errors,
-    survey,
-  );
+  const settled = symptoms.filter((item) => !isFailedWay(item));
+  reportRest(run, settled, errors, survey);
   const attention = await sendAlerts(run, survey, withCauses(symptoms, errors, survey));
   for (const { subject, message, details, hint } of attention.filter(isFailedWay)) {
     run.report({ type: "warning", subject, message, details, hint });
@@ -67,19 +63,8 @@ async function recordErrors({ store }: Run, errors: RunErrors, { only }: Survey)
 function reportRest(run: Run, symptoms: Symptom[], errors: RunErrors, { plans }: Survey): void {
   const planOf = new Map(plans.map((plan) => [plan.file, plan]));
   for (const symptom of symptoms) {
-    const {
-      kind,
-      severity,
-      code,
-      target = "",
-      causedAt = [],
-      urgent,
-      subject,
-      message,
-      details,
-      hint,
-      retryAt,
-    } = symptom;
+    const { kind, severity, code, target = "", causedAt = [], urgent } = symptom;
+    const { subject, message, details, hint, retryAt } = symptom;
     const attempted = (kind === "renewal" || kind === "settings") && run.failed.has(target);
     // No step's error says that a certificate is revoked.
     if (!urgent && (attempted || causedAt.some((each) => errors.has(each)))) continue;

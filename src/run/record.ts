@@ -8,6 +8,7 @@ import { formatTime } from "../base/time.ts";
 import { coverage } from "../plan/attention.ts";
 import { claimLinks } from "../plan/claims.ts";
 import { planTargets } from "../plan/plan.ts";
+import { ALERTS_FILE } from "../store/alerts-reader.ts";
 import { History, type NewEntry } from "../store/history.ts";
 import type { Ledgers } from "../store/ledgers.ts";
 import type { Snapshot } from "../store/snapshot.ts";
@@ -149,7 +150,7 @@ export class Recorder {
 
   /** Most `info` events are chatter, such as a request that is tried again, and would keep a run from being idle. */
   #typeOf({ type, subject = "" }: Message & { type: string }): NewEntry["type"] | undefined {
-    if (subject === "conf/alerts") return "alerted";
+    if (subject === ALERTS_FILE) return "alerted";
     if (subject.startsWith("/") && this.#about(subject).target) return "installed";
     return type === "notice" || subject.startsWith("desired/") ? "info" : undefined;
   }

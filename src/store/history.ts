@@ -78,7 +78,7 @@ const STREAK_GAP = 2 * DAY;
 /** Entries wait this long for others to share their write. */
 const SAVE_DELAY = SECOND;
 
-export interface StoredHistory {
+interface StoredHistory {
   entries: HistoryEntry[];
   /** Set if part of the file does not read. */
   damage?: Message | undefined;

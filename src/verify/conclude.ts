@@ -114,7 +114,7 @@ function joinAddresses(faults: ServerFault[]): ServerFault[] {
   });
 }
 
-export interface Accused {
+interface Accused {
   file: string;
   conclusion: Conclusion;
   /** How likely it is that the certificate at that address was made for this target. */

@@ -4,8 +4,8 @@ import * as v from "valibot";
 import { expect, onTestFinished, test } from "vitest";
 import { MIB } from "../../src/base/read.ts";
 import { DAY, formatDuration, formatTime, HOUR } from "../../src/base/time.ts";
-import { logSchema } from "../../src/report/history.ts";
 import { entriesAbout, logJson } from "../../src/report/log.ts";
+import { logSchema } from "../../src/report/log-schema.ts";
 import { HISTORY_FILE, History, readHistory } from "../../src/store/history.ts";
 
 function createHistory() {
