@@ -1,5 +1,5 @@
 // Which certificates will do for a target, and which of them is best.
-import { compareText, unique } from "../base/collections.ts";
+import { compareText, remember, unique } from "../base/collections.ts";
 import { abridge } from "../base/text.ts";
 import { MINUTE } from "../base/time.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
@@ -28,7 +28,9 @@ export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Sn
   const { ledgers, live } = snapshot;
   const served = new Set(claim.links.map((link) => live.get(link)));
   const suitable = covering.filter((certificate) => !mismatch(certificate, claim.target, snapshot));
-  const preference = (certificate: StoredCertificate): Preference => preferenceFor(certificate, claim, snapshot);
+  const preferences = new Map<StoredCertificate, Preference>();
+  const preference = (certificate: StoredCertificate): Preference =>
+    remember(preferences, certificate, () => preferenceFor(certificate, claim, snapshot));
   const own = (certificate: StoredCertificate): boolean => preference(certificate) === "first";
   const fitting = suitable
     .filter((certificate) => preference(certificate) !== "never")

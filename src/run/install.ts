@@ -31,6 +31,7 @@ export function followers({ targets }: Snapshot, moved: { has(link: string): boo
 export function staleCopies(snapshot: Snapshot, root: string, claim: Claim): { stale: Copy[]; errors: AcmakeError[] } {
   const { target } = claim;
   const found: { stale: Copy[]; errors: AcmakeError[] } = { stale: [], errors: [] };
+  if (target.install.length === 0) return found;
   const certificate = snapshot.certificates.get(snapshot.live.get(sourceLink(claim)) ?? "");
   // A damaged certificate must not reach a copy that is still good.
   if (!certificate || certificate.repairable || !(certificate.hasKey || target.csr)) return found;

@@ -9,7 +9,7 @@ import { linkName, type Target } from "../target/target.ts";
 import { lastLook } from "./last-look.ts";
 
 export function serverAttention(plan: ValidPlan, snapshot: Snapshot): AttentionItem[] {
-  const look = lastLook(plan, snapshot);
+  const look = snapshot.ledgers.looks.get(plan.file)?.faults && lastLook(plan, snapshot);
   return look?.faults.map((fault) => faultItem(fault, plan.claim.target, look.at)) ?? [];
 }
 
