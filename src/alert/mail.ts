@@ -39,7 +39,9 @@ export async function sendMail(alert: Alert, to: string[], signal: AbortSignal):
 
 /** A line may have 998 bytes (RFC 5322 section 2.1.1), and a character takes up to four. */
 function breakLongLines(text: string): string {
-  return text.replace(/^.{241,}$/gmu, (line) => (line.match(/.{1,240}(?: |$)|.{240}/gu) ?? []).join("\n"));
+  return text.replace(/.+/g, (line) =>
+    Buffer.byteLength(line) > 998 ? (line.match(/.{1,240}(?: |$)|.{240}/gu) ?? []).join("\n") : line,
+  );
 }
 
 /** What fits an encoded word, with "Subject: " before it, into the 76 characters that a line with one may have. */

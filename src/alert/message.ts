@@ -1,11 +1,13 @@
 // Puts an alert into words, as few as its way has room for.
 import { hostname } from "node:os";
 import { groupBy, unique } from "../base/collections.ts";
+import { DEFAULT_STATE_DIR } from "../base/defaults.ts";
 import { abridge, cutAroundUrls, printable } from "../base/text.ts";
 import { formatDuration, formatTime } from "../base/time.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import type { Survey } from "../run/survey.ts";
 import { type Snapshot, targetFiles } from "../store/snapshot.ts";
+import { describeServerNow } from "../verify/attention.ts";
 import { concernOf, type Notice } from "./track.ts";
 
 interface Line extends Notice {
@@ -63,7 +65,7 @@ function describer({ plans, snapshot }: Survey, now: number): (notice: Notice) =
       ? `has ${formatDuration(notAfter - now)} left, until ${formatTime(notAfter)}`
       : `expired at ${formatTime(notAfter)}`;
 
-  return ({ state, item: { kind, target } }) => {
+  return ({ state, item: { kind, target, part = "" } }) => {
     if (!target) {
       // A fault in conf/ or in a whole run may hold back any renewal.
       const concernsAll = state !== "over" && soonest !== undefined && (kind === "settings" || kind === "run");
@@ -77,7 +79,10 @@ function describer({ plans, snapshot }: Survey, now: number): (notice: Notice) =
     if (!plan || plan.state === "shadowed") return { notAfter: undefined, standing: plan?.reason };
     if (notAfter === undefined) return { notAfter, standing: "it has no certificate in live/" };
     const isRevoked = plan.state !== "invalid" && plan.revoked;
-    return { notAfter, standing: `its certificate in live/ ${isRevoked ? "is revoked" : left(notAfter)}` };
+    const life = `its certificate in live/ ${isRevoked ? "is revoked" : left(notAfter)}`;
+    if (plan.state === "invalid") return { notAfter, standing: `${life}, and is not renewed until this is corrected` };
+    const isServerOver = kind === "server" && state === "over";
+    return { notAfter, standing: isServerOver ? `${describeServerNow(plan, snapshot, part)}; ${life}` : life };
   };
 }
 
@@ -103,7 +108,9 @@ const ROOMS: Room[] = [
 
 /** The fullest text that `fits`. It has no control character but the line feed. */
 export function alertText(alert: Alert, fits: (text: string) => boolean = () => true): string {
-  const footer = `From acmake on ${alert.host}, for ${alert.stateDir}. To see how things stand now, run there: acmake status`;
+  const { host, stateDir } = alert;
+  const status = stateDir === DEFAULT_STATE_DIR ? "acmake status" : `acmake status --state ${stateDir}`;
+  const footer = `From acmake on ${host}. To see how things stand now, run there: ${status}`;
   const text = (lines: string[]): string => `${[...lines, footer].map(printable).join("\n")}\n`;
   if (alert.event === "test")
     return text(["This is a test, sent by acmake test-alert. Alerts will come this way.", ""]);

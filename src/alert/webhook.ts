@@ -39,7 +39,9 @@ async function request(url: URL, { headers, ...rest }: Omit<HttpRequest, "url">)
   const message = `the server answered ${status}`;
   if (status === 429 || status >= 500) throw new AcmakeError("unreachable", message, { hint: "check the service" });
   const hint =
-    status < 400 ? "that is a redirect: give the URL that it leads to" : "check the URL, and a webhook's format";
+    status < 400
+      ? "that is a redirect: give the URL that it leads to"
+      : `check the URL${rest.body ? " and the format" : ""}`;
   throw new AcmakeError("refused", message, { hint });
 }
 

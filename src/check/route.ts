@@ -69,6 +69,8 @@ function probeFindings({ challenge }: Target, probe: Probe, validated: boolean):
   const untested =
     type === "http-01" ? !challenge.httpSelfTest : type === "dns-01" && challenge.dns.propagation === "none";
   const hint = "--rehearse has a test CA try it";
+  // Unless it is listed, tls-alpn-01 comes before http-01 only for having stood in once, and nobody needs it to work.
+  const missed = passedOver.filter((each) => each.type !== "tls-alpn-01" || type !== "http-01" || challenge.types);
   return [
     untested && !validated
       ? finding("route", "warning", {
@@ -77,7 +79,7 @@ function probeFindings({ challenge }: Target, probe: Probe, validated: boolean):
           hint,
         })
       : finding("route", "ok", { subject, message: `${type} works` }),
-    ...passedOver.map(({ error }) => finding("route", "warning", error)),
+    ...missed.map(({ error }) => finding("route", "warning", error)),
     ...(verdict.caveat ? [finding("route", "warning", verdict.caveat)] : []),
   ];
 }

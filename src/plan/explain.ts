@@ -49,7 +49,7 @@ function describeSchedule({ wait, job, observed }: Schedule): string {
 }
 
 export function describeWait(until: number, caAsked: boolean, cause: string): string {
-  return `waiting until ${formatTime(until)}, ${caAsked ? "as the CA asked" : "after"}: ${cause}`;
+  return `waiting until ${formatTime(until)}, ${caAsked ? "as the CA asked" : "as the last attempt failed"}: ${cause}`;
 }
 
 /** Puts what the CA has said of a certificate before the `reason` that tells how its replacement stands. */

@@ -10,6 +10,8 @@ const ADDRESS = /^(?=.{1,254}$)\w[\w.+='-]*(?:@[A-Za-z\d][A-Za-z\d.-]*)?$/;
 
 const NO_VALUE = "needs a value\nadd it, or remove the key";
 
+const noKeys = (way: string): string => `must hold keys\nwrite it as ${way}: {url: "https://…"}`;
+
 export const addresses = v.pipe(
   words(
     v.pipe(
@@ -71,6 +73,7 @@ export function parseAlerts(file: string, contents: string): ParsedAlerts {
     const result = v.safeParse(alertsSchema, { [way]: value }, { abortEarly: true });
     errors.push(...unknown);
     if (value === undefined) errors.push(badValue(source, [way], NO_VALUE));
+    else if (keys.length > 0 && !isMapping(value)) errors.push(badValue(source, [way], noKeys(way)));
     else if (result.success) Object.assign(settings, result.output);
     else if (unknown.length === 0) {
       const [{ path = [], message }] = result.issues;

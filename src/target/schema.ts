@@ -206,7 +206,8 @@ const serverAddress = parsed(textOrNumber, (input) => {
 });
 
 const server = normalized(
-  (input) => (typeof input === "string" ? { address: input } : input),
+  // A mapping that lacks the address, as "host: 443" does, is then shown how to write one.
+  (input) => (isMapping(input) ? { address: "?", ...input } : typeof input === "string" ? { address: input } : input),
   section({
     address: v.pipe(serverAddress, v.description("HOST:PORT, or [IPV6]:PORT.")),
     starttls: setting(

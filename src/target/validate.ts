@@ -67,10 +67,11 @@ function warnOfUnknown(source: YamlFile, path: KeyPath): Message {
   const key = /^[\w .-]{0,40}/.exec(String(path.at(-1)))?.[0] ?? "";
   const parent = dotted(path.slice(0, -1));
   const guess = suggest(parent, key);
+  const advice = guess === key ? "it belongs at the top, with no indent" : `did you mean ${guess}?`;
   return {
     subject,
     message: `unknown key "${key}"${parent && ` under ${parent}`} is ignored`,
-    hint: guess ? `did you mean ${guess}?` : "remove it; docs/targets.md lists the keys",
+    hint: guess ? advice : "remove it; docs/targets.md lists the keys",
   };
 }
 

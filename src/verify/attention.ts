@@ -1,5 +1,6 @@
 // A look at servers, in words.
 import type { AttentionItem } from "../base/attention.ts";
+import { formatAddress } from "../base/listen.ts";
 import { abridge } from "../base/text.ts";
 import { formatTime } from "../base/time.ts";
 import type { ValidPlan } from "../plan/plan.ts";
@@ -7,6 +8,7 @@ import type { Presented, ServerFault } from "../store/ledger-schemas.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { linkName, type Target } from "../target/target.ts";
 import { lastLook } from "./last-look.ts";
+import { portOf } from "./ports.ts";
 
 export function serverAttention(plan: ValidPlan, snapshot: Snapshot): AttentionItem[] {
   const look = snapshot.ledgers.looks.get(plan.file)?.faults && lastLook(plan, snapshot);
@@ -20,7 +22,7 @@ export function faultItem(fault: ServerFault, target: Target, at: number): Atten
     ...(certificate ? [identify(certificate, fault)] : []),
     ...(also ? [`it does the same at ${abridge(also)}`] : []),
     ...(address.includes(host) ? [] : [`the address that was asked is ${host}`]),
-    ...(missed ? ["it has not answered since that was seen"] : []),
+    ...(missed ? ["it has shown no certificate since that was seen"] : []),
   ];
   return {
     kind: "server",
@@ -56,7 +58,8 @@ function identify({ id, link, names, issuer, serial, notAfter }: Presented, { st
 function nextStep({ state, name, program = "the server" }: ServerFault, target: Target): string {
   const { file, label, install, verify } = target;
   const copies = install.filter(({ contents }) => contents.includes("fullchain") || contents.includes("cert"));
-  const paths = [`live/${linkName(name, label)}/fullchain`, ...copies.map(({ path }) => path)].join(" or ");
+  const copy = copies.map(({ path }) => path).join(" or ") || "a copy that the target's install key keeps";
+  const paths = `live/${linkName(name, label)}/fullchain and privkey (or ${copy})`;
   const giveUp = verify ? `correct verify for ${file}` : `to stop looking, put "verify: []" in ${file}`;
   if (state === "unreachable") return `start the server, or ${giveUp}`;
   if (state === "other") return `have ${program} read ${paths} for that name and reload it, or ${giveUp}`;
@@ -65,6 +68,17 @@ function nextStep({ state, name, program = "the server" }: ServerFault, target: 
     "a container needs the whole directory mounted, as a single file does not follow a renewal",
     ...(verify ? [] : [giveUp]),
   ].join("; ");
+}
+
+/** For a server that has left the list. It may have been mended, but it may also have stopped. */
+export function describeServerNow(plan: ValidPlan, snapshot: Snapshot, address: string): string {
+  const { verify } = plan.claim.target;
+  if (verify && !verify.some((server) => formatAddress(server) === address)) return "verify does not list it any more";
+  // One address stands for a server that was found at several.
+  const isSame = (other: string): boolean => (verify ? other === address : portOf(other) === portOf(address));
+  return lastLook(plan, snapshot)?.fresh.some(isSame)
+    ? "it now presents the live certificate"
+    : "it does not present the live certificate either, so check that it runs and has TLS for that name";
 }
 
 /** For `status`: which servers presented what, at the last look. Empty if there has been none. */

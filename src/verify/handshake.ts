@@ -52,7 +52,8 @@ const LONGEST_REPLY = 16_384;
 export async function handshake(endpoint: Endpoint, question: Question, signal: AbortSignal): Promise<Answer> {
   const { host, port, mail, starttls } = endpoint;
   const timeout = starttls ? STARTTLS_TIMEOUT : TIMEOUT;
-  const silence = (): Error => new Failure("silent", `no answer within ${formatDuration(timeout)}`);
+  const spoken = mail && starttls ? ` in ${DIALECTS[mail].name} with STARTTLS` : "";
+  const silence = (): Error => new Failure("silent", `no answer${spoken} within ${formatDuration(timeout)}`);
   signal.throwIfAborted();
   const plain = connect({ host, port, noDelay: true }).on("error", () => {});
   let socket: Socket = plain;

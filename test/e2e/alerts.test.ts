@@ -74,7 +74,7 @@ test("a renewal that fails is told once, then daily, and once more when it has w
   ]);
   expect(mail.raw).toMatch(/^Auto-Submitted: auto-generated$/m);
   expect(mail.body).toMatch(
-    /desired\/a.test: .*policy forbids it.*has 10 days left.*hint: .*From acmake on lab, for \//s,
+    /desired\/a.test: .*policy forbids it.*has 10 days left.*hint: .*From acmake on lab.* --state \//s,
   );
   const when = expect.stringMatching(/^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ$/);
   expect(documents(webhook)).toEqual([
@@ -206,7 +206,7 @@ test("a service that is down, silent, untrusted or moved is named without its UR
     startProxy(),
   ]);
   silent.answer = () => {};
-  moved.answer = (response) => response.writeHead(302, { location: "http://secret-host.test/" }).end();
+  moved.answer = (response) => response.writeHead(302, { location: "http://secret-host.test:1/" }).end();
   const viaProxy = { HTTPS_PROXY: `127.0.0.1:${proxy.port}` };
   const cases = [
     ["http://secret-user:secret-password@localhost:1/secret-path", {}, /connection refused/],
@@ -244,7 +244,7 @@ test("test-alert tries each way, through a proxy too, changes nothing, and hides
   });
   const options = { env: { ...env, HTTP_PROXY: `127.0.0.1:${proxy.port}`, NO_PROXY: "localhost" } };
   const before = site.fingerprint(".");
-  const stdout = "mail: handed to sendmail\nwebhook: sent\nheartbeat: fetched\n";
+  const stdout = "mail: handed to sendmail; see that it arrives\nwebhook: sent\nheartbeat: fetched\n";
   expect(await site.acmake("test-alert", options)).toMatchObject({ status: 0, stdout, stderr: "" });
   expect(site.fingerprint(".")).toEqual(before);
   expect((await postfix.take()).map(({ recipient }) => recipient).sort()).toEqual([
@@ -320,7 +320,7 @@ test("a file's name and a CA's words stay text in mail, Slack and ntfy", async (
   const [shim, webhook] = await Promise.all([startShim(pebble), startReceiver()]);
   const site = createSite(shim);
   const name = "ü𝄞 <!here> =?x?= \nBcc: other@a.test";
-  const words = `<!channel> & <https://a.test|click> *größer* =41 ${"é".repeat(400)}`;
+  const words = `<!channel> & <https://a.test|click> *größer* =41 ${"é".repeat(420)}`;
   site.target(name, ["a.test"]);
   refuseOrders(shim, words);
   const title = `acmake on lab: desired/${name.replace("\n", "\\u000a")} needs attention`;
@@ -330,7 +330,8 @@ test("a file's name and a CA's words stay text in mail, Slack and ntfy", async (
   const mails = await postfix.take();
   expect(mails).toMatchObject([{ recipient: "root@lab.test", subject: title }]);
   expect(mails[0].body.replaceAll("\n", "")).toContain(words);
-  expect(mails[0].raw).toMatch(/^(?:[\t -~]{1,78}\n)+\n(?:.{0,240} ?\n)+$/u);
+  expect(mails[0].raw).toMatch(/^(?:[\t -~]{1,78}\n)+\n/);
+  for (const line of mails[0].raw.split("\n")) expect(Buffer.byteLength(line)).toBeLessThanOrEqual(998);
   expect(mails[0].raw).not.toMatch(/^Bcc/m);
   const [slack] = documents(webhook);
   expect(JSON.stringify(slack)).not.toMatch(/[<>]/);

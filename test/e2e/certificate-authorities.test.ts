@@ -154,7 +154,7 @@ test("a CA whose directory is gone counts as down, and the fallback's wait is no
   second.on("newOrder", lab.problem(429, "rateLimited", { headers: { "retry-after": "3600" } }));
   expect(await site.acmake("--batch want a.test")).toMatchObject(failure(/limiting requests.*before that: .*404/s));
   expect(await site.acmake("--batch")).toMatchObject(
-    failure(/waiting until [^,]*, after: .*to try now: acmake reconcile des/s),
+    failure(/waiting until [^,]*, as the last attempt failed: .*to try now: acmake reconcile des/s),
   );
   gone.remove();
   expect(await site.acmake("reconcile")).toMatchObject({ status: 0 });

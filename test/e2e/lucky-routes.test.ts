@@ -67,6 +67,7 @@ test("a webroot that nginx does not serve is warned of from before the first ord
 
   await nginx.stop();
   await startNginx(server("shop.test", `root ${www};`) + https);
+  expect(await checked(site)).toEqual([]);
   expect((await site.acmake("check")).stdout).toMatch(
     /http-01 works again.*hint: run: acmake reconcile desired\/shop/s,
   );

@@ -300,7 +300,10 @@ test("a look comes daily, when verify changes, and on every run while a server i
 
   // One that stops answering is stale until it has done so three times.
   server.answer = neverAnswering;
-  expect(await looksAt("23h")).toMatchObject({ ...stale, stderr: expect.stringContaining("has not answered since") });
+  expect(await looksAt("23h")).toMatchObject({
+    ...stale,
+    stderr: expect.stringContaining("has shown no certificate since"),
+  });
   server.answer = (socket) => socket.destroy();
   expect(await looksAt("23h")).toMatchObject(stale);
   expect(await looksAt("23h")).toMatchObject({ looked: true, stderr: "" });

@@ -74,7 +74,9 @@ test("nginx, Apache, HAProxy, Postfix and Dovecot are each named while stale, an
   expect(renewal.stderr).toContain(
     `desired/www.test: nginx at 127.0.0.1:443 presents a stale certificate for www.test, which expires ${expiry} UTC`,
   );
-  expect(renewal.stderr).toContain(`see that haproxy reads live/www.test/fullchain or ${combined}, reload it`);
+  expect(renewal.stderr).toContain(
+    `see that haproxy reads live/www.test/fullchain and privkey (or ${combined}), reload it`,
+  );
   const items = await attention(site, { uid: NOBODY });
   expect(named(items)).toEqual([
     "apache2 at 127.0.0.2:8443",

@@ -49,7 +49,10 @@ test("a route that works by luck", async () => {
   const { site, serve, timer } = await host();
   const nginx = await lab.startNginx("server { listen 80; return 404; }");
   site.target("a.test");
-  expect(await timer()).toEqual({ status: 0, mails: mailOf(/http-01 does not work for a.test.*got 404.*webroot/s) });
+  expect(await timer()).toEqual({
+    status: 0,
+    mails: mailOf(/http-01 does not work for a.test.*got 404.*serve \/\S+www\S+ as/s),
+  });
   await nginx.stop();
   await serve();
   expect(await timer()).toEqual(OVER);
@@ -64,8 +67,15 @@ test("a server left behind", async () => {
   expect(await timer()).toEqual({ status: 0, mails: mailOf(/nginx at 127.0.0.1:443 presents a stale certificate/) });
   expect(await timer()).toEqual(QUIET);
   await nginx.stop();
+  expect(await timer()).toEqual({
+    status: 0,
+    mails: mailOf(/^No longer.*does not present the live certificate either/s),
+  });
+  const again = await serve("../copy");
+  expect(await timer()).toMatchObject({ mails: mailOf(/^Needs attention.*stale certificate/s) });
+  await again.stop();
   await serve();
-  expect(await timer()).toEqual(OVER);
+  expect(await timer()).toEqual({ status: 0, mails: mailOf(/^No longer.*it now presents the live certificate/s) });
   await expectServed();
 });
 

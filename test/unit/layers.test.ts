@@ -21,7 +21,7 @@ const MAY_USE = {
   ca: ["pki", "net", "acme", "target", "store", "plan", "order/record.ts"],
   order: ["pki", "acme", "target", "store", "plan", "challenge", "ca"],
   verify: ["pki", "target", "store", "plan"],
-  alert: ["net", "target", "store", "plan"],
+  alert: ["net", "target", "store", "plan", "verify"],
   run: [
     "verify",
     "alert",

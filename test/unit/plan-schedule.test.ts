@@ -246,7 +246,7 @@ describe("a certificate that the CA has revoked or wants replaced", () => {
     [
       "back-off",
       { age: 5, advice: REVOKED, failure: { count: 4, at: NOW } },
-      /^the CA has revoked.*after: no/,
+      /^the CA has revoked.*attempt failed: no/,
       "try now",
     ],
     ["nothing", { age: 5, advice: PAST }, /^the CA wants it replaced now; due since/, "run: acmake reconcile"],

@@ -259,7 +259,7 @@ describe("mistakes", () => {
     ["verify:\n- a.test:443\n- https://a.test/", /:3: verify.address: must be a host and a port .* a.test:443\?/],
     ["verify: false", /:1: .* write "verify: \[\]"/],
     ["verify: [::1:443]", /:1: verify.address: .* "\[::1\]:443"/],
-    ["verify:\n- 127.0.0.1: 443", /:2: verify.address: needs a value/],
+    ["verify:\n- 127.0.0.1: 443", /:2: verify.address: must be a host and a port .* write it as 127.0.0.1:443/],
     ["verify:\n- address: a.test:25\n  starttls: true", /:3: verify.starttls: must be smtp, imap or pop3/],
     ["satisfy:\n\tnames: [a.test]", /:2: not valid YAML: a tab/],
     ["satisfy:\n  names:\n  - *.a.test", /:3: .* alias \| put quotes/],

@@ -173,7 +173,7 @@ function diagnose(
   ];
   const advise = (): string => {
     if (webroots.length > 0)
-      return `have the web server serve that directory as ${CHALLENGE_PATH} for this name, or correct request.challenge.webroot-paths`;
+      return `have the web server serve ${webroots.join(" or ")} as ${CHALLENGE_PATH} for this name, or correct request.challenge.webroot-paths`;
     if (handled.length > 0) return "have the hook publish the token, or exit 42 if the event is not its own";
     if (!port80)
       return "acmake itself is listening on port 80, so the name leads to another host: correct its DNS records";

@@ -5,7 +5,7 @@ import { survey } from "../../run/survey.ts";
 import { ALERTS_FILE } from "../../store/alerts-reader.ts";
 import { defineCommand } from "../command.ts";
 
-const DONE = { mail: "handed to sendmail", webhook: "sent", heartbeat: "fetched" };
+const DONE = { mail: "handed to sendmail; see that it arrives", webhook: "sent", heartbeat: "fetched" };
 
 export const testAlertCommand = defineCommand({
   name: "test-alert",
