@@ -78,10 +78,12 @@ test("neither the locale nor the working directory changes how a command line is
   const site = createSite();
   // Whatever opened this pipe would wait for ever.
   await run(["mkfifo", `${site.root}/package.json`]);
-  expect((await site.acmake("--help-long", { env: { LC_ALL: "de_DE.UTF-8" } })).stdout).toBe(allHelp);
+  // Node itself does, to resolve the lab's --require.
+  const env = { LC_ALL: "de_DE.UTF-8", NODE_OPTIONS: undefined };
+  expect((await site.acmake("--help-long", { env })).stdout).toBe(allHelp);
 
   const wrapper = ["sh", "-c", 'mkdir gone && cd gone && rmdir ../gone && exec "$@"', "-"];
-  expect(await site.acmake("reconcile --batch", { wrapper })).toMatchObject({ status: 0, stderr: "" });
+  expect(await site.acmake("reconcile --batch", { wrapper, env })).toMatchObject({ status: 0, stderr: "" });
 });
 
 test("asking for completions runs no command, whatever the words are", async () => {

@@ -111,6 +111,7 @@ export function start(command: Args, options: RunOptions = {}): Running {
 }
 
 function environment({ env, faketime }: RunOptions): NodeJS.ProcessEnv {
+  const shortcut = process.env.LAB_NODE_OPTIONS;
   return {
     PATH: `${LAB}/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin`,
     HOME: `${LAB}/home`,
@@ -119,8 +120,9 @@ function environment({ env, faketime }: RunOptions): NodeJS.ProcessEnv {
     TZ: "UTC",
     SSL_CERT_FILE: labTls.rootFile,
     ...(faketime === undefined ? {} : shiftedClock(moment(faketime))),
+    NODE_OPTIONS: shortcut,
     ...env,
-    NODE_OPTIONS: [process.env.LAB_NODE_OPTIONS, env?.NODE_OPTIONS].filter(Boolean).join(" ") || undefined,
+    ...(shortcut && env?.NODE_OPTIONS ? { NODE_OPTIONS: `${shortcut} ${env.NODE_OPTIONS}` } : {}),
   };
 }
 
