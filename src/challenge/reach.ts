@@ -62,7 +62,7 @@ function fromHostsFile(name: string): string[] {
 
 /** Runs `test` against each of the name's addresses. Like Let's Encrypt, it heeds IPv4 only if IPv6 gives no answer. */
 export async function testAddresses(
-  { type, name }: Challenge,
+  { type, name, address: given }: Challenge,
   signal: AbortSignal,
   test: (address: string) => Promise<FinalVerdict>,
 ): Promise<FinalVerdict> {
@@ -72,7 +72,7 @@ export async function testAddresses(
   });
   let addresses: string[];
   try {
-    addresses = await inTime(signal, (limit) => addressesOf(name, limit));
+    addresses = await inTime(signal, (limit) => addressesOf(given ?? name, limit));
   } catch (error) {
     signal.throwIfAborted();
     return unproven(describeFault(error), "check the name's DNS servers, and those in /etc/resolv.conf");

@@ -13,6 +13,8 @@ export interface Challenge {
   /** Known to be base64url, and so safe in a path. */
   token: string;
   keyAuthorization: string;
+  /** Has the self-test ask at this address, wherever the name leads. */
+  address?: string | undefined;
 }
 
 /** The part of a target that says how its challenges are answered. */

@@ -1,10 +1,11 @@
 import type { Runtime } from "../base/events.ts";
+import { readListeners } from "../base/sockets.ts";
 import type { ValidPlan } from "../plan/plan.ts";
 import type { Survey } from "../run/survey.ts";
 import { faultItem } from "../verify/attention.ts";
 import type { Conclusion } from "../verify/conclude.ts";
 import { expected } from "../verify/last-look.ts";
-import { NO_PROC, ownEndpoints, readListeners } from "../verify/listeners.ts";
+import { NO_PROC, ownEndpoints } from "../verify/listeners.ts";
 import { look } from "../verify/look.ts";
 import { type Finding, finding } from "./finding.ts";
 

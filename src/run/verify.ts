@@ -31,7 +31,8 @@ export async function verify(run: Run, { plans, snapshot, only }: Survey): Promi
     .sort((a, b) => waitingSince(a) - waitingSince(b));
   if (due.length === 0) return;
 
-  const { NO_PROC, ownEndpoints, readListeners } = await import("../verify/listeners.ts");
+  const { readListeners } = await import("../base/sockets.ts");
+  const { NO_PROC, ownEndpoints } = await import("../verify/listeners.ts");
   const unlisted = due.filter(({ plan }) => !plan.claim.target.verify);
   const listeners = unlisted.length > 0 ? readListeners() : [];
   if (!listeners && unlisted.some(({ reloading }) => reloading)) run.report({ type: "warning", ...NO_PROC });

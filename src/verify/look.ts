@@ -1,6 +1,7 @@
 // One look: asks servers for the names of some targets, and says what each presents.
 import { unique } from "../base/collections.ts";
 import { settleAll, settleEach } from "../base/concurrency.ts";
+import { programFinder } from "../base/sockets.ts";
 import { clamp, SECOND, sleep } from "../base/time.ts";
 import { isIp, isWildcard, wildcardFor } from "../pki/names.ts";
 import type { ValidPlan } from "../plan/plan.ts";
@@ -19,7 +20,6 @@ import {
 import type { Answer } from "./handshake.ts";
 import { covers, createJudge, type Judge } from "./judge.ts";
 import { type LastLook, type LiveName, lastLook, liveNames } from "./last-look.ts";
-import { programFinder } from "./listeners.ts";
 import { type Endpoint, listedEndpoint, portOf, USUAL_PORTS } from "./ports.ts";
 
 const GRACE = 6 * SECOND;
