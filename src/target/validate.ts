@@ -101,3 +101,12 @@ function keysOf({ type, pipe, wrapped, item, options, entries = {} }: Shape): st
 
 /** Every key, in dotted form. */
 export const KNOWN_KEYS: readonly string[] = keysOf({ type: "object", entries: targetSchema.entries });
+
+/** The keys whose value is a list of mappings. A dotted key cannot say which item it means. */
+export const LIST_KEYS: readonly string[] = ["install", "verify", "request.fallback"];
+
+/** The keys to offer for `want --set`: all but the names, the old spellings and those within the items of a list. */
+export const SETTABLE_KEYS: readonly string[] = KNOWN_KEYS.filter(
+  (key) =>
+    !["satisfy.names", "names", "provider"].includes(key) && !LIST_KEYS.some((list) => key.startsWith(`${list}.`)),
+);
