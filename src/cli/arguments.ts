@@ -1,6 +1,6 @@
 // Reading what the user typed or named, and the errors for it.
 
-import { createReadStream } from "node:fs";
+import { createReadStream, existsSync } from "node:fs";
 import { buffer } from "node:stream/consumers";
 import { AcmakeError, asError } from "../base/error.ts";
 import { isAbsent, MIB } from "../base/read.ts";
@@ -29,6 +29,12 @@ export function asUsage<T>(read: () => T, flag?: string): T {
 
 export function providerArgument(nameOrUrl: string, flag?: string): string {
   return asUsage(() => resolveProvider(nameOrUrl), flag);
+}
+
+export function requireStateDir(stateDir: string): void {
+  if (existsSync(stateDir)) return;
+  const hint = "correct --state, or run: acmake quickstart";
+  throw new AcmakeError("bad-input", "no such directory", { subject: stateDir, hint });
 }
 
 export function parseYesNo(text: string): boolean | undefined {

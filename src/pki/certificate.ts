@@ -59,8 +59,12 @@ export function certificateFacts(certificate: X509Certificate): CertificateFacts
   };
 }
 
-export function issuerName({ issuer = "" }: X509Certificate): string {
-  return (/^CN=(.*)$/m.exec(issuer)?.[1] ?? issuer.replaceAll("\n", ", ")).replace(/\\(.)/g, "$1");
+export const issuerName = ({ issuer }: X509Certificate): string => commonName(issuer);
+export const subjectName = ({ subject }: X509Certificate): string => commonName(subject);
+
+/** The whole distinguished name, if it has no common name. */
+function commonName(name = ""): string {
+  return (/^CN=(.*)$/m.exec(name)?.[1] ?? name.replaceAll("\n", ", ")).replace(/\\(.)/g, "$1");
 }
 
 /** Node escapes any comma inside a value, so the list can be split at commas. */

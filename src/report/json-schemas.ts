@@ -5,7 +5,8 @@ import { ERROR_CODES } from "../base/error.ts";
 import { CHECKS, FINDING_STATUSES } from "../check/finding.ts";
 import { STATES } from "../plan/plan.ts";
 import { SERVER_FAULTS } from "../store/ledger-schemas.ts";
-import { logSchema } from "./log-schema.ts";
+import { CHALLENGE_TYPES } from "../target/target.ts";
+import { entrySchema, logSchema } from "./log-schema.ts";
 
 function field<S extends v.GenericSchema>(schema: S, description: string): v.GenericSchema<v.InferOutput<S>> {
   return v.pipe(schema, v.description(description));
@@ -60,7 +61,7 @@ const servedSchema = v.object({
   servers: field(v.array(serverSchema), "Those that are listed, and those found with a live or a stale certificate."),
 });
 
-/** Every document has `targets`, and each of them has at least these keys. */
+/** A target has at least these keys in every document. */
 export const targetSchema = v.object({
   file: field(v.string(), "Its path in the state directory."),
   names: texts,
@@ -87,6 +88,7 @@ const attentionSchema = v.object({
 });
 
 export type AttentionJson = v.InferOutput<typeof attentionSchema>;
+export type CertificateJson = v.InferOutput<typeof certificateSchema>;
 export type ErrorJson = v.InferOutput<typeof errorSchema>;
 export type ServerJson = v.InferOutput<typeof serverSchema>;
 export type TargetJson = v.InferOutput<typeof targetSchema>;
@@ -103,6 +105,43 @@ const status = v.object({
   notificationsOwed,
   lastRun: v.nullable(v.object({ at: time, ok: v.boolean() })),
   attention: field(v.array(attentionSchema), "What makes --check exit 1."),
+});
+
+const wholeCertificate = v.object({
+  ...certificateSchema.entries,
+  rsaSize: field(v.nullable(v.number()), "In bits."),
+  ecdsaCurve: field(v.nullable(v.string()), "As in a target file, such as nistp256."),
+  chain: field(
+    v.array(v.object({ subject: v.string(), issuer: v.string(), notAfter: time })),
+    "The certificates that follow it in fullchain, with their common names.",
+  ),
+  provider: field(v.nullable(v.string()), "The directory URL of the CA that issued it, if that is on record."),
+  profile: field(v.nullable(v.string()), "The one that it was ordered with."),
+  obtainedAt: field(v.nullable(time), "Null if another client obtained it."),
+  challenge: field(v.nullable(v.picklist(CHALLENGE_TYPES)), "How it was validated, if that is on record."),
+  renewalWindow: field(
+    v.nullable(v.object({ start: time, end: time, explanation: v.nullable(v.string()), checkedAt: time })),
+    "When its CA suggests renewing it (ARI), as of checkedAt.",
+  ),
+});
+
+const show = v.object({
+  link: field(v.nullable(v.string()), "Its entry of live/, which may not exist yet. Null if an invalid file hides it."),
+  target: field(v.nullable(targetSchema), "Null for a link that no target wants."),
+  certificate: field(v.nullable(wholeCertificate), "What this link leads to, or else what it is about to."),
+  paths: field(
+    v.nullable(
+      v.object({ fullchain: v.string(), privkey: v.nullable(v.string()), cert: v.string(), chain: v.string() }),
+    ),
+    "Absolute, and through the link, so that they follow each renewal. A key that is held elsewhere has none.",
+  ),
+  copies: field(v.array(v.object({ path: v.string(), contents: texts })), "The target's install list."),
+  otherLinks: field(texts, "Other entries of live/ for the name: with another label, or for its wildcard."),
+  attention: field(v.array(attentionSchema), "What concerns it, of that which makes status --check exit 1."),
+  entries: field(
+    v.nullable(v.array(entrySchema)),
+    "The log of the last few runs that concerned it, oldest first. Null for a user who may not read the log.",
+  ),
 });
 
 const action = v.picklist(["repair", "placeholder", "order", "collect", "link", "install"]);
@@ -146,6 +185,7 @@ const cull = v.object({
 
 export type CullJson = v.InferOutput<typeof cull>;
 export type CheckJson = v.InferOutput<typeof check>;
+export type ShowJson = v.InferOutput<typeof show>;
 export type StatusJson = v.InferOutput<typeof status>;
 export type PlanJson = v.InferOutput<typeof plan>;
 export type ReconcileJson = v.InferOutput<typeof reconcile>;
@@ -153,6 +193,7 @@ export type Action = v.InferOutput<typeof action>;
 
 export const JSON_SCHEMAS: Record<string, v.GenericSchema> = {
   status,
+  show,
   plan,
   reconcile,
   want: reconcile,

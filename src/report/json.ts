@@ -6,7 +6,14 @@ import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Presented } from "../store/ledger-schemas.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { type LastLook, lastLook } from "../verify/last-look.ts";
-import type { AttentionJson, ErrorJson, ReconcileJson, ServerJson, TargetJson } from "./json-schemas.ts";
+import type {
+  AttentionJson,
+  CertificateJson,
+  ErrorJson,
+  ReconcileJson,
+  ServerJson,
+  TargetJson,
+} from "./json-schemas.ts";
 
 export function reconcileJson({ targets, changed, errors, snapshot }: Outcome): ReconcileJson {
   return { targets: targets.map((plan) => targetJson(plan, snapshot)), changed, errors: errors.map(errorJson) };
@@ -53,7 +60,7 @@ export function targetJson(plan: TargetPlan, snapshot: Snapshot): TargetJson {
   };
 }
 
-function certificateJson(certificate: StoredCertificate, revoked: boolean): TargetJson["certificate"] {
+export function certificateJson(certificate: StoredCertificate, revoked: boolean): CertificateJson {
   const { id, names, issuer, serial, keyId, key, keySha256, placeholder } = certificate;
   const [notBefore, notAfter] = [timeJson(certificate.notBefore), timeJson(certificate.notAfter)];
   return {

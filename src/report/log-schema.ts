@@ -6,7 +6,7 @@ import { ENTRY_TYPES } from "../store/history.ts";
 const text = v.nullable(v.string());
 const time = v.pipe(v.string(), v.regex(/^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ$/));
 
-const entry = v.object({
+export const entrySchema = v.object({
   at: time,
   run: v.pipe(time, v.description("When its run began.")),
   type: v.picklist(ENTRY_TYPES),
@@ -24,6 +24,6 @@ const entry = v.object({
   lastAt: v.pipe(time, v.description("When the last of them did.")),
 });
 
-export const logSchema = v.object({ entries: v.pipe(v.array(entry), v.description("Oldest first.")) });
+export const logSchema = v.object({ entries: v.pipe(v.array(entrySchema), v.description("Oldest first.")) });
 
 export type LogJson = v.InferOutput<typeof logSchema>;

@@ -12,16 +12,22 @@ import type { LogJson } from "./log-schema.ts";
 
 /** Oldest first. Throws for a user who may not read them. */
 export function gatherHistory(stateDir: string, report: Report): HistoryEntry[] {
+  const entries = historyIfReadable(stateDir, report);
+  if (entries) return entries;
+  throw new AcmakeError("system", "this user may not read the log, as what hooks print may hold secrets", {
+    subject: HISTORY_FILE,
+    hint: "run as root, or as the owner of the state directory; acmake status works for anyone",
+  });
+}
+
+export function historyIfReadable(stateDir: string, report: Report): HistoryEntry[] | undefined {
   try {
     const { entries, damage } = readHistory(stateDir);
     if (damage) report({ type: "warning", ...damage });
     return entries;
   } catch (error) {
-    if (errno(asError(error).cause) !== "EACCES") throw error;
-    throw new AcmakeError("system", "this user may not read the log, as what hooks print may hold secrets", {
-      subject: HISTORY_FILE,
-      hint: "run as root, or as the owner of the state directory; acmake status works for anyone",
-    });
+    if (errno(asError(error).cause) === "EACCES") return undefined;
+    throw error;
   }
 }
 

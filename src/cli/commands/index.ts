@@ -17,6 +17,7 @@ import { quickstartCommand } from "./quickstart.ts";
 import { reconcileCommand } from "./reconcile.ts";
 import { redirectorCommand } from "./redirector.ts";
 import { revokeCommand } from "./revoke.ts";
+import { showCommand } from "./show.ts";
 import { statusCommand } from "./status.ts";
 import { testAlertCommand } from "./test-alert.ts";
 import { testNotifyCommand } from "./test-notify.ts";
@@ -31,6 +32,7 @@ export const COMMANDS: Command[] = [
   revokeCommand,
   cullCommand,
   statusCommand,
+  showCommand,
   planCommand,
   logCommand,
   checkCommand,

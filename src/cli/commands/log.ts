@@ -1,7 +1,6 @@
-import { existsSync } from "node:fs";
-import { AcmakeError } from "../../base/error.ts";
 import { entriesAbout, gatherHistory, logJson } from "../../report/log.ts";
 import { readSnapshot } from "../../store/snapshot.ts";
+import { requireStateDir } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
 import { JSON_FLAG } from "../flags.ts";
 import { showLog } from "../view/log.ts";
@@ -15,10 +14,7 @@ export const logCommand = defineCommand({
   flags: { json: JSON_FLAG },
   examples: ["acmake log", "acmake log example.com"],
   async run({ flags: { json }, args: [word] }, { stateDir, runtime, stdout, stderr }) {
-    if (!existsSync(stateDir)) {
-      const hint = "correct --state, or run: acmake quickstart";
-      throw new AcmakeError("bad-input", "no such directory", { subject: stateDir, hint });
-    }
+    requireStateDir(stateDir);
     const all = gatherHistory(stateDir, runtime.report);
     const entries = word === undefined ? all : entriesAbout(word, all, await readSnapshot(stateDir));
     if (json) stdout.json(logJson(entries));
