@@ -1,6 +1,7 @@
 #!/bin/sh
 # Unpacks each package of test/newer-packages.txt into .cache/debian/PACKAGE, unless it is there and new enough.
 # It installs nothing and needs no root: apt works in a directory of its own, with the machine's Debian mirror.
+# Dependencies are not fetched, so a package must run on Debian 12's libraries.
 set -eu
 cd "$(dirname "$0")/.."
 suite=forky

@@ -148,7 +148,10 @@ export class Recorder {
     };
   }
 
-  /** Most `info` events are chatter, such as a request that is tried again, and would keep a run from being idle. */
+  /**
+   * Most `info` events are chatter, such as a request that is tried again, and would keep a run from being idle. Those
+   * about a target's file, a copy or conf/alerts are kept, so no step may send one in a run that has nothing to do.
+   */
   #typeOf({ type, subject = "" }: Message & { type: string }): NewEntry["type"] | undefined {
     if (subject === ALERTS_FILE) return "alerted";
     if (subject.startsWith("/") && this.#about(subject).target) return "installed";

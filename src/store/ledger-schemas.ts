@@ -1,4 +1,6 @@
-// The entries of each ledger. SCHEMA.md describes them.
+// The entries of each ledger, which are part of the format on disk. SCHEMA.md says what each ledger is for.
+// Times are milliseconds since 1970. A target is named by its path, such as desired/shop, and a provider by its
+// directory URL. `edit` is a target's `settingsHash`, or in an older entry its `fileTimes`.
 import * as v from "valibot";
 import { ATTENTION_KINDS, SEVERITIES } from "../base/attention.ts";
 import { ERROR_CODES } from "../base/error.ts";
@@ -18,6 +20,7 @@ const intent = {
   replaces: texts,
   /** Early renewals: how many certificates in a row, before this one, the CA wanted replaced while they were young. */
   hasty: v.number(),
+  /** The type that worked. */
   challenge: v.optional(v.picklist(CHALLENGE_TYPES)),
 };
 
@@ -123,7 +126,7 @@ export const LEDGERS = {
   }),
   /** By key ID: keys that a CA has forbidden, or has listed as compromised. */
   blocked: v.object({ at: time, cause: v.picklist(["forbidden", "compromised"]) }),
-  /** Answers that are published and not yet removed. */
+  /** By a random ID: answers that are published and not yet removed, with their target's settings but `env`. */
   challenges: v.custom<Published>((entry) => v.is(published, entry)),
   /** By subject: what failed in the last run and left no other trace. Unless `alone`, it says why something is undone. */
   errors: v.object({ ...error.entries, alone: v.boolean() }),

@@ -5,6 +5,10 @@
 // - a validation, and anything else that ends its authorization. When Pebble shows an authorization that has ended, it
 //   keeps the locks of the undecided challenges. A validation of one of those then never ends, and neither does any
 //   later new order. So an authorization is left unchanged while it is validated, and is not validated once it has ended.
+// The third always hangs. The others are rare and were seen on two threads only, but Go can switch goroutines under a
+// lock on one thread too. Because of the second, a poll finds an order `processing` only where a shim rule says so.
+// One overlap still passes: a poll of an order at the instant that its validation fails. The benchmark and the demo
+// have no gate.
 import { errors, Pool } from "undici";
 import { limiter } from "../../src/base/concurrency.ts";
 import { cleanUp } from "./scope.ts";

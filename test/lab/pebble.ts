@@ -1,3 +1,6 @@
+// Pebble, behind the gate that keeps it from deadlocking (pebble-gate.ts). At random it rejects nonces, reuses valid
+// authorizations, picks the profile of an order that names none, and sends Retry-After as a number or a date. For an
+// exact sequence of requests, set PEBBLE_WFE_NONCEREJECT and PEBBLE_AUTHZREUSE to 0 in `env`.
 import type { X509Certificate } from "node:crypto";
 import { scratch, write } from "./files.ts";
 import { isListening, nextPort, request } from "./net.ts";

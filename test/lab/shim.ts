@@ -1,3 +1,5 @@
+// The shim is for faults, and for what Pebble cannot do: it has no rate limits and ignores faketime. shim-actions.ts
+// has the rules. They know only Pebble's paths, so a test of Vault or Caddy makes its own web server fail instead.
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { createServer } from "node:https";
 import { pipeline, Readable } from "node:stream";
