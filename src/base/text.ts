@@ -76,10 +76,14 @@ export function cutAroundUrls(text: string, length: number): string {
   return text === start + urls[0] ? text : [`${start.trimEnd()}…`, ...urls].join(" ");
 }
 
-/** The candidate that `word` is most likely a slip for, if any is close. */
-export function nearest(word: string, candidates: Iterable<string>): string | undefined {
+/** The candidate that `word` is most likely a slip for, if any is within so many edits. */
+export function nearest(
+  word: string,
+  candidates: Iterable<string>,
+  edits = Math.max(2, word.length / 3),
+): string | undefined {
   let best: string | undefined;
-  let least = Math.max(2, word.length / 3) + 0.5;
+  let least = edits + 0.5;
   for (const candidate of candidates) {
     const distance = editDistance(word.toLowerCase().slice(0, 100), candidate);
     if (distance < least) [best, least] = [candidate, distance];

@@ -10,6 +10,7 @@ import type { ValidPlan } from "../plan/plan.ts";
 import type { Issuer } from "../target/target.ts";
 import type { CaContact, CheckContext } from "./context.ts";
 import { type Finding, finding, softenForFallback } from "./finding.ts";
+import { isNewTarget, titleOf } from "./new-target.ts";
 
 const SET_CLOCK = "set the clock, and keep it right with NTP (timedatectl set-ntp true)";
 
@@ -56,10 +57,15 @@ export async function checkIssuer(context: CheckContext, plan: ValidPlan, issuer
   );
   const terms = meta?.termsOfService;
   if (terms && !(await hasConsent(context, subject, terms))) {
-    const hint = "if you agree, set request.account.agree-terms: true";
-    findings.push(finding("ca", "failed", { subject, message: `its terms have not been agreed to: ${terms}`, hint }));
+    const message = `its terms have not been agreed to: ${terms}`;
+    findings.push(
+      isNewTarget(plan)
+        ? finding("ca", "warning", { subject, message, hint: "want asks about them, or takes --agree-terms" })
+        : finding("ca", "failed", { subject, message, hint: "if you agree, set request.account.agree-terms: true" }),
+    );
   }
-  return findings.map((each) => softenForFallback(each, plan.claim.target.issuers.indexOf(issuer)));
+  const index = plan.claim.target.issuers.indexOf(issuer);
+  return findings.map((each) => ({ ...softenForFallback(each, index), concerns: [titleOf(plan)] }));
 }
 
 async function hasConsent(context: CheckContext, provider: string, terms: string): Promise<boolean> {

@@ -1,10 +1,11 @@
 // Tries all that an order depends on, without placing one. It neither locks the state directory nor writes in it.
 import { setMaxListeners } from "node:events";
 import { alertAttention } from "../alert/attention.ts";
-import { remember } from "../base/collections.ts";
+import { groupBy, remember, unique } from "../base/collections.ts";
 import { settleAll, settleEach, unlessAborted } from "../base/concurrency.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Report, Runtime } from "../base/events.ts";
+import { nearestExisting } from "../base/read.ts";
 import { formatTime } from "../base/time.ts";
 import type { Journal } from "../challenge/solver.ts";
 import { createSolvers, type Probe } from "../challenge/solvers.ts";
@@ -22,6 +23,7 @@ import { checkCaa } from "./caa.ts";
 import type { CaContact, CheckContext } from "./context.ts";
 import { type Finding, finding } from "./finding.ts";
 import { checkHooks, checkTimer, checkUser } from "./machine.ts";
+import { isNewTarget, newTargetFindings, titleOf } from "./new-target.ts";
 import { type Rehearsal, rehearse } from "./rehearse.ts";
 import { probeNames, routeFindings } from "./route.ts";
 import { checkServers } from "./servers.ts";
@@ -54,7 +56,7 @@ export async function check(survey: Survey, options: CheckOptions, runtime: Runt
 
   const contacts = new Map<string, Promise<CaContact>>();
   const contact = (issuer: Issuer): Promise<CaContact> =>
-    remember(contacts, `${issuer.provider} ${issuer.caBundle}`, () => contactCa(issuer, openTransport, runtime));
+    remember(contacts, contactKey(issuer), () => contactCa(issuer, openTransport, runtime));
   const active = plans.filter((plan): plan is ValidPlan => plan.state !== "invalid" && plan.state !== "shadowed");
   const results = new Map<string, TargetResult>();
   const rehearsed = new Map<string, Finding>();
@@ -85,9 +87,11 @@ export async function check(survey: Survey, options: CheckOptions, runtime: Runt
     const targets = active.flatMap(({ file, claim }) => (rehearsed.has(file) ? [] : claim.target));
     await rehearse(targets, { ...options, provider, hooks }, rehearsed, { now, signal, report });
   }
-  if (active.length > 0) await givingWay(runtime, { ...options, stateDir }, tryTargets);
+  // The turn belongs to a directory, and there may be no state directory yet.
+  if (active.length > 0) await givingWay(runtime, { ...options, stateDir: nearestExisting(stateDir) }, tryTargets);
 
-  const servers = await checkServers(survey, runtime);
+  const written = plans.filter((plan) => !isNewTarget(plan));
+  const servers = await checkServers({ ...survey, plans: written }, runtime);
   const { defaults } = snapshot;
   if (plans.length === 0 && !(defaults instanceof AcmakeError)) await settleAll(defaults.issuers.map(contact));
   for (const { subject } of hookFindings) failedHooks.delete(subject ?? "");
@@ -95,6 +99,7 @@ export async function check(survey: Survey, options: CheckOptions, runtime: Runt
     targets: plans.map((plan) => ({
       plan,
       findings: [
+        ...(isNewTarget(plan) ? newTargetFindings(plan, snapshot) : []),
         ...targetObstacles(plan, survey, true).map((error) => finding("target", "failed", error)),
         ...findingsOf(plan, snapshot, results.get(plan.file), rehearsed.get(plan.file)),
         ...(servers.get(plan.file) ?? []),
@@ -106,12 +111,24 @@ export async function check(survey: Survey, options: CheckOptions, runtime: Runt
         finding("alerts", item.severity === "error" ? "failed" : "warning", item),
       ),
       ...checkUser(stateDir),
-      ...(await settleAll([...contacts.values()])).flatMap(({ findings }) => findings),
+      ...(await contactFindings(contacts, active)),
       ...hookFindings.filter(({ status }) => status !== "ok" || failedHooks.size === 0),
       ...failedHooks.values(),
-      ...checkTimer(stateDir, plans),
+      ...checkTimer(stateDir, written),
     ],
   };
+}
+
+const contactKey = ({ provider, caBundle }: Issuer): string => `${provider} ${caBundle}`;
+
+async function contactFindings(contacts: Map<string, Promise<CaContact>>, plans: ValidPlan[]): Promise<Finding[]> {
+  const uses = plans.flatMap((plan) => plan.claim.target.issuers.map((issuer) => ({ issuer, title: titleOf(plan) })));
+  const users = groupBy(uses, ({ issuer }) => contactKey(issuer));
+  const findings = [...contacts].map(async ([key, contact]) => {
+    const concerns = unique(users.get(key)?.map(({ title }) => title) ?? []);
+    return (await contact).findings.map((each) => (each.check === "ca" ? { ...each, concerns } : each));
+  });
+  return (await settleAll(findings)).flat();
 }
 
 interface TargetResult {

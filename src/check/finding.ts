@@ -23,6 +23,8 @@ export interface Finding {
   message: string;
   details: string[];
   hint?: string | undefined;
+  /** For one about a CA, whose subject does not tell: the targets that order there. */
+  concerns?: string[];
 }
 
 export function finding(check: Finding["check"], status: Finding["status"], about: Message): Finding {

@@ -174,6 +174,10 @@ const finding = v.object({
 const check = v.object({
   ok: field(v.boolean(), "No finding has failed."),
   targets: v.array(v.object({ ...targetSchema.entries, findings: v.array(finding) })),
+  newTarget: field(
+    v.nullable(v.object({ names: texts, findings: v.array(finding) })),
+    "The names that were given and have no target, tried as the one that want would write for them.",
+  ),
   findings: field(v.array(finding), "About the CAs and this machine."),
 });
 

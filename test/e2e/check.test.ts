@@ -1,6 +1,7 @@
 import { readdirSync, rmSync } from "node:fs";
 import { createServer } from "node:http";
 import { expect, test } from "vitest";
+import { startNamedCas } from "../lab/boulder.ts";
 import {
   cleanUp,
   createSite,
@@ -260,6 +261,75 @@ test("--rehearse validates afresh, and leaves the state and the servers alone", 
   expect(site.fingerprint(".")).toEqual(before);
   expect(recorder.calls().filter(({ event }) => !event.startsWith("challenge-"))).toHaveLength(1);
   expect(readdirSync(env.TMPDIR).filter((name) => name.includes("rehearsal"))).toEqual([]);
+});
+
+test("names without a target are tried as want would order them, and nothing is written", async () => {
+  const site = createSite(pebble, { challenge: { types: ["dns-01"] } });
+  const hook = site.dnsHook(dns);
+  site.target("shop", ["shop.test"]);
+  site.target("other.test-3fa9c1", ["other.test"]);
+  const [before, issued] = [site.fingerprint("."), pebble.issued()];
+
+  const env = { ACME_STATE_DIR: undefined };
+  const { status, stdout } = await site.acmake(["check", "New.test,*.new.test", "shop", "--state=state"], { env });
+  expect(status).toBe(0);
+  expect(stdout).toContain("desired/shop\n  ok       shop.test: dns-01 works\n");
+  expect(stdout).toMatch(/^new.test, \*.new.test\n {2}ok {7}no target yet.*\n {2}ok {7}new.test: dns-01 works$/m);
+  expect(stdout.split("\n").at(-2)).toBe(
+    `To get the certificate: acmake want new.test '*.new.test' --state ${site.state}`,
+  );
+
+  const rehearsed = await site.acmake(`check --json shpo.test other.test --rehearse ${pebble.directory}`);
+  const { ok, targets, newTarget } = documentOf("check", rehearsed);
+  expect([ok, targets.map(({ file }) => file)]).toEqual([true, ["desired/other.test-3fa9c1"]]);
+  expect(newTarget.names).toEqual(["shpo.test"]);
+  expect(newTarget.findings).toContainEqual(expect.objectContaining({ hint: "did you mean shop.test?" }));
+  expect(newTarget.findings.at(-1)).toMatchObject({ check: "rehearsal", status: "ok" });
+  expect([site.fingerprint("."), pebble.issued()]).toEqual([before, issued + 2]);
+  expect(hook.calls("live-updated")).toEqual([]);
+
+  const slips = { shoq: "shop", "desired/shop.test": "shop.test", "other.test-3fa9c2": "other.test-3fa9c1" };
+  await Promise.all(
+    Object.entries(slips).map(async ([word, meant]) =>
+      expect(await site.acmake(["check", word])).toMatchObject({
+        status: 1,
+        stdout: "",
+        stderr: expect.stringContaining(`did you mean ${meant}?`),
+      }),
+    ),
+  );
+});
+
+test("a name can be checked with no state directory, and no hint leads to a file in desired/", async () => {
+  // The default CA's name leads to Pebble here.
+  await startNamedCas(pebble);
+  await dns.a("acme-v02.api.letsencrypt.org", "127.0.0.1");
+  await dns.a("first.test", "127.0.0.1");
+  const site = createSite();
+  rmSync(site.state, { recursive: true });
+  expect(await site.acmake("check first.test")).toMatchObject({
+    status: 0,
+    stdout: expect.stringMatching(/first.test: http-01 works.*want asks about them.*: acmake want first.test\n$/s),
+  });
+  expect(site.exists(".")).toBe(false);
+
+  site.configure({ provider: pebble.directory });
+  await dns.a("second.test", "127.0.0.2");
+  await startNginx("server { listen 80; return 404; }");
+  for (const name of ["*.first.test", "second.test"]) {
+    const { status, stdout } = await site.acmake(["check", name]);
+    expect([status, stdout]).toEqual([1, expect.stringContaining("hint: ")]);
+    expect(stdout).not.toMatch(/desired\/|To get the certificate/);
+  }
+});
+
+test("the last line names the targets that a CA's failure concerns", async () => {
+  const site = createSite(pebble, { account: {} });
+  const wrong = new URL("/nothing-here", pebble.directory).href;
+  for (const name of ["a.test", "b.test"]) await target(site, name, { provider: wrong });
+  await target(site, "c.test");
+  const { stderr } = await site.acmake("check");
+  expect(stderr).toContain(`${pebble.directory} (for desired/c.test), ${wrong} (for desired/a.test, desired/b.test)\n`);
 });
 
 test("--rehearse refuses what is no test CA", async () => {

@@ -1,6 +1,7 @@
 import { count } from "../../base/text.ts";
 import type { Checkup } from "../../check/check.ts";
 import type { Finding } from "../../check/finding.ts";
+import { isNewTarget, titleOf } from "../../check/new-target.ts";
 import { withStatus } from "../../report/check.ts";
 import type { Output, Style } from "../output.ts";
 import { showMessage } from "./message.ts";
@@ -26,9 +27,10 @@ export function showCheck(out: Output, checkup: Checkup, batch: boolean): void {
   };
   const { targets } = checkup;
   const listed = targets.filter(
-    ({ findings }) => targets.length <= MOST_LISTED || findings.some(({ status }) => status !== "ok"),
+    ({ plan, findings }) =>
+      targets.length <= MOST_LISTED || isNewTarget(plan) || findings.some(({ status }) => status !== "ok"),
   );
-  for (const { plan, findings } of listed) section(plan.file, findings);
+  for (const { plan, findings } of listed) section(titleOf(plan), findings);
   if (listed.length < targets.length) {
     const heading = count(targets.length - listed.length, listed.length > 0 ? "other target" : "target");
     section(heading, [{ check: "target", status: "ok", message: "each target passed every check", details: [] }]);
