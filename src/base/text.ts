@@ -46,6 +46,11 @@ export function redact(text: string, secrets: string[]): string {
   return longestFirst.reduce((rest, secret) => rest.replaceAll(secret, "[redacted]"), text);
 }
 
+/** One word for a POSIX shell. */
+export function shellWord(word: string): string {
+  return /^[\w/.,:=+@-]+$/.test(word) ? word : `'${word.replaceAll("'", `'"'"'`)}'`;
+}
+
 /** "1 target", "2 targets" */
 export function count(number: number, noun: string, plural = `${noun}s`): string {
   return `${number} ${number === 1 ? noun : plural}`;

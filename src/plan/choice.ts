@@ -34,7 +34,7 @@ export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Sn
   const own = (certificate: StoredCertificate): boolean => preference(certificate) === "first";
   const fitting = suitable
     .filter((certificate) => preference(certificate) !== "never")
-    .filter(keepsPinnedKey(claim.target, suitable, served, snapshot));
+    .filter(keepsPinnedKey(claim, served, snapshot));
   // What another target's certificate took over from is nothing to this one.
   const successors = fitting.some(own) ? fitting.filter(own) : fitting;
   const replaced = new Set(successors.flatMap(({ id }) => ledgers.origins.get(id)?.replaces ?? []));
@@ -61,6 +61,21 @@ export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Sn
   return { preferred, newest, superseded: newest !== undefined && !current(newest), rivals };
 }
 
+/**
+ * What a target's links lead to. Where they differ, one that reuses its key goes by its own certificate, and not by
+ * that of a target from which it has just taken a link.
+ */
+export function servedCertificate(
+  { target, links, siblings }: Claim,
+  snapshot: Snapshot,
+): StoredCertificate | undefined {
+  const { certificates, live, ledgers } = snapshot;
+  const served = unique(links.flatMap((link) => certificates.get(live.get(link) ?? "") ?? []));
+  if (!target.key.reuse || served.length < 2) return served[0];
+  const others = new Set<string | undefined>(siblings.filter((other) => other !== target).map(({ file }) => file));
+  return served.find(({ id }) => !others.has(ledgers.origins.get(id)?.target)) ?? served[0];
+}
+
 /** The certificate that passes the earliest of `tests`; among equals, the one that lasts longest. */
 function best(
   certificates: StoredCertificate[],
@@ -76,12 +91,16 @@ function best(
 
 /** A target that pins its key is not moved to some other target's certificate, however long that lasts. */
 function keepsPinnedKey(
-  { file, key }: Target,
-  suitable: StoredCertificate[],
+  claim: Claim,
   served: Set<string | undefined>,
-  { ledgers }: Snapshot,
+  snapshot: Snapshot,
 ): (certificate: StoredCertificate) => boolean {
-  const pinned = key.id ?? (key.reuse ? suitable.find(({ id }) => served.has(id))?.keyId : undefined);
+  const { file, key } = claim.target;
+  const { ledgers } = snapshot;
+  const current = key.reuse ? servedCertificate(claim, snapshot) : undefined;
+  // A name that has just been added to the target takes nothing from the worth of its key.
+  const isKept = current && !mismatch(current, { ...claim.target, names: [] }, snapshot);
+  const pinned = key.id ?? (isKept ? current.keyId : undefined);
   return ({ id, keyId }) => !pinned || keyId === pinned || served.has(id) || ledgers.origins.get(id)?.target === file;
 }
 

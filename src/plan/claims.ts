@@ -1,13 +1,13 @@
 // Which target a name belongs to.
 import { basename, normalize } from "node:path";
-import { compareText, remember, unique } from "../base/collections.ts";
+import { remember, unique } from "../base/collections.ts";
 import { AcmakeError } from "../base/error.ts";
 import { nearest } from "../base/text.ts";
 import { isWildcard, toName, wildcardFor, withoutCovered } from "../pki/names.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
-import { type Install, linkName, type Target } from "../target/target.ts";
+import { byPrecedence, type Install, linkName, type Target } from "../target/target.ts";
 
 /** A target, and its share of live/. */
 export interface Claim {
@@ -22,14 +22,12 @@ export interface Claim {
   siblings: StoredTarget[];
 }
 
-/** Gives each link one owner: the target of highest priority, then the one with most names, then the first by file. */
+/** Gives each link one owner. */
 export function claimLinks(targets: StoredTarget[]): Claim[] {
   const owners = new Map<string, string>();
   const installers = new Map<string, string>();
   const byName = new Map<string, StoredTarget[]>();
-  const ranked = targets.toSorted(
-    (a, b) => b.priority - a.priority || b.names.length - a.names.length || compareText(a.file, b.file),
-  );
+  const ranked = targets.toSorted(byPrecedence);
   for (const target of ranked) {
     for (const name of target.listedNames ?? target.requestNames) remember(byName, name, () => []).push(target);
   }

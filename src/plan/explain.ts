@@ -1,9 +1,11 @@
 // The planner's reasons, in words.
+import { abridge } from "../base/text.ts";
 import { formatDate, formatDuration, formatTime } from "../base/time.ts";
 import { withoutCovered } from "../pki/names.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Entry } from "../store/ledgers.ts";
 import type { Snapshot } from "../store/snapshot.ts";
+import type { Target } from "../target/target.ts";
 import { mismatch } from "./choice.ts";
 import { type Claim, missingNames } from "./claims.ts";
 import type { Due } from "./due.ts";
@@ -89,13 +91,21 @@ export function describeLack(
 }
 
 /** What a reader of the target file would not expect. */
-export function pendingChanges(claim: Claim, certificate: StoredCertificate | undefined, snapshot: Snapshot): string[] {
-  const { issuers, key, csr } = claim.target;
+export function standingNotes(claim: Claim, certificate: StoredCertificate | undefined, snapshot: Snapshot): string[] {
   const notes = [...claim.ceded].map(([link, owner]) => `${link} belongs to ${owner}`);
   if (!certificate) return notes;
   for (const { at, error } of pausesOf(claim.target, snapshot)) {
     notes.push(`on ${formatDate(at)}: ${error.message}${error.hint ? `; ${error.hint}` : ""}`);
   }
+  return notes;
+}
+
+/** How the next certificate will differ from this one, which satisfies the target all the same. */
+export function pendingChanges(claim: Claim, certificate: StoredCertificate, snapshot: Snapshot): string[] {
+  const { issuers, key, csr } = claim.target;
+  const notes: string[] = [];
+  const dropped = droppedNames(claim.target, certificate, snapshot);
+  if (dropped.length > 0) notes.push(`the certificate keeps ${abridge(dropped)} until the next renewal`);
   const provider = providerOf(certificate, snapshot);
   if (provider && provider !== issuers[0].provider) {
     notes.push(`issued by ${provider}; ${issuers[0].provider} is asked at the next renewal`);
@@ -106,4 +116,11 @@ export function pendingChanges(claim: Claim, certificate: StoredCertificate | un
   }
   if (!csr && !keyFits(certificate, key)) notes.push("the key changes at the next renewal");
   return notes;
+}
+
+/** The names that a target's certificate has and its next will lack. One that it shares with another target has none. */
+function droppedNames(target: Target, { id, names }: StoredCertificate, { ledgers }: Snapshot): string[] {
+  const { file, listedNames, requestNames } = target;
+  if ((ledgers.origins.get(id)?.target ?? file) !== file) return [];
+  return withoutCovered(missingNames({ names: listedNames ?? requestNames }, names), requestNames);
 }

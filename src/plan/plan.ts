@@ -8,10 +8,18 @@ import type { Snapshot } from "../store/snapshot.ts";
 import type { InvalidTarget } from "../store/target-reader.ts";
 import type { ChallengeType, Issuer } from "../target/target.ts";
 import { backoffEnd, standingWaits } from "./backoff.ts";
-import { choose } from "./choice.ts";
+import { choose, servedCertificate } from "./choice.ts";
 import { type Claim, claimLinks, indexByName } from "./claims.ts";
 import { type Due, dueTime, earlyRenewals } from "./due.ts";
-import { describeDue, describeHold, describeLack, describeUrgency, describeWait, pendingChanges } from "./explain.ts";
+import {
+  describeDue,
+  describeHold,
+  describeLack,
+  describeUrgency,
+  describeWait,
+  pendingChanges,
+  standingNotes,
+} from "./explain.ts";
 import { type Limit, limitOn } from "./limits.ts";
 import { hasUncollected } from "./orders.ts";
 import { type Schedule, scheduleAt } from "./schedule.ts";
@@ -50,6 +58,8 @@ export interface ValidPlan extends Common {
   claim: Claim;
   /** What else a reader should know, such as a setting that waits for the next renewal. */
   notes: string[];
+  /** The next certificate will differ from the present one, as `notes` says. */
+  changesAtRenewal?: boolean;
   /** The certificates that have all its names. */
   covering: StoredCertificate[];
   /** The best certificate that satisfies it. */
@@ -140,7 +150,7 @@ export function planTarget(
 ): ValidPlan {
   const { target, links, ceded } = claim;
   const { file, names } = target;
-  const { ledgers, live, certificates } = snapshot;
+  const { ledgers, live } = snapshot;
   const { now, force } = options;
   if (links.length === 0) {
     const reason = `shadowed by ${abridge(unique(ceded.values()))}`;
@@ -148,7 +158,7 @@ export function planTarget(
   }
 
   const { preferred, newest, superseded, rivals } = choose(claim, covering, snapshot, now);
-  const served = links.map((link) => certificates.get(live.get(link) ?? "")).find(Boolean);
+  const served = servedCertificate(claim, snapshot);
   const origin = newest && ledgers.origins.get(newest.id);
   const renewalInfo = newest && ledgers.advice.get(newest.id);
   const due = newest && dueTime(newest, { now, margin: target.margin, superseded, renewalInfo, origin, schedule });
@@ -162,6 +172,7 @@ export function planTarget(
           reason: describeDue(newest, due, renewalInfo, schedule, now),
         }
       : describeLack(claim, served, snapshot, now);
+  const pending = newest ? pendingChanges(claim, newest, snapshot) : [];
   const plan: ValidPlan = {
     file,
     names,
@@ -174,7 +185,8 @@ export function planTarget(
     revoked: isRevoked(served ?? preferred, snapshot),
     due,
     schedule,
-    notes: pendingChanges(claim, newest, snapshot),
+    notes: [...standingNotes(claim, newest, snapshot), ...pending],
+    changesAtRenewal: pending.length > 0,
     // What a link leads to may only be unreadable for the moment, so it is never traded for something expired.
     relink: links.filter(
       (link) => preferred && live.get(link) !== preferred.id && !(expired && needed && live.has(link)),

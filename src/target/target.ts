@@ -1,4 +1,5 @@
 // A target after inheritance, validation and defaults. It is plain data, so that it can be cached as JSON.
+import { compareText } from "../base/collections.ts";
 import { clamp } from "../base/time.ts";
 import type { Curve, KeyType } from "../pki/keys.ts";
 import type { DnsSettings } from "./dns-schema.ts";
@@ -107,6 +108,11 @@ export interface ListedServer {
 /** The name of a link in live/. */
 export function linkName(name: string, label: string): string {
   return label ? `${name}:${label}` : name;
+}
+
+/** Of the targets that list a link, the first in this order owns it: by priority, then most names, then file. */
+export function byPrecedence(a: Target, b: Target): number {
+  return b.priority - a.priority || b.names.length - a.names.length || compareText(a.file, b.file);
 }
 
 /** Whether an order with this profile, or with none, is one that these settings could place. */

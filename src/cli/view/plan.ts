@@ -1,4 +1,4 @@
-import { abridge, count } from "../../base/text.ts";
+import { abridge, count, shellWord } from "../../base/text.ts";
 import type { State, TargetPlan } from "../../plan/plan.ts";
 import type { Action } from "../../report/json-schemas.ts";
 import type { Forecast } from "../../report/plan.ts";
@@ -45,8 +45,18 @@ export function showPlan(out: Output, forecast: Forecast): void {
   const idle = changing.length + uncollected.length + revocations.length + owed.length === 0;
   if (plans.length > 0 || !idle) out.line();
   if (plans.length === 0) out.paragraph([], noTargets(forecast.stateDir));
-  else
-    out.line(idle ? "Nothing would change." : `${changing.length} of ${count(plans.length, "target")} would change.`);
+  else if (idle) out.paragraph([], whyIdle(plans));
+  else out.line(`${changing.length} of ${count(plans.length, "target")} would change.`);
+}
+
+/** That a run would do nothing does not mean that all is as the targets ask. */
+function whyIdle(plans: TargetPlan[]): string {
+  const unmet = plans.filter((plan) => !needsNothing(plan)).length;
+  if (unmet > 0) return `Nothing would change, though ${count(unmet, "target is", "targets are")} not up to date.`;
+  const later = plans.filter((plan) => plan.state === "ok" && plan.changesAtRenewal).map(({ file }) => file);
+  if (later.length === 0) return "Nothing would change.";
+  const which = later.length > 1 ? "TARGET" : shellWord(later.join());
+  return `Nothing would change before the next renewal. To renew now: acmake reconcile --force ${which}`;
 }
 
 function verbFor(steps: Step[]): string | undefined {
