@@ -1,21 +1,24 @@
 // Writing target files, for want, unwant and import. Nothing is written that would not read back as a valid target.
 import { randomBytes } from "node:crypto";
-import { realpathSync } from "node:fs";
-import { relative } from "node:path";
-import { compareText, remember } from "../base/collections.ts";
-import { AcmakeError } from "../base/error.ts";
+import { lstatSync, realpathSync } from "node:fs";
+import { join, relative } from "node:path";
+import { remember } from "../base/collections.ts";
+import { AcmakeError, asError } from "../base/error.ts";
 import { readBytes } from "../base/read.ts";
 import { decodeText } from "../base/text.ts";
-import { type Changes, removeNames, setKeys } from "../target/edit.ts";
+import { addNames, type Changes, removeNames, setKeys, withChanges } from "../target/edit.ts";
 import { readDefaultsFiles } from "../target/files.ts";
+import { valueAt } from "../target/inherit.ts";
 import { type Defaults, parseDefaults, parseTarget } from "../target/parse.ts";
-import { linkName, type Settings, type Target } from "../target/target.ts";
+import { byPrecedence, linkName, type Settings, type Target } from "../target/target.ts";
+import { isMapping } from "../target/yaml.ts";
+import { accessFor, ruleFor } from "./permissions.ts";
 import type { Store } from "./store.ts";
 import type { InvalidTarget, Targets } from "./target-reader.ts";
 
-/** The targets as they were read, and those added since. */
-export interface Desired {
-  store: Store;
+/** The targets as they were read, and as they have been written since. */
+export interface DesiredView {
+  root: string;
   defaults: Defaults;
   settings: Settings;
   /** The files that list each link name. */
@@ -23,12 +26,29 @@ export interface Desired {
   invalid: InvalidTarget[];
 }
 
+export interface Desired extends DesiredView {
+  store: Store;
+}
+
+/** A target's file as it would be after an edit. */
+export interface Draft {
+  file: string;
+  contents: Uint8Array;
+  changed: boolean;
+  /** The edit gives variables for hooks, which often hold a token. */
+  secret: boolean;
+}
+
 /** Throws if conf/target is broken, since what a target means is then unknown. */
-export async function openDesired(store: Store, found: Targets): Promise<Desired> {
+export async function viewDesired(root: string, found: Targets): Promise<DesiredView> {
   if (found.defaults instanceof AcmakeError) throw found.defaults;
-  const desired = { store, ...(await readDefaults(store)), listings: new Map(), invalid: found.invalid };
-  for (const target of found.targets) list(desired, target);
-  return desired;
+  const view = { root, ...(await readDefaults(root)), listings: new Map(), invalid: found.invalid };
+  for (const target of found.targets) list(view, target);
+  return view;
+}
+
+export async function openDesired(store: Store, found: Targets): Promise<Desired> {
+  return { ...(await viewDesired(store.root, found)), store };
 }
 
 /** The first target of a state directory that has no conf/target gives the defaults for later ones. */
@@ -37,34 +57,68 @@ export async function adoptDefaults(desired: Desired, changes: Changes): Promise
   const contents = setKeys("conf/target", undefined, changes);
   if (contents.length === 0 || listings.size + invalid.length > 0 || store.exists("conf/target")) return false;
   await store.write("conf/target", contents);
-  Object.assign(desired, await readDefaults(store));
+  Object.assign(desired, await readDefaults(store.root));
   return true;
 }
 
+/** The targets that list a name, its owner first. */
+export function targetsListing({ listings }: DesiredView, name: string, label: string): Target[] {
+  return [...(listings.get(linkName(name, label))?.values() ?? [])].sort(byPrecedence);
+}
+
 /** Of the targets that list all the names, the one that takes precedence. Throws if a broken file may be it. */
-export function findTarget({ listings, invalid }: Desired, names: string[], label: string): Target | undefined {
+export function findTarget(view: DesiredView, names: string[], label: string): Target | undefined {
   const listsAll = (target: { names: string[] }): boolean => names.every((name) => target.names.includes(name));
-  const [best] = [...(listings.get(linkName(names[0] ?? "", label))?.values() ?? [])]
-    .filter(listsAll)
-    .sort((a, b) => b.priority - a.priority || b.names.length - a.names.length || compareText(a.file, b.file));
-  const broken = best ? undefined : invalid.find(listsAll);
+  const best = targetsListing(view, names[0] ?? "", label).find(listsAll);
+  const broken = best ? undefined : view.invalid.find(listsAll);
   if (broken) throw broken.error;
   return best;
 }
 
-/** Names the file as acmetool does. */
 export function addTarget(desired: Desired, names: string[], changes: Changes): Promise<Target> {
-  let file: string;
-  do file = `desired/${names[0]?.slice(0, 200)}-${randomBytes(3).toString("hex")}`;
-  while (desired.store.exists(file));
-  return write(desired, file, setKeys(file, undefined, { "satisfy.names": names, ...changes }));
+  return saveDraft(desired, draftTarget(desired, undefined, names, changes));
 }
 
-/** Gives back `target` itself if it has these keys already. */
-export async function changeTarget(desired: Desired, target: Target, changes: Changes): Promise<Target> {
-  const before = readBytes(desired.store.path(target.file), target.file);
-  const after = setKeys(target.file, before, changes);
-  return after === before ? target : write(desired, target.file, after);
+/** Has `old`, or else a new file, list the names and hold the changes. A new file is named as acmetool does. */
+export function draftTarget({ root }: DesiredView, old: Target | undefined, names: string[], changes: Changes): Draft {
+  const secret = isMapping(valueAt(withChanges({}, changes), "request.challenge.env"));
+  if (!old) {
+    let file: string;
+    do file = `desired/${names[0]?.slice(0, 200)}-${randomBytes(3).toString("hex")}`;
+    while (lstatSync(join(root, file), { throwIfNoEntry: false }));
+    return { file, contents: setKeys(file, undefined, { "satisfy.names": names, ...changes }), changed: true, secret };
+  }
+  const { file } = old;
+  const before = readBytes(join(root, file), file) ?? Buffer.alloc(0);
+  const added = names.filter((name) => !old.names.includes(name));
+  const contents = setKeys(file, added.length > 0 ? addNames(file, before, old.names, added) : before, changes);
+  return { file, contents, changed: contents !== before, secret };
+}
+
+/** `old` is the target that the file has held. */
+export async function saveDraft(desired: Desired, draft: Omit<Draft, "changed">, old?: Target): Promise<Target> {
+  const { store, defaults, listings } = desired;
+  const { file, contents, secret } = draft;
+  const { target } = await parseTarget(file, decodeText(contents), defaults).catch((error: unknown) => {
+    // A line number would be one in a text that is never written.
+    throw asError(error).with({ subject: file });
+  });
+  const path = behindLinks(store, file);
+  await store.write(path, contents, secret ? secretMode(store, path) : undefined);
+  if (old) for (const name of old.names) listings.get(linkName(name, old.label))?.delete(file);
+  list(desired, target);
+  return target;
+}
+
+/** Undefined if the file is closed to other users as it is. */
+function secretMode(store: Store, path: string): number | undefined {
+  const old = lstatSync(store.path(path), { throwIfNoEntry: false });
+  if ((accessFor(store.permissions, path, "file", old).mode & 0o007) === 0) return undefined;
+  if (!ruleFor(store.permissions, path).explicit) return 0o600;
+  throw new AcmakeError("bad-input", "conf/perm lets every user read it, and request.challenge.env may hold a secret", {
+    subject: path,
+    hint: "give it a mode such as 0640 there",
+  });
 }
 
 /** Takes names out of a target. Undefined if that leaves none, and so the file is deleted. */
@@ -79,14 +133,7 @@ export async function narrowTarget(desired: Desired, target: Target, unwanted: s
   const after = target.csr
     ? setKeys(file, before, { "satisfy.names": remaining })
     : removeNames(file, before, unwanted);
-  return write(desired, file, after);
-}
-
-async function write(desired: Desired, file: string, contents: Uint8Array): Promise<Target> {
-  const { target } = await parseTarget(file, decodeText(contents), desired.defaults);
-  await desired.store.write(behindLinks(desired.store, file), contents);
-  list(desired, target);
-  return target;
+  return saveDraft(desired, { file, contents: after, secret: false }, target);
 }
 
 /** Replacing a symlink would cut the target off from the file that its owner maintains. */
@@ -101,13 +148,13 @@ export function behindLinks(store: Store, file: string): string {
   });
 }
 
-function list({ listings }: Desired, target: Target): void {
+function list({ listings }: DesiredView, target: Target): void {
   for (const name of target.names) {
     remember(listings, linkName(name, target.label), () => new Map()).set(target.file, target);
   }
 }
 
-async function readDefaults(store: Store): Promise<Pick<Desired, "defaults" | "settings">> {
-  const { defaults, settings } = await parseDefaults(readDefaultsFiles(store.root));
+async function readDefaults(root: string): Promise<Pick<Desired, "defaults" | "settings">> {
+  const { defaults, settings } = await parseDefaults(readDefaultsFiles(root));
   return { defaults, settings };
 }

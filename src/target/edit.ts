@@ -1,24 +1,45 @@
 // Edits that keep a file's comments, indentation, encoding and line ends.
 import { isDeepStrictEqual } from "node:util";
-import { type Document, isMap, isNode, isPair, isScalar, isSeq, type Node, Scalar, YAMLMap } from "yaml";
+import { type Document, isMap, isNode, isPair, isScalar, isSeq, type Node, YAMLMap } from "yaml";
 import { AcmakeError } from "../base/error.ts";
 import { decodeText, rewriteText } from "../base/text.ts";
-import { toName } from "../pki/names.ts";
+import { toName, withoutCovered } from "../pki/names.ts";
 import { merge, valueAt, without } from "./inherit.ts";
 import { splitWords } from "./values.ts";
 import { isMapping, type Mapping, readYaml, type Yaml } from "./yaml.ts";
 
 /** New values by dotted key, such as request.key.type. Undefined removes the key. */
-export type Changes = Record<string, string | number | boolean | string[] | undefined>;
+export type Changes = Record<string, Yaml | number | boolean>;
 
 const NAME_LISTS = ["satisfy.names", "names", "request.names"];
 
 /** The contents of `file` after the changes: `original` itself if it has them already. Undefined is a new file. */
 export function setKeys(file: string, original: Uint8Array | undefined, changes: Changes): Uint8Array {
-  const edits = Object.entries(changes).map(([key, value]): Edit => {
-    return [key, value === undefined || Array.isArray(value) ? value : String(value)];
+  return edit(file, original ?? new Uint8Array(), () => toEdits(changes));
+}
+
+/** What a file with these values would hold after the changes. */
+export function withChanges(values: Mapping, changes: Changes): Mapping {
+  return toEdits(changes).reduce(applied, values);
+}
+
+/** Adds to the `present` names of a target, in the list and the style that its file has for them. */
+export function addNames(file: string, original: Uint8Array, present: string[], added: string[]): Uint8Array {
+  return edit(file, original, (values) => {
+    const namesAt = (key: string): string[] =>
+      [valueAt(values, key) ?? []].flat().flatMap((item) => splitWords(String(item ?? "")));
+    const append = (key: string, names: string[]): Edit => {
+      const list = valueAt(values, key) ?? [];
+      if (typeof list === "string") return [key, [list, ...names].join(list.includes(",") ? ", " : " ")];
+      return [key, [list, names].flat()];
+    };
+    // Without a list, the names came from the file's own name or from a certificate request.
+    const listed = ["satisfy.names", "names"].find((key) => namesAt(key).length > 0);
+    const edits: Edit[] = [listed ? append(listed, added) : ["satisfy.names", [...present, ...added]]];
+    const ordered = namesAt("request.names").map((word) => toName(word) ?? word);
+    const unordered = withoutCovered(added, ordered).filter((name) => !ordered.includes(name));
+    return ordered.length > 0 ? [...edits, append("request.names", unordered)] : edits;
   });
-  return edit(file, original ?? new Uint8Array(), () => edits);
 }
 
 /** Takes names out of each list of names, however they are spelled there. */
@@ -39,9 +60,21 @@ export function removeNames(file: string, original: Uint8Array, names: string[])
 
 type Edit = [key: string, value: Yaml];
 
+function toEdits(changes: Changes): Edit[] {
+  return Object.entries(changes).map(([key, value]): Edit => {
+    return [key, typeof value === "number" || typeof value === "boolean" ? String(value) : value];
+  });
+}
+
 function edit(file: string, original: Uint8Array, editsFor: (values: Mapping) => Edit[]): Uint8Array {
   const { values } = readYaml(file, decodeText(original));
-  const edits = editsFor(values).filter(([key, value]) => !isDeepStrictEqual(valueAt(values, key), value));
+  const edits: Edit[] = [];
+  let expected = values;
+  for (const [key, value] of editsFor(values)) {
+    if (isDeepStrictEqual(valueAt(expected, key), value)) continue;
+    edits.push([key, value]);
+    expected = applied(expected, [key, value]);
+  }
   if (edits.length === 0) return original;
 
   const edited = rewriteText(original, (text) => {
@@ -50,7 +83,7 @@ function edit(file: string, original: Uint8Array, editsFor: (values: Mapping) =>
     return document.toString({ ...styleOf(text), lineWidth: 0, verifyAliasOrder: false });
   });
   // With anchors and aliases, a change in one place can reach others.
-  if (!readsAs(file, edited, edits.reduce(applied, values))) {
+  if (!readsAs(file, edited, expected)) {
     const message = `cannot change ${edits.map(([key]) => key).join(", ")} without changing other settings`;
     throw new AcmakeError("bad-input", message, { subject: file, hint: "edit the file by hand" });
   }
@@ -75,7 +108,8 @@ function settingsOf(value: Yaml): Yaml {
 
 function applied(values: Mapping, [dotted, value]: Edit): Mapping {
   const nested = dotted.split(".").reduceRight<Yaml>((inner, key) => ({ [key]: inner }), value);
-  return value !== undefined && isMapping(nested) ? merge(values, nested) : without(values, dotted);
+  const others = without(values, dotted);
+  return value !== undefined && isMapping(nested) ? merge(others, nested) : others;
 }
 
 function apply(document: Document, path: string[], value: Yaml): void {
@@ -103,7 +137,7 @@ function replace(document: Document, old: unknown, value: Yaml): Node {
   const textOf = (item: unknown): unknown => (isScalar(item) ? item.value : undefined);
   const kept = keepOnly(old, old.items, (item) => value.some((wanted) => wanted === textOf(item)));
   const nodes = new Map(kept.map((item) => [textOf(item), item]));
-  old.items = value.map((wanted) => nodes.get(wanted) ?? new Scalar(wanted));
+  old.items = value.map((wanted) => nodes.get(wanted) ?? document.createNode(wanted));
   return old;
 }
 

@@ -108,5 +108,6 @@ export const LIST_KEYS: readonly string[] = ["install", "verify", "request.fallb
 /** The keys to offer for `want --set`: all but the names, the old spellings and those within the items of a list. */
 export const SETTABLE_KEYS: readonly string[] = KNOWN_KEYS.filter(
   (key) =>
-    !["satisfy.names", "names", "provider"].includes(key) && !LIST_KEYS.some((list) => key.startsWith(`${list}.`)),
+    !["satisfy", "satisfy.names", "names", "provider"].includes(key) &&
+    !LIST_KEYS.some((list) => key.startsWith(`${list}.`)),
 );

@@ -1,6 +1,8 @@
-import { lstatSync, readFileSync, statSync, symlinkSync } from "node:fs";
+import { existsSync, lstatSync, mkdirSync, readFileSync, statSync, symlinkSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { parse } from "yaml";
+import { generateKey } from "../../src/pki/keys.ts";
+import { createCsr } from "../../src/pki/x509.ts";
 import { createSite, startDns, startPebble, write } from "../lab/index.ts";
 
 await startDns();
@@ -35,11 +37,8 @@ describe("want", () => {
       expect(await site.acmake(`want ${names}`)).toMatchObject({ status: 0 });
     }
     expect(pebble.issued() - before).toBe(2);
-    expect(site.list("desired")).toHaveLength(2);
+    expect(namesWanted(site)).toEqual([["a.test", "b.test", "c.test"]]);
     expect(site.live("a.test").names).toHaveLength(3);
-    const { targets } = JSON.parse((await site.acmake("status --json")).stdout);
-    const [winner, loser] = ["ok", "shadowed"].map((state) => targets.find((target) => target.state === state));
-    expect(loser.reason).toContain(winner.file);
   });
 
   test("flags change the target that has the names, keeping its comments and its mode", async () => {
@@ -127,6 +126,9 @@ describe("want", () => {
     ["want a.test --challenge smtp", 2, /--challenge: must be http-01/],
     ["want a.test ../b.test", 1, /"..\/b.test" is not a valid hostname/],
     ["want https://a.test:443/shop", 1, /without scheme, port or path: a.test/],
+    ["want --add-to a.test", 2, /--add-to needs the names/],
+    ["want a.test --webroot absent", 2, /--webroot: ".*\/absent" is not a directory/],
+    ["want a.test --webroot state/conf/target/.well-known/acme-challenge", 2, /is not a directory/],
     ["want --from /dev/zero", 1, /limit of 4 MiB/],
     ["want --from absent.txt", 1, /absent.txt: no such file/],
   ])("%s is refused, and writes nothing", async (command, status, message) => {
@@ -159,6 +161,204 @@ describe("want", () => {
     expect(results).toMatchObject([{ status: 0 }, { status: 0 }]);
     expect([site.list("desired").length, pebble.issued() - before]).toEqual([3, 1]);
     expect(site.list("live")).toEqual(["a.test"]);
+  });
+});
+
+/** Runs the command that a hint offers. */
+const follow = (site, text, start) => site.acmake(new RegExp(`acmake (${start}.*)`).exec(text)[1]);
+
+describe("everyday changes", () => {
+  test("a mail server keeps its key, its CA and its copy while names come and go", async () => {
+    const site = createSite();
+    site.write("conf/target", { request: { provider: OTHER_CA } });
+    const copy = `${site.root}/tls.pem`;
+    const text = `# for DANE
+request:
+  provider: ${pebble.directory}
+  account: {agree-terms: true}
+  key: {reuse: true} # never change
+install: {path: ${copy}, contents: [privkey, fullchain]}
+`;
+    site.write("desired/mail.test", text);
+    await site.seed(["mail.test"], { desired: false });
+    // It has both names and lasts longer, but its key is another.
+    await site.seed([["mail.test", "smtp.test"]], { desired: false, live: false });
+    const { keyId } = site.live("mail.test");
+    const expectNames = (...names) => {
+      expect(site.live("mail.test").keyId).toBe(keyId);
+      expect(site.live("mail.test").names.toSorted()).toEqual(names);
+      expect(site.read(copy)).toBe(site.read("live/mail.test/privkey") + site.read("live/mail.test/fullchain"));
+    };
+
+    expect(await site.acmake("want smtp.test mail.test --batch")).toMatchObject({ status: 0, stderr: "" });
+    expect(site.list("desired")).toEqual(["mail.test"]);
+    expect(site.read("desired/mail.test")).toBe(`${text}satisfy:\n  names:\n    - mail.test\n    - smtp.test\n`);
+    expectNames("mail.test", "smtp.test");
+
+    const dropped = await site.acmake("unwant smtp.test");
+    expect(dropped.stderr).toContain("its certificate keeps smtp.test until the next renewal");
+    expect(dropped.stderr).toContain("live/smtp.test will stay, and not be renewed");
+    expect((await site.acmake("plan")).stdout).toMatch(/keeps smtp.test until.*Nothing would change before the next/s);
+    expect(await follow(site, dropped.stderr, "reconcile")).toMatchObject({ status: 0 });
+    expectNames("mail.test");
+
+    expect((await site.acmake("unwant mail.test")).stderr).toContain(`the copies at ${copy} will stay`);
+    expectNames("mail.test");
+  });
+
+  test("half an overlap is told even under --batch, and the command offered mends it", async () => {
+    const site = createSite(pebble);
+    await site.seed([["shop.test", "a.test", "b.test"]]);
+    const { status, stderr } = await site.acmake("want shop.test img.test --batch");
+    expect(status).toBe(0);
+    expect(stderr).toContain("live/shop.test leads to the certificate of desired/shop.test, which lacks img.test");
+    expect(await follow(site, stderr, "want --add-to")).toMatchObject({ status: 0 });
+    expect(site.live("shop.test").names).toHaveLength(4);
+    expect(site.live("img.test").id).toBe(site.live("shop.test").id);
+  });
+
+  test("a target that takes a link from one that keeps its key says so, and the key can be had back", async () => {
+    const site = createSite(pebble);
+    await site.seed([["mail.test", "smtp.test"]]);
+    site.target("mail.test", ["mail.test", "smtp.test"], { key: { reuse: true } });
+    const { keyId } = site.live("mail.test");
+    const { stderr } = await site.acmake("want mail.test x.test y.test --batch");
+    expect(stderr).toMatch(/warning: .*takes over live\/mail.test from desired\/mail.test\n.*\n.*no longer kept/);
+    expect(site.live("mail.test").keyId).not.toBe(keyId);
+    await follow(site, stderr, "want --add-to");
+    expect(["mail.test", "smtp.test", "x.test"].map((name) => site.live(name).keyId)).toEqual([keyId, keyId, keyId]);
+  });
+
+  test("each line of --from extends the target that it can, and leaves alone what is in doubt", async () => {
+    const site = createSite(pebble);
+    const files = {
+      one: "names: one.test",
+      two: "names: two.test",
+      broken: "names: [broken.test]\npriority: high",
+      left: "names: [big.test]",
+      big: "names: [big.test, www.big.test]",
+      pair: "names: [pair.test]",
+      "pair-rsa": "names: [pair.test]\nlabel: rsa",
+    };
+    for (const [file, text] of Object.entries(files)) site.write(`desired/${file}`, text);
+    symlinkSync(write(`${site.root}/outside`, "names: out.test"), site.path("desired/outside"));
+    const lines = ["one.test two.test", "broken.test", "out.test", "big.test www.big.test", "pair.test"];
+    write(`${site.root}/list`, lines.map((line, at) => `${line} new${at}.test`).join("\n"));
+
+    const { status, stderr } = await site.acmake("want --from list --no-reconcile --batch");
+    expect(status).toBe(1);
+    expect(stderr).toMatch(/more than one target.*acmake want --add-to desired\/one two.test new0.test\n/s);
+    expect(stderr).toContain("desired/broken:2: priority");
+    expect(stderr).toContain(`make the change in ${site.root}/outside`);
+    expect(stderr).toMatch(/label rsa, still lacks new4.test\n.*--add-to desired\/pair-rsa new4.test/);
+    expect(Object.fromEntries(site.list("desired").map((file) => [file, site.read(`desired/${file}`)]))).toEqual({
+      ...files,
+      outside: "names: out.test",
+      big: "names: [big.test, www.big.test, new3.test]\n",
+      pair: "names: [pair.test, new4.test]\n",
+    });
+
+    await site.acmake("want --add-to pair.test --label rsa new4.test --no-reconcile");
+    expect(site.read("desired/pair-rsa")).toContain("new4.test");
+    expect(await site.acmake("want --add-to piar x.test")).toMatchObject({
+      status: 1,
+      stderr: expect.stringContaining("did you mean pair?"),
+    });
+  });
+
+  test("a name that cannot be had leaves the certificate alone, and the way back is told", async () => {
+    const site = createSite({ directory: OTHER_CA });
+    const [id] = await site.seed(["a.test"]);
+    site.configure({ challenge: { types: ["http-01"] } });
+    const { status, stderr } = await site.acmake("want a.test *.a.test --batch");
+    expect([status, site.live("a.test").id]).toEqual([1, id]);
+    expect(stderr).toContain("to go back: acmake unwant '*.a.test'");
+  });
+
+  test("a certificate request takes no name that it lacks", async () => {
+    const site = createSite(pebble);
+    const csr = write(
+      `${site.root}/csr`,
+      await createCsr(await generateKey({ type: "ecdsa", curve: "nistp256" }), ["a.test"], { mustStaple: false }),
+    );
+    site.write("desired/hsm", { request: { csr } });
+    const before = site.fingerprint("desired");
+    expect(await site.acmake("want a.test b.test")).toMatchObject({
+      status: 1,
+      stderr: expect.stringMatching(/desired\/hsm: request.csr: .* lacks b.test/),
+    });
+    expect(site.fingerprint("desired")).toEqual(before);
+  });
+});
+
+describe("--set and --webroot", () => {
+  const set = (...assignments) => assignments.flatMap((assignment) => ["--set", assignment]);
+
+  test("the common settings need no editor, and a secret stays one", async () => {
+    const site = createSite(pebble, { challenge: { "webroot-paths": ["/run/lab/other"] } });
+    mkdirSync(`${site.root}/www`);
+    const copy = `${site.root}/tls.pem`;
+    const keys = set(
+      `install={path: ${copy}, contents: [privkey, fullchain], mode: 0640}`,
+      "request.key.reuse=yes",
+      `request.fallback=${OTHER_CA}`,
+      "verify=[]",
+      "request.challenge.env.TOKEN=hunter2 #x",
+    );
+    const command = ["want", "a.test", "--webroot", "www/", "--webroot", "./.well-known/acme-challenge", ...keys];
+    const { status, stderr } = await site.acmake([...command, "--xlog.severity=debug"]);
+    expect(status).toBe(0);
+    expect(stderr).not.toContain("hunter2");
+    const paths = [`${site.root}/www`, site.root].map((root) => `${root}/.well-known/acme-challenge`);
+    const challenge = { "webroot-paths": ["/run/lab/other", ...paths], env: { TOKEN: "hunter2 #x" } };
+    expect(desired(site)[0].request).toEqual({ challenge, key: { reuse: true }, fallback: OTHER_CA });
+    expect(statSync(site.path(`desired/${site.list("desired")[0]}`)).mode & 0o777).toBe(0o600);
+    expect(statSync(copy).mode & 0o777).toBe(0o640);
+
+    const before = site.fingerprint("desired", "live");
+    expect(await site.acmake([...command, "--batch"])).toMatchObject({ status: 0, stderr: "" });
+    expect(site.fingerprint("desired", "live")).toEqual(before);
+  });
+
+  test("a move to another CA or DNS service leaves behind what was for the old one, and can be had at once", async () => {
+    const site = createSite(pebble);
+    await site.seed([["a.test", "b.test"]]);
+    const account = { "agree-terms": true, eab: { kid: "1", "key-file": "/run/lab/eab" } };
+    const dns = { provider: "httpreq", url: "https://localhost:1/", delay: "1s" };
+    site.target("a.test", ["a.test", "b.test"], { provider: OTHER_CA, account, challenge: { dns } });
+    const keys = set("request.provider=", "request.challenge.dns.provider=listen");
+    const { status, stderr } = await site.acmake(["want", "a.test", ...keys, "--batch"]);
+    expect(status).toBe(0);
+    expect(stderr).toContain(
+      `at the next renewal\n  the CA changes from ${OTHER_CA} to ${pebble.directory}\n  the target also lists b.test`,
+    );
+    expect(desired(site)[0].request).toEqual({ account: {}, challenge: { dns: { provider: "listen", delay: "1s" } } });
+
+    await site.acmake("want a.test --set request.challenge= --no-reconcile");
+    const before = pebble.issued();
+    expect(await follow(site, stderr, "reconcile")).toMatchObject({ status: 0 });
+    expect(pebble.issued() - before).toBe(1);
+  });
+
+  test("no secret goes into a file that conf/perm opens to all", async () => {
+    const site = createSite(pebble);
+    site.write("conf/perm", "desired 0644 0755\n");
+    const { status, stderr } = await site.acmake("want a.test --set request.challenge.env.TOKEN=hunter2");
+    expect([status, site.list("desired")]).toEqual([1, []]);
+    expect(stderr).toContain("conf/perm lets every user read it");
+  });
+
+  test.each([
+    ["placeholder=true", "did you mean request.placeholder?"],
+    ["request.key.type=ecsda", "did you mean ecdsa?"],
+    ["request.challenge.dns.provider=cloudflare", "token-file: needs a value"],
+    ["install={path: /run/lab/x, contents: cert, onwer: root}", "did you mean owner?"],
+    ["request={provider: zerossl}", "request and --provider both set request.provider"],
+  ])("--set %s is refused before there is a state directory", async (assignment, message) => {
+    const site = createSite();
+    const result = await site.acmake(["want", "a.test", "--state", "new", "--provider", OTHER_CA, ...set(assignment)]);
+    expect(result).toMatchObject({ status: 2, stderr: expect.stringContaining(message) });
+    expect(existsSync(`${site.root}/new`)).toBe(false);
   });
 });
 
