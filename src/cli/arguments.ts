@@ -11,9 +11,20 @@ export function usageError(message: string, hint?: string): AcmakeError {
   return new AcmakeError("usage", message, { hint });
 }
 
+/** Commands, flags and values that destroy something. People follow a guess without reading what it does. */
+const DESTRUCTIVE = ["revoke", "cull", "unwant", "deactivate", "--retired", "key-compromise"];
+
 export function didYouMean(word: string, candidates: Iterable<string>): string | undefined {
-  const meant = nearest(word, candidates);
+  const safe = [...candidates].filter((each) => !DESTRUCTIVE.includes(each) || isPlainTypo(word.toLowerCase(), each));
+  const meant = nearest(word, safe);
   return meant && `did you mean ${meant}?`;
+}
+
+/** Letters swapped or doubled, or one wrong in a word so long that no other is that near: `cul`, but not `curl`. */
+function isPlainTypo(word: string, meant: string): boolean {
+  const letters = (text: string): string => [...new Set(text)].sort().join("");
+  if (word[0] !== meant[0]) return false;
+  return letters(word) === letters(meant) || (meant.length > 4 && nearest(word, [meant], 1) !== undefined);
 }
 
 /** Runs a parser of a lower layer, and turns its bad-input error into a usage error about `flag`. */

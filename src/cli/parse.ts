@@ -7,7 +7,8 @@ import { parseDuration } from "../base/time.ts";
 import { didYouMean, usageError } from "./arguments.ts";
 import { type Command, parameters } from "./command.ts";
 import { stateDirectory } from "./context.ts";
-import { type Flag, type Flags, type FlagValues, GLOBAL_FLAGS, spelling } from "./flags.ts";
+import { type Flag, type Flags, type FlagValues, GLOBAL_FLAGS } from "./flags.ts";
+import { suggestCommand, suggestFlag } from "./guides.ts";
 
 export const DEFAULT_COMMAND = "reconcile";
 
@@ -18,18 +19,6 @@ const CONFIGURATION = {
   "parse-numbers": false,
   "parse-positional-numbers": false,
 };
-
-/** What the users of other clients try first, and the hint that each gets. */
-const GUIDES = new Map(
-  Object.entries({
-    renew: "did you mean reconcile?",
-    issue: "did you mean want?",
-    certonly: "did you mean want?",
-    list: "did you mean status?",
-    certificates: "did you mean status?",
-    version: "did you mean --version?",
-  }),
-);
 
 /** A yargs that never prints or exits, and depends on neither the locale nor the working directory, which may be gone. */
 export function createYargs(): Argv {
@@ -77,15 +66,6 @@ function refuseMistypedCommand(commands: Command[], word: string, words: string[
   if (hint || !mayBeValue) throw usageError(`"${word}" is neither a command nor a file in ${desired}`, hint);
 }
 
-/**
- * The hint for a word that is no command. yargs recommends none where there is a default command, and otherwise
- * anything within three edits: `cull` for `ls`, and `help` for a host named `shop`.
- */
-export function suggestCommand(commands: Command[], word: string): string | undefined {
-  const names = commands.map(({ name }) => name);
-  return GUIDES.get(word) ?? didYouMean(word, names);
-}
-
 export interface CommandLine {
   command: Command;
   flags: FlagValues<typeof GLOBAL_FLAGS>;
@@ -107,7 +87,7 @@ export function parseCommandLine(commands: Command[], { command, words }: Found)
     .fail((message) => {
       throw usageError(message);
     })
-    .parseSync([command.name, ...checkFlags(words, flagsOf(command))]);
+    .parseSync([command.name, ...checkFlags(commands, command, words)]);
   if (!parsed) throw new Error(`yargs did not choose ${command.name}`);
   return parsed;
 }
@@ -186,17 +166,15 @@ function lookUp(word: string, flags: Flags): Flag | undefined {
  * Refuses an unknown flag, for which yargs has no suggestions, and what only yargs would take, such as `--h` and
  * `--no-state`. It respells the two forms that yargs would misread: `--batch=1` as false, and `--label -x` as two flags.
  */
-function checkFlags(words: string[], flags: Flags): string[] {
+function checkFlags(commands: Command[], command: Command, words: string[]): string[] {
+  const flags = flagsOf(command);
   const roles = rolesOf(words, flags);
   return words.flatMap((word, at) => {
     if (roles[at] === "value" && word.startsWith("-")) return [];
     if (roles[at] !== "flag") return word;
     const [, written = word, value] = /^(--[^=]+)=(.*)$/s.exec(word) ?? [];
     const flag = lookUp(word, flags);
-    if (!flag) {
-      const known = Object.entries(flags).map(([name, each]) => `--${spelling(name, each)}`);
-      throw usageError(`unknown flag ${written}`, didYouMean(written, known));
-    }
+    if (!flag) throw usageError(`unknown flag ${written}`, suggestFlag(commands, command, written));
     if (value !== undefined) return flag.type === "boolean" ? respellSwitch(written, value) : word;
     if (flag.type === "boolean") return word;
     // In "--state --batch" the value was forgotten, or came from an empty shell variable.

@@ -1,8 +1,8 @@
 import { usageError } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
 import { BASH_SCRIPT, ZSH_SCRIPT } from "../completion.ts";
+import { suggestCommand } from "../guides.ts";
 import { commandHelp, overview } from "../help.ts";
-import { suggestCommand } from "../parse.ts";
 
 export const helpCommand = defineCommand({
   name: "help",
