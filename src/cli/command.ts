@@ -37,6 +37,8 @@ export interface Command<F extends Flags = Flags> {
    * Their number is checked against this, and so is a word that must be one of several in lower case.
    */
   usage: string;
+  /** Its NAME may be NAME:LABEL, which completion then offers. */
+  takesLabels?: boolean;
   /** One line of at most 56 characters, without a full stop. */
   summary: string;
   /** Further paragraphs for its own help, the manual page and the reference. */

@@ -16,13 +16,13 @@ export type Log = (level: Level, message: Message) => void;
 type LogFlags = FlagValues<typeof LOG_FLAGS>;
 
 /** Syslog's numbers (RFC 5424 section 6.2.1). */
-const LEVELS: Record<Level, number> = { error: 3, warning: 4, notice: 5, info: 6, debug: 7 };
+export const LEVELS: Record<Level, number> = { error: 3, warning: 4, notice: 5, info: 6, debug: 7 };
 
 const OTHER_NAMES = { none: -1, emergency: 0, emerg: 0, alert: 1, critical: 2, crit: 2, err: 3, warn: 4, trace: 8 };
 const SEVERITIES = new Map(Object.entries({ ...LEVELS, ...OTHER_NAMES }));
 
 /** In the order of their numbers; 12 to 15 have no portable names. */
-const FACILITIES = [
+export const FACILITIES = [
   ..."kern user mail daemon auth syslog lpr news uucp cron authpriv ftp".split(" "),
   ...Array<string>(4).fill(""),
   ...Array.from({ length: 8 }, (_, number) => `local${number}`),

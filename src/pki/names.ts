@@ -35,6 +35,15 @@ export function toName(input: string): string | undefined {
   return valid ? name : undefined;
 }
 
+/** Reads NAME or NAME:LABEL. An IPv6 address has colons too, so the whole word is tried first. */
+export function splitLink(word: string): { name: string; label: string } | undefined {
+  const whole = toName(word);
+  if (whole) return { name: whole, label: "" };
+  const [, start = "", label = ""] = /^(.*):([^:]+)$/.exec(word) ?? [];
+  const name = toName(start);
+  return name ? { name, label } : undefined;
+}
+
 function toIpv6(text: string): string | undefined {
   const url = `http://[${text}]`;
   return /^[\da-f:.]+$/i.test(text) && URL.canParse(url) ? new URL(url).hostname.slice(1, -1) : undefined;

@@ -3,7 +3,7 @@ import { basename, dirname, join } from "node:path";
 import { compareText, unique } from "../base/collections.ts";
 import { AcmakeError } from "../base/error.ts";
 import { nearest } from "../base/text.ts";
-import { toName, wildcardFor } from "../pki/names.ts";
+import { splitLink, toName, wildcardFor } from "../pki/names.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import { sourceLink } from "../run/install.ts";
 import type { Survey } from "../run/survey.ts";
@@ -115,15 +115,6 @@ function brokenWith(name: string, { plans }: Index): TargetPlan | undefined {
 
 function linksOf(name: string | undefined, { links }: Index): string[] {
   return name ? links.filter((link) => link.startsWith(name) && splitLink(link)?.name === name) : [];
-}
-
-/** An IPv6 address has colons too, so the whole word is tried first. */
-function splitLink(word: string): { name: string; label: string } | undefined {
-  const whole = toName(word);
-  if (whole) return { name: whole, label: "" };
-  const [, start = "", label = ""] = /^(.*):([^:]+)$/.exec(word) ?? [];
-  const name = toName(start);
-  return name ? { name, label } : undefined;
 }
 
 function pathsOf(directory: string, hasKey: boolean): Located["paths"] {

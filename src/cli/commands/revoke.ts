@@ -8,6 +8,7 @@ import { reconcileAndReport } from "./reconcile.ts";
 export const revokeCommand = defineCommand({
   name: "revoke",
   usage: "ID|NAME|PATH",
+  takesLabels: true,
   summary: "Revoke a certificate, and replace it if it is wanted",
   description: `Takes a certificate's ID, a name in live/, or the path of a certificate. A key's ID or path, or the reason
     key-compromise, revokes every certificate for that key. If the CA cannot be reached, later runs try again.`,

@@ -6,6 +6,7 @@ import { JSON_FLAG } from "../flags.ts";
 export const showCommand = defineCommand({
   name: "show",
   usage: "NAME",
+  takesLabels: true,
   summary: "Show one certificate in full",
   description: `A NAME is a hostname, NAME:LABEL or a file in desired/. It takes no lock, writes nothing, uses no network
     and prints no private key. It works for a user who cannot read the keys, but then leaves out the last events.`,

@@ -11,6 +11,7 @@ import { defineCommand } from "../command.ts";
 export const testNotifyCommand = defineCommand({
   name: "test-notify",
   usage: "[NAME...]",
+  takesLabels: true,
   summary: "Tell the hooks that certificates have changed",
   description: `Gives each hook the live-updated event for these entries of live/, or else for all of them, as a
     renewal would. The hooks really act, so servers are reloaded. It exits 1 if a hook fails.`,
