@@ -112,7 +112,7 @@ export function suggestFlag(commands: Command[], command: Command, written: stri
   const name = SYNONYMS.get(written) ?? written.replace(/^--/, "");
   if (SYNONYMS.has(written) && Object.hasOwn(flags, name)) return `did you mean --${name}?`;
   const owners = commands.flatMap((each) => (each !== command && Object.hasOwn(each.flags, name) ? each.name : []));
-  if (owners.length > 0) return `--${name} is a flag of ${abridge(owners)}, and not of ${command.name}`;
+  if (owners.length > 0) return `--${name} is not a flag of ${command.name}, but of ${abridge(owners)}`;
 
   // A command line that names no command ends up with the default one.
   if (command.name === "reconcile") {

@@ -49,13 +49,13 @@ test.each([
   ["quickstart -d a.test", "quickstart takes no names"],
   ["--force-renewal", "did you mean --force?"],
   ["want a.test --force", "acmake reconcile --force NAME"],
-  ["cull --force", "--force is a flag of reconcile, plan, and not of cull"],
+  ["cull --force", "--force is not a flag of cull, but of reconcile, plan"],
   ["--nginx", "acmake show NAME --for nginx"],
   ["show a.test --apache", "did you mean --for apache?"],
   ["want a.test --agree-tos", "did you mean --agree-terms?"],
   ["want a.test -m me@a.test", "did you mean --email?"],
-  ["--email me@a.test --domains a.test run", "--email is a flag of want"],
-  ["revoke a.test --server https://ca.test", "--provider is a flag of want"],
+  ["--email me@a.test --domains a.test run", "--email is not a flag of reconcile, but of want"],
+  ["revoke a.test --server https://ca.test", "--provider is not a flag of revoke, but of want"],
   ["--quiet", "did you mean --batch?"],
 ])("acmake %s: %s", (line, hint) => {
   expect(hintFor(line)).toContain(hint);
