@@ -1,7 +1,7 @@
 // The words for what went wrong with a name's challenges.
 import { AcmakeError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
-import { withoutWildcard } from "../pki/names.ts";
+import { isIp, withoutWildcard } from "../pki/names.ts";
 import type { Failure, SelfTest } from "./choice.ts";
 
 const SHOWN = 10;
@@ -13,6 +13,15 @@ export function summarize(error: AcmakeError, subject?: string): string {
   return error.subject === undefined || error.subject === subject
     ? error.message
     : `${error.subject}: ${error.message}`;
+}
+
+export const notOurs = (address: string): string => `${address} is not an address of this machine`;
+
+/** For a name that leads to another address than this machine's, which behind NAT or a load balancer is right. */
+export function leadHere(name: string, address: string, port: number): string {
+  const forward = `have ${address} pass port ${port} on to it`;
+  if (isIp(name)) return `run acmake on the machine that has the address, or ${forward}`;
+  return `point the name's ${address.includes(":") ? "AAAA" : "A"} record at this machine, or ${forward}`;
 }
 
 /** The failure that an administrator should hear of first. That no hook took an http-01 challenge is seldom it. */

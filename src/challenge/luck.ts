@@ -51,6 +51,11 @@ export function acceptStandIn(used: ChallengeType): string {
   return `to rely on ${used} instead, set request.challenge.types to [${used}]`;
 }
 
+/** Advice that is itself a command to run needs no second one. */
+export function thenRun(advice: string, command: string): string {
+  return advice.includes("run: ") ? advice : `${advice}; then run: ${command}`;
+}
+
 /** The run that tests a route again. One with nothing due calls no hook. */
 export function retestCommand({ file }: Target, byHook: boolean): string {
   return `acmake reconcile ${file}${byHook ? " (with --force if a hook publishes the token)" : ""}`;

@@ -1,14 +1,21 @@
 // How a self-test finds a name's servers and weighs their answers, as a CA would.
 import { Resolver } from "node:dns/promises";
-import { unique } from "../base/collections.ts";
+import { remember, unique } from "../base/collections.ts";
 import { AcmakeError, errno } from "../base/error.ts";
 import { readText } from "../base/read.ts";
+import { isLoopback, ownAddresses } from "../base/sockets.ts";
+import { abridge } from "../base/text.ts";
 import { formatDuration, SECOND, withTimeout } from "../base/time.ts";
 import { isIp } from "../pki/names.ts";
 import type { Challenge, FinalVerdict } from "./solver.ts";
 
 const TIMEOUT = 5 * SECOND;
+/** A host whose names are in /etc/hosts may have no DNS at all, and must not wait long for it. */
+const SECOND_OPINION_TIMEOUT = 2 * SECOND;
 const MOST_ADDRESSES = 8;
+
+/** Debian's installer lists the machine's name at this address. Any other line in /etc/hosts is somebody's choice. */
+const INSTALLER_ADDRESS = "127.0.1.1";
 
 /** How many names are tested at a time. */
 export const PARALLEL_TESTS = 128;
@@ -31,6 +38,9 @@ export function inTime<T>(signal: AbortSignal, work: (signal: AbortSignal) => Pr
   return withTimeout(TIMEOUT, signal, () => new Error(`no answer within ${formatDuration(TIMEOUT)}`), work);
 }
 
+/** Behind NAT or a load balancer, an address that is not one of these may lead here all the same. */
+export const isOwnAddress = (address: string): boolean => isLoopback(address) || ownAddresses().includes(address);
+
 /**
  * A name's addresses: from /etc/hosts, else from DNS. getaddrinfo would do the same, but only two at a time, and it
  * cannot be cancelled.
@@ -38,7 +48,10 @@ export function inTime<T>(signal: AbortSignal, work: (signal: AbortSignal) => Pr
 export async function addressesOf(name: string, signal: AbortSignal): Promise<string[]> {
   if (isIp(name)) return [name];
   const listed = fromHostsFile(name);
-  if (listed.length > 0) return listed;
+  return listed.length > 0 ? listed : fromDns(name, signal);
+}
+
+async function fromDns(name: string, signal: AbortSignal): Promise<string[]> {
   signal.throwIfAborted();
   const resolver = new Resolver({ timeout: SECOND, tries: 2 });
   const cancel = (): void => resolver.cancel();
@@ -60,49 +73,120 @@ function fromHostsFile(name: string): string[] {
   return unique(entries.flatMap(([address = "", ...names]) => (names.includes(name) ? address : [])));
 }
 
-/** Runs `test` against each of the name's addresses. Like Let's Encrypt, it heeds IPv4 only if IPv6 gives no answer. */
-export async function testAddresses(
-  { type, name, address: given }: Challenge,
+/** How the self-test went at one address. */
+export interface AddressTest {
+  address: string;
+  status: "passed" | "wrong" | "unproven";
+  caveat?: AcmakeError | undefined;
+}
+
+/** How it went at all of a name's addresses together. */
+export interface NameTest<T extends AddressTest> {
+  status: AddressTest["status"];
+  /** Where the answer was right. */
+  passedAt: string[];
+  /** The test that decided against the name or, if it passed, one that some CAs would stumble over. */
+  failed?: T | undefined;
+  /** What is wrong, where it is not that a test failed. */
+  error?: AcmakeError | undefined;
+  /** What the other addresses show about the one that failed. */
+  details: string[];
+  hint?: string | undefined;
+}
+
+/** Runs `test` against each of the name's addresses, and against those in DNS too if /etc/hosts hides them. */
+export async function testAddresses<T extends AddressTest>(
+  challenge: Challenge,
   signal: AbortSignal,
-  test: (address: string) => Promise<FinalVerdict>,
-): Promise<FinalVerdict> {
-  const unproven = (reason: string, hint: string): FinalVerdict => ({
-    status: "unproven",
-    error: new AcmakeError("challenge", `${type} self-test found no address: ${reason}`, { subject: name, hint }),
-  });
+  test: (address: string) => Promise<T>,
+): Promise<NameTest<T>> {
+  const { type, name, address: given } = challenge;
+  const tests = new Map<string, Promise<T>>();
+  const testAll = async (addresses: string[]): Promise<NameTest<T>> => {
+    const family = (ipv6: boolean): Promise<T[]> => {
+      const chosen = addresses.filter((address) => address.includes(":") === ipv6).slice(0, MOST_ADDRESSES);
+      return Promise.all(chosen.map((address) => remember(tests, address, () => test(address))));
+    };
+    const [six, four] = await Promise.all([family(true), family(false)]);
+    return weigh(six, four) ?? noAddress("there is no A or AAAA record", "add a DNS record that leads to this host");
+  };
+  const noAddress = (reason: string, hint: string): NameTest<T> => {
+    const error = new AcmakeError("challenge", `${type} self-test found no address: ${reason}`, {
+      subject: name,
+      hint,
+    });
+    return { status: "unproven", passedAt: [], details: [], error };
+  };
+
+  const listed = given || isIp(name) ? [] : fromHostsFile(name);
+  if (listed.length > 0) {
+    const late = (): Error => new Error("DNS is not answering");
+    const lookup = withTimeout(SECOND_OPINION_TIMEOUT, signal, late, (limit) => fromDns(name, limit));
+    const [byHosts, inDns] = await Promise.all([testAll(listed), lookup.catch(() => listed)]);
+    signal.throwIfAborted();
+    if (inDns.length > 0 && inDns.every((address) => listed.includes(address))) return byHosts;
+    return compare(challenge, { ...byHosts, addresses: listed }, { ...(await testAll(inDns)), addresses: inDns });
+  }
   let addresses: string[];
   try {
     addresses = await inTime(signal, (limit) => addressesOf(given ?? name, limit));
   } catch (error) {
     signal.throwIfAborted();
-    return unproven(describeFault(error), "check the name's DNS servers, and those in /etc/resolv.conf");
+    return noAddress(describeFault(error), "check the name's DNS servers, and those in /etc/resolv.conf");
   }
-  const family = (ipv6: boolean): Promise<FinalVerdict[]> =>
-    Promise.all(
-      addresses
-        .filter((address) => address.includes(":") === ipv6)
-        .slice(0, MOST_ADDRESSES)
-        .map(test),
-    );
-  const [six, four] = await Promise.all([family(true), family(false)]);
-  return weigh(six, four) ?? unproven("there is no A or AAAA record", "add a DNS record that leads to this host");
+  return testAll(addresses);
 }
 
-function weigh(six: FinalVerdict[], four: FinalVerdict[]): FinalVerdict | undefined {
-  const first = (verdicts: FinalVerdict[], status: string): FinalVerdict | undefined =>
-    verdicts.find((verdict) => verdict.status === status);
-  const answer = (verdicts: FinalVerdict[]): FinalVerdict | undefined =>
-    first(verdicts, "wrong") ?? first(verdicts, "passed");
-  const verdict = answer(six) ?? answer(four) ?? four[0] ?? six[0];
-  const astray = (error: AcmakeError): AcmakeError =>
-    error.with({
-      details: [...error.details, "over IPv4 the answer is right, but CAs try IPv6 first"],
-      hint: "correct or remove the name's AAAA record, or have the server answer over IPv6 too",
-    });
-  const fourIsRight = answer(four)?.status === "passed";
-  if (verdict?.status === "wrong" && fourIsRight) return { status: "wrong", error: astray(verdict.error) };
-  if (verdict?.status !== "passed") return verdict;
-  const odd = [...six, ...four].find((other) => other.status !== "passed");
-  if (!odd) return verdict;
-  return { status: "passed", caveat: six.includes(odd) && fourIsRight ? astray(odd.error) : odd.error };
+/** Like Let's Encrypt, it heeds IPv4 only if IPv6 gives no answer. */
+function weigh<T extends AddressTest>(six: T[], four: T[]): NameTest<T> | undefined {
+  const first = (tests: T[], wanted: T["status"]): T | undefined => tests.find(({ status }) => status === wanted);
+  const answer = (tests: T[]): T | undefined => first(tests, "wrong") ?? first(tests, "passed");
+  const decisive = answer(six) ?? answer(four) ?? four[0] ?? six[0];
+  if (!decisive) return undefined;
+  const { status, caveat } = decisive;
+  const all = [...six, ...four];
+  const passedAt = all.flatMap((test) => (test.status === "passed" ? test.address : []));
+  const failed = status === "passed" ? all.find((test) => test.status !== "passed") : decisive;
+  const result = { status, passedAt, failed, error: caveat };
+  if (!failed || !six.includes(failed) || answer(four)?.status !== "passed") return { ...result, details: [] };
+  const hint = isOwnAddress(failed.address) ? undefined : "correct or remove the name's AAAA record";
+  return { ...result, details: ["over IPv4 the answer is right, but CAs try IPv6 first"], hint };
+}
+
+/**
+ * Most CAs go by DNS. But a private one may read this /etc/hosts, and a line there is the way round split DNS and NAT,
+ * so what DNS's addresses answer never stops an order.
+ */
+function compare<T extends AddressTest>(
+  { type, name }: Challenge,
+  hosts: NameTest<T> & { addresses: string[] },
+  dns: NameTest<T> & { addresses: string[] },
+): NameTest<T> {
+  const inDns = dns.addresses.length > 0 ? `gives ${abridge(dns.addresses)}` : "has no A or AAAA record for it";
+  const difference = `/etc/hosts has the name at ${abridge(hosts.addresses)}, but DNS ${inDns}`;
+  const noted = (test: NameTest<T>): NameTest<T> => ({ ...test, details: [difference, ...test.details] });
+  const byInstaller = hosts.addresses.includes(INSTALLER_ADDRESS);
+
+  if (dns.status === "passed") {
+    if (hosts.status === "passed" || byInstaller) return noted(dns);
+    const hint = "correct or remove the name's line in /etc/hosts";
+    return { ...hosts, details: [`${difference}, where the answer is right`], hint };
+  }
+  if (dns.status === "wrong" && byInstaller && hosts.status !== "wrong") return noted({ ...dns, status: "unproven" });
+  if (hosts.status !== "passed") return noted(hosts);
+  const error = new AcmakeError("challenge", `${type} self-test passed, but only by way of /etc/hosts`, {
+    subject: name,
+    hint: "add a DNS record that leads to this host, unless the CA reads this /etc/hosts",
+  });
+  return noted({ ...dns, status: "passed", passedAt: hosts.passedAt, error });
+}
+
+/** `failure` is the solver's account of the test that failed, if one did. */
+export function toVerdict(test: NameTest<AddressTest>, failure: AcmakeError | undefined): FinalVerdict {
+  const { status, passedAt, details, hint } = test;
+  const found = failure ?? test.error;
+  const error = found?.with({ details: [...found.details, ...details], hint: hint ?? found.hint });
+  if (status === "passed") return { status, passedAt, caveat: error };
+  if (!error) throw new Error("a self-test failed without a reason");
+  return { status, error };
 }

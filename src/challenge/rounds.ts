@@ -190,12 +190,18 @@ function conclude(publisher: Publisher, progress: Progress): NameResult {
   if (chosen?.status === "passed") return { ...result, verdict: chosen };
   const failures = selfTests.filter(isFailure);
   const main = chosen ?? foremost(failures);
+  const worthTelling = failures.filter(({ type }) => type !== "tls-alpn-01" || countsOnTlsAlpn(publisher));
   const untried = progress.allowedFailed ? [] : publisher.ruledOut(pending);
   const notes = untried.length > 0 ? [`its CAA records rule out ${untried.join(" and ")}`] : [];
   const verdict: FinalVerdict = main
-    ? { status: main.status, error: explain(name, main, failures, notes) }
+    ? { status: main.status, error: explain(name, main, worthTelling, notes) }
     : { status: "unavailable", error: nothingOffered(publisher, pending) };
   return { ...result, verdict };
+}
+
+/** Otherwise it is tried only on the off chance, and that it failed too would bury the cause. */
+function countsOnTlsAlpn({ route: { challenge }, lastType }: Publisher): boolean {
+  return challenge.types !== undefined || challenge.tlsAlpnPorts.length > 0 || lastType === "tls-alpn-01";
 }
 
 function nothingOffered({ route, types, avoid = [] }: Publisher, pending: PendingName): AcmakeError {

@@ -33,7 +33,7 @@ interface HttpRoute {
 
 type TestResult =
   /** The self-test saw the answer, or is switched off. A caveat is something that some CAs would stumble over. */
-  | { status: "passed"; caveat?: AcmakeError | undefined }
+  | { status: "passed"; passedAt?: string[]; caveat?: AcmakeError | undefined }
   /** The self-test could not connect, which proves nothing behind NAT or split DNS. It may have `reached` a server first. */
   | { status: "unproven"; error: AcmakeError; reached?: boolean }
   /** The self-test got another answer, as the CA would. */

@@ -11,8 +11,17 @@ import { DAY } from "../base/time.ts";
 import { encodeKey, generateKey } from "../pki/keys.ts";
 import { isIp } from "../pki/names.ts";
 import { Extension, selfSigned } from "../pki/x509.ts";
+import { leadHere, notOurs } from "./explain.ts";
 import { Listeners } from "./listeners.ts";
-import { describeFault, inTime, PARALLEL_TESTS, testAddresses } from "./reach.ts";
+import {
+  type AddressTest,
+  describeFault,
+  inTime,
+  isOwnAddress,
+  PARALLEL_TESTS,
+  testAddresses,
+  toVerdict,
+} from "./reach.ts";
 import type { Answers, Challenge, FinalVerdict, Route, Solver, SolverContext } from "./solver.ts";
 
 export function createTlsAlpnSolver({ now, report }: SolverContext): Solver {
@@ -118,29 +127,43 @@ export function serverName(name: string): string {
 const PORT = 443;
 
 /** Shakes hands as the CA will, and expects the certificate `der`. */
-function selfTest(challenge: Challenge, der: Buffer, signal: AbortSignal): Promise<FinalVerdict> {
-  const { name } = challenge;
-  return testAddresses(challenge, signal, async (host) => {
-    const where = formatAddress({ host, port: PORT });
-    const fail = (status: "wrong" | "unproven", message: string, hint: string): FinalVerdict => ({
-      status,
-      error: new AcmakeError("challenge", `tls-alpn-01 self-test ${message}`, { subject: name, hint }),
-    });
-    const passOn = `have the server there pass ${PROTOCOL} connections to one of request.challenge.tls-alpn-ports`;
-    try {
-      const served = await inTime(signal, (limit) => handshake(host, name, limit));
-      return served?.equals(der)
-        ? { status: "passed" }
-        : fail("wrong", `got another certificate from ${where}`, passOn);
-    } catch (error) {
-      signal.throwIfAborted();
-      const reason = describeFault(error);
-      const refused = errno(error)?.startsWith("ERR_SSL");
-      if (refused) return fail("wrong", `was refused the handshake by ${where}: ${reason}`, passOn);
-      const hint = `check that the name leads to this host, and that no firewall closes port ${PORT}`;
-      return fail("unproven", `could not connect to ${where}: ${reason}`, hint);
-    }
-  });
+async function selfTest(challenge: Challenge, der: Buffer, signal: AbortSignal): Promise<FinalVerdict> {
+  const test = await testAddresses(challenge, signal, (address) => testAt(address, challenge, der, signal));
+  return toVerdict(test, test.failed?.error);
+}
+
+async function testAt(
+  address: string,
+  { name }: Challenge,
+  der: Buffer,
+  signal: AbortSignal,
+): Promise<AddressTest & { error?: AcmakeError }> {
+  const where = formatAddress({ host: address, port: PORT });
+  const fail = (
+    status: "wrong" | "unproven",
+    message: string,
+    advice: string,
+  ): AddressTest & { error: AcmakeError } => {
+    const facts = isOwnAddress(address)
+      ? { hint: advice }
+      : { details: [notOurs(address)], hint: leadHere(name, address, PORT) };
+    const error = new AcmakeError("challenge", `tls-alpn-01 self-test ${message}`, { subject: name, ...facts });
+    return { address, status, error };
+  };
+  const passOn = `have the server there pass ${PROTOCOL} connections to one of request.challenge.tls-alpn-ports`;
+  try {
+    const served = await inTime(signal, (limit) => handshake(address, name, limit));
+    return served?.equals(der)
+      ? { address, status: "passed" }
+      : fail("wrong", `got another certificate from ${where}`, passOn);
+  } catch (error) {
+    signal.throwIfAborted();
+    const reason = describeFault(error);
+    const refused = errno(error)?.startsWith("ERR_SSL");
+    if (refused) return fail("wrong", `was refused the handshake by ${where}: ${reason}`, passOn);
+    const hint = `see that a server listens at ${where}, and that no firewall closes the port`;
+    return fail("unproven", `could not connect to ${where}: ${reason}`, hint);
+  }
 }
 
 async function handshake(host: string, name: string, signal: AbortSignal): Promise<Buffer | undefined> {

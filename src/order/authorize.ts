@@ -7,7 +7,7 @@ import { warn } from "../base/events.ts";
 import { spell } from "../challenge/choice.ts";
 import { standsInForHttp } from "../challenge/luck.ts";
 import type { NameResult, PendingName, ProofOptions } from "../challenge/rounds.ts";
-import type { Challenge } from "../challenge/solver.ts";
+import type { Challenge, FinalVerdict } from "../challenge/solver.ts";
 import { lastChallenge } from "../plan/plan.ts";
 import { CHALLENGE_TYPES, type ChallengeType } from "../target/target.ts";
 import { type Attempt, type InPhase, type OpenOrder, type PastReady, pastReady, REQUESTS_AT_ONCE } from "./attempt.ts";
@@ -18,6 +18,7 @@ import { errorWarner, explainFailures } from "./validation-errors.ts";
 export async function authorize(attempt: Attempt, open: InPhase<"pending">): Promise<InPhase<"ready"> | PastReady> {
   const { snapshot, solvers, plan, target, avoid, failedBefore, signal, report } = attempt;
   const unproved = await readUnproved(attempt, open);
+  const selfTests = new Map<string, FinalVerdict>();
   const conclude = (
     { order, failed: [first, ...others], begunEarlier }: Validation,
     record = open.record,
@@ -28,12 +29,13 @@ export async function authorize(attempt: Attempt, open: InPhase<"pending">): Pro
     const failedNames = [first, ...others].flatMap(({ authorization, type }) => (type ? spell(authorization) : []));
     // The CA may have looked for an answer while the run that published it was dead.
     const inherited = begunEarlier || unproved.some(hasBegun);
-    return { ...latest, phase: "failed", error: explainFailures(first, others), failedTypes, failedNames, inherited };
+    const error = explainFailures(first, others, selfTests);
+    return { ...latest, phase: "failed", error, failedTypes, failedNames, inherited };
   };
 
   const failed = unproved.map((authorization) => ({ authorization })).filter(hasFailed);
   if (failed.length > 0) return conclude({ order: open.order, failed });
-  const warnOfErrors = errorWarner(attempt);
+  const warnOfErrors = errorWarner(attempt, selfTests);
   if (unproved.length === 0) return conclude(await validate(attempt, open, { answers: [], last: true, warnOfErrors }));
 
   solvers.preflight(target, target.requestNames);
@@ -48,6 +50,7 @@ export async function authorize(attempt: Attempt, open: InPhase<"pending">): Pro
   };
   let unanswered = unproved.length;
   for await (const results of solvers.rounds(target, unproved.map(toPendingName), options)) {
+    for (const { name, verdict } of results) selfTests.set(name, verdict);
     await noteStandIns(attempt, results).catch((error) => warn(report, error));
     const challenges = results.flatMap(({ challenge }) => challenge ?? []);
     report({ type: "progress", target: target.file, step: "waiting for the CA to validate" });

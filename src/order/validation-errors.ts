@@ -4,7 +4,8 @@ import { groupBy, unique } from "../base/collections.ts";
 import type { AcmakeError, Problem } from "../base/error.ts";
 import { abridge } from "../base/text.ts";
 import { spell } from "../challenge/choice.ts";
-import type { ChallengeType } from "../target/target.ts";
+import type { FinalVerdict } from "../challenge/solver.ts";
+import { CHALLENGE_TYPES, type ChallengeType } from "../target/target.ts";
 import type { Attempt } from "./attempt.ts";
 
 /** An authorization as last read, and the type of challenge that this run answered for it. */
@@ -13,13 +14,16 @@ export interface Proof {
   type?: ChallengeType;
 }
 
+/** How this run's self-tests ended, by name, with any "*.". */
+export type SelfTests = ReadonlyMap<string, FinalVerdict>;
+
 /** Takes challenges as they were just seen, and warns of the errors on open ones that it has not shown yet. */
 export type ErrorWarner = (seen: { authorization: Authorization; challenge: AcmeChallenge }[]) => void;
 
 /** For one order. Vault words each name's error differently, so there may be as many errors as names. */
 const MOST_WARNINGS = 3;
 
-export function errorWarner({ target, report }: Attempt): ErrorWarner {
+export function errorWarner({ target, report }: Attempt, selfTests: SelfTests): ErrorWarner {
   const known = new Set<string>();
   return (seen) => {
     const errors = seen.flatMap(({ authorization, challenge: { type, status, error } }) =>
@@ -32,7 +36,12 @@ export function errorWarner({ target, report }: Attempt): ErrorWarner {
       if (!first || known.has(key) || known.size > MOST_WARNINGS) continue;
       known.add(key);
       const lead = `the CA cannot validate ${abridge(alike.map(({ name }) => name))} by ${first.type} yet`;
-      const { message, details, hint } = challengeError(lead, first.problem);
+      const type = CHALLENGE_TYPES.find((each) => each === first.type);
+      const { message, details, hint } = besideSelfTest(
+        challengeError(lead, first.problem),
+        type,
+        selfTests.get(first.name),
+      );
       const warning =
         known.size > MOST_WARNINGS
           ? { message: "the CA reports further errors for this order, which are left out here" }
@@ -46,8 +55,8 @@ export function errorWarner({ target, report }: Attempt): ErrorWarner {
 const MOST_OTHER_CAUSES = 4;
 
 /** One error for all the names. */
-export function explainFailures(first: Proof, others: Proof[]): AcmakeError {
-  const error = explainFailure(first);
+export function explainFailures(first: Proof, others: Proof[], selfTests: SelfTests): AcmakeError {
+  const error = besideSelfTest(explainFailure(first), first.type, selfTests.get(spell(first.authorization)));
   const names = (errors: AcmakeError[]): string => errors.map(({ subject }) => subject).join(", ");
   const causes = [...groupBy(others.map(explainFailure), ({ message }) => message)];
   const more = causes
@@ -69,11 +78,46 @@ function explainFailure({ authorization, type }: Proof): AcmakeError {
 /** Types mislead here: Vault calls its own refusal a wrong answer, and step-ca a wrong answer a rejected name. */
 function challengeError(lead: string, problem: Problem): AcmakeError {
   const error = problemError("validation", lead, problem);
-  if (problem.detail?.includes("disallowed ip range")) {
+  if (isBarredByVault(problem)) {
     return error.with({
       hint: "let Vault validate at this address, by challenge_permitted_ip_ranges in its config/acme",
     });
   }
   if (!isProblem(error, "rejectedIdentifier")) return error;
   return error.with({ hint: "the CA may have got a wrong answer; find the cause with: acmake check" });
+}
+
+const isBarredByVault = ({ detail }: Problem = {}): boolean => detail?.includes("disallowed ip range") ?? false;
+
+/** The problems that mean that the CA did not get the answer, as opposed to a CAA record or a fault of its own. */
+const NO_ANSWER = ["connection", "dns", "incorrectResponse", "rejectedIdentifier", "tls", "unauthorized"];
+
+/** `check` would only repeat the self-test, so the error says what that saw instead of sending anyone there. */
+export function besideSelfTest(
+  error: AcmakeError,
+  type: ChallengeType | undefined,
+  verdict: FinalVerdict | undefined,
+): AcmakeError {
+  if (!type || !verdict || !isProblem(error, ...NO_ANSWER) || isBarredByVault(error.problem)) return error;
+  const add = (lines: string[], hint: string | undefined): AcmakeError =>
+    error.with({ details: [...error.details, ...lines], hint: hint ?? error.hint });
+  // Its details were given as a warning, before the CA was asked.
+  if (verdict.status !== "passed") return add(["the self-test failed too"], verdict.error.hint);
+  if (type === "dns-01") return add([], "see what the zone's name servers answer when asked from outside your network");
+
+  const { passedAt = [], caveat } = verdict;
+  // A CA that names an address where the answer is right did not stumble over the caveat.
+  if (caveat && !passedAt.some((address) => mentions(error.message, address)))
+    return add([caveat.message, ...caveat.details], caveat.hint);
+  const passed = passedAt.length > 0 ? [`from this machine the answer is right, at ${abridge(passedAt)}`] : [];
+  const port = type === "http-01" ? 80 : 443;
+  if (isProblem(error, "dns")) return add(passed, "give the name an A or AAAA record that the CA can see and reach");
+  if (isProblem(error, "connection"))
+    return add(passed, `let the CA reach port ${port} at the name's public address, through each firewall and router`);
+  if (passed.length === 0) return add([], "to have acmake look for the cause, remove request.challenge.http-self-test");
+  return add(passed, `see that the name leads to the same server from outside your network, on port ${port}`);
+}
+
+function mentions(text: string, address: string): boolean {
+  return new RegExp(`(?<![\\w.:])${address.replaceAll(".", "\\.")}(?![\\w.])`).test(text);
 }

@@ -2,7 +2,7 @@
 import type { AttentionItem } from "../base/attention.ts";
 import { abridge } from "../base/text.ts";
 import { isPinnedToHooks } from "../challenge/hooks.ts";
-import { acceptStandIn, retestCommand, risks } from "../challenge/luck.ts";
+import { acceptStandIn, retestCommand, risks, thenRun } from "../challenge/luck.ts";
 import type { Retest } from "../order/retest.ts";
 import { knownFaults, pruneRoutes, standIns } from "../order/routes.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
@@ -47,10 +47,10 @@ export function describeFaults(target: Target, faults: RouteFault[]): AttentionI
   if (!first) return undefined;
   const { used, seenBy, causes, advice } = first;
   const byHook = faults.some((fault) => fault.byHook);
-  const then =
+  const hint =
     seenBy === "ca"
-      ? `set request.challenge.types to [http-01, ${used}], which ends this warning`
-      : `run: ${retestCommand(target, byHook)}; ${acceptStandIn(used)}`;
+      ? `${advice}; then set request.challenge.types to [http-01, ${used}], which ends this warning`
+      : `${thenRun(advice, retestCommand(target, byHook))}; ${acceptStandIn(used)}`;
   return {
     kind: "route",
     severity: "warning",
@@ -59,7 +59,7 @@ export function describeFaults(target: Target, faults: RouteFault[]): AttentionI
     target: target.file,
     message: `http-01 does not work for ${abridge(faults.map(({ name }) => name))}; ${used} was used instead`,
     details: [...causes, ...risks(target, used)],
-    hint: `${advice}; then ${then}`,
+    hint,
   };
 }
 

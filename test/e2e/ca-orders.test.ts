@@ -121,7 +121,7 @@ test("whatever path an order takes to valid, one certificate comes of it, and po
   });
   const issued = pebble.issued();
 
-  const oneWarning = /^acmake: warning: desired\/retryingChallenge: .* yet: the probe timed out .*\n +hint: .*\n$/;
+  const oneWarning = /^acmake: warning: desired\/retryingChallenge: .* yet: the probe timed out .*\n( +.*\n){2}$/;
   expect(await cases.run("--batch")).toMatchObject({ status: 0, stderr: expect.stringMatching(oneWarning) });
   expect(cases.unused()).toEqual([]);
   expect(cases.each((key) => cases.shim(key).requests("newOrder").length)).toEqual(cases.each(() => 1));

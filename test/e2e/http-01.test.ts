@@ -135,11 +135,9 @@ test("each wrong set-up has its own message, stops before the CA validates, and 
   const { status, stderr } = await site.acmake("--batch");
   const about = (file) => stderr.split(/^acmake: /m).find((entry) => entry.startsWith(`desired/${file}: `));
   expect(status).toBe(1);
-  expect(about("busy.test")).toMatch(
-    /got 404.*cannot listen on :80: the port is in use.*hint: have the server that holds/s,
-  );
+  expect(about("busy.test")).toMatch(/got 404.*nginx holds port 80.*hint: run: acmake quickstart/s);
   expect(about("404")).toMatch(
-    /404\.test: http-01 self-test got 404.*the token is in .*webroot-paths.*acmake check 404/s,
+    /404\.test: http-01 self-test got 404.*serves the token for good\.test.*acmake check 404\.test/s,
   );
   expect(about("body.test")).toMatch(/got the wrong body.*received "<h1>Welcome/s);
   expect(about("lost.test")).toMatch(/redirect that lost the path.*redirected to http:\/\/body\.test\/\n.*Welcome/s);
@@ -165,7 +163,7 @@ test("a user who may not open port 80 is told so", async () => {
   const site = createSite(pebble, only());
   site.target("a.test");
   const { stdout } = await site.acmake("check", { uid: NOBODY });
-  expect(stdout).toMatch(/the port is closed.*the port is privileged.*hint: .*CAP_NET_BIND_SERVICE/s);
+  expect(stdout).toMatch(/the port is closed.*this user may not.*hint: .*CAP_NET_BIND_SERVICE/s);
 });
 
 test.each(["SIGINT", "SIGTERM", "SIGKILL"])("what was published is removed after %s", async (signal) => {

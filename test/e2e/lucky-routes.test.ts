@@ -43,7 +43,7 @@ test("a webroot that nginx does not serve is warned of from before the first ord
   const first = await site.acmake("want shop.test --batch");
   expect([first.status, warnedOf(first), typeOf(site, "shop.test")]).toEqual([0, ["shop"], "tls-alpn-01"]);
   expect(first.stderr).toMatch(
-    /tls-alpn-01 was used instead.*got 404.*port 443.*hint: .*webroot-paths.*acmake reconcile desired\/shop.*\[tls-alpn-01\]/s,
+    /tls-alpn-01 was used instead.*got 404.*port 443.*hint: .*--webroot DIR; to rely on .*\[tls-alpn-01\]/s,
   );
   // This renewal has nothing to prove.
   expect(warnedOf(await site.acmake("--batch --force shop"))).toEqual(["shop"]);

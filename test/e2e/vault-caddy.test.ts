@@ -137,12 +137,12 @@ test("a web server that Caddy never reaches fails in Caddy's words, after a few 
   expect([site.list("keys"), site.list("../webroot")]).toEqual([[], []]);
 });
 
-test("a wrong answer, which Caddy calls a rejected name, fails at once and points to check", async () => {
+test("a wrong answer, which Caddy calls a rejected name, fails at once and points to the self-test", async () => {
   const site = await behindWebServer(caddy, (response) => response.end("another site"));
   site.target("wrong.test");
 
   const { status, stderr } = await site.acmake("--batch");
   expect(status).toBe(1);
-  expect(stderr).toMatch(/could not validate it by http-01: .*\(rejectedIdentifier\)\n +hint: .*acmake check\n$/);
+  expect(stderr).toMatch(/could not validate it by http-01: .*\(rejectedIdentifier\)\n +hint: .*http-self-test\n$/);
   expect(warnings(stderr)).toEqual([]);
 });

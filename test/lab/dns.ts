@@ -17,7 +17,8 @@ export interface Dns {
   management: string;
   a(name: string, ...addresses: string[]): Promise<void>;
   aaaa(name: string, ...addresses: string[]): Promise<void>;
-
+  /** Changes the option of that name. */
+  defaultA(address: string): Promise<void>;
   caa(name: string, ...policies: { tag: string; value: string }[]): Promise<void>;
   servfail(name: string): Promise<void>;
   clear(type: "a" | "aaaa" | "txt" | "cname" | "caa" | "servfail", name: string): Promise<void>;
@@ -51,7 +52,7 @@ export async function startDns(options: DnsOptions = {}): Promise<Dns> {
     management,
     a: (name, ...addresses) => post("add-a", name, { addresses }),
     aaaa: (name, ...addresses) => post("add-aaaa", name, { addresses }),
-
+    defaultA: (ip) => post("set-default-ipv4", "", { ip }),
     caa: (name, ...policies) => post("add-caa", name, { policies }),
     servfail: (name) => post("set-servfail", name),
     clear: (type, name) => post(`clear-${type}`, name),

@@ -1,3 +1,4 @@
+// Fetching a token as the CA will: directly, following redirects, and whatever certificates it meets.
 import { once } from "node:events";
 import { request as httpRequest, type IncomingMessage } from "node:http";
 import { request as httpsRequest } from "node:https";
@@ -5,81 +6,64 @@ import { isIP, type LookupFunction } from "node:net";
 import { AcmakeError, errno } from "../../base/error.ts";
 import { VERSION } from "../../base/version.ts";
 import { CHALLENGE_PATH } from "../../target/target.ts";
-import { addressesOf, describeFault, inTime, testAddresses } from "../reach.ts";
-import type { Challenge, FinalVerdict } from "../solver.ts";
+import { type AddressTest, addressesOf, describeFault, inTime, type NameTest, testAddresses } from "../reach.ts";
+import type { Challenge } from "../solver.ts";
 
 /** As many as Let's Encrypt follows. */
-const MOST_REDIRECTS = 10;
+export const MOST_REDIRECTS = 10;
 const LONGEST_BODY = 4096;
 
-interface Reply {
+export interface Reply {
   status: number;
-  location: string | undefined;
+  location?: string | undefined;
+  /** Read only with status 200. */
   body: string;
+  /** Its Server header. */
+  server?: string | undefined;
 }
 
-/** Fetches the token as the CA will: directly, following redirects, and whatever certificates it meets. */
-export function selfTest(challenge: Challenge, signal: AbortSignal): Promise<FinalVerdict> {
-  return testAddresses(challenge, signal, (address) => testAt(address, challenge, signal));
+/** One request at one address, and where it led. */
+export interface Fetch extends AddressTest {
+  url: string;
+  redirects: string[];
+  /** The last reply, or why none came. */
+  end: Reply | { code: string | undefined; reason: string };
 }
 
-async function testAt(address: string, challenge: Challenge, signal: AbortSignal): Promise<FinalVerdict> {
-  const { name, token } = challenge;
-  const start = new URL(`http://${name.includes(":") ? `[${name}]` : name}${CHALLENGE_PATH}${token}`);
+export function selfTest(challenge: Challenge, signal: AbortSignal): Promise<NameTest<Fetch>> {
+  return testAddresses(challenge, signal, (address) => fetchToken(address, challenge, signal));
+}
+
+/** Asks `address` for the token, by default at the path where the CA will. */
+export async function fetchToken(
+  address: string,
+  { name, token, keyAuthorization }: Challenge,
+  signal: AbortSignal,
+  path = CHALLENGE_PATH + token,
+): Promise<Fetch> {
+  const start = new URL(`http://${name.includes(":") ? `[${name}]` : name}${path}`);
   const hops: URL[] = [];
-  const fault = (message: string, hint?: string, evidence: string[] = []): AcmakeError => {
-    const trail = [`asked ${address} for ${start}`, ...hops.map((url) => `redirected to ${brief(url.href, 200)}`)];
-    const details = hops.length > 0 ? [...trail, ...evidence] : [`asked the server at ${address}`, ...evidence];
-    return new AcmakeError("challenge", `http-01 self-test ${message}`, { subject: name, details, hint });
-  };
-  const here = (): string => brief((hops.at(-1) ?? start).href, 200);
-
-  let reply: Reply;
-  try {
-    reply = await inTime(signal, (limit) => follow(start, address, hops, limit));
-  } catch (error) {
+  const end = await inTime(signal, (limit) => follow(start, address, hops, limit)).catch((error: unknown) => {
     signal.throwIfAborted();
-    if (errno(error)?.startsWith("HPE_")) {
-      return { status: "wrong", error: fault(`got a reply that is not HTTP from ${here()}`) };
-    }
-    const hint =
-      hops.length > 0
-        ? `have a server answer where the redirect leads, or exempt ${CHALLENGE_PATH} from it`
-        : "check that the name leads to this host, and that no firewall closes port 80";
-    const reached = hops.length > 0 || errno(error) === "ECONNRESET";
-    return { status: "unproven", error: fault(`could not fetch ${here()}: ${describeFault(error)}`, hint), reached };
-  }
-
-  const { status, location, body } = reply;
+    return { code: errno(error), reason: describeFault(error) };
+  });
+  const fetch = { address, url: start.href, redirects: hops.map(({ href }) => href), end };
+  // Node's HTTP parser gives codes of this form.
+  if ("reason" in end) return { ...fetch, status: end.code?.startsWith("HPE_") ? "wrong" : "unproven" };
   // RFC 8555 section 8.3: white space at the end is ignored.
-  if (status === 200 && body.trimEnd() === challenge.keyAuthorization) {
-    const hint = "Let's Encrypt follows redirects only to hostnames, on ports 80 and 443";
-    const odd = hops.some(
-      ({ port, hostname }) =>
-        !["", "80", "443"].includes(port) || (hostname !== start.hostname && isIP(bare(hostname))),
-    );
-    return {
-      status: "passed",
-      caveat: odd ? fault("passed, but by a redirect that a CA may refuse", hint) : undefined,
-    };
-  }
-  const wrong = (...facts: Parameters<typeof fault>): FinalVerdict => ({ status: "wrong", error: fault(...facts) });
-  const keepPath = `have the redirect keep the path, or exempt ${CHALLENGE_PATH} from it`;
-  if (location !== undefined) {
-    const looped = hops.length >= MOST_REDIRECTS;
-    return wrong(
-      looped ? "was redirected in a loop" : `was redirected to ${brief(location)}, which is no web address`,
-      keepPath,
-    );
-  }
-  const quoted =
-    status === 200 ? [`expected ${challenge.keyAuthorization}`, `received ${JSON.stringify(brief(body))}`] : [];
-  const got = `got ${status === 200 ? "the wrong body" : status} from ${here()}`;
-  if (hops.length > 0 && !hops.at(-1)?.href.includes(token))
-    return wrong(`${got}, after a redirect that lost the path`, keepPath, quoted);
-  const stateless = status === 200 && body.startsWith(`${token}.`);
-  const hint = "the web server answers for another account: give it the one from acmake account-thumbprint";
-  return wrong(got, stateless ? hint : undefined, quoted);
+  if (end.status !== 200 || end.body.trimEnd() !== keyAuthorization) return { ...fetch, status: "wrong" };
+
+  const odd = hops.find(
+    ({ port, hostname }) => !["", "80", "443"].includes(port) || (hostname !== start.hostname && isIP(bare(hostname))),
+  );
+  const caveat =
+    odd &&
+    new AcmakeError("challenge", "http-01 self-test passed, but by a redirect that a CA may refuse", {
+      subject: name,
+      details: [`redirected to ${odd.origin}`],
+      hint: "redirect only to hostnames, on ports 80 and 443, as Let's Encrypt follows no others",
+    });
+  return { ...fetch, status: "passed", caveat };
 }
 
 /** The last reply that redirects lead to. Each is added to `hops`. */
@@ -114,11 +98,10 @@ async function get(url: URL, addresses: string[], signal: AbortSignal): Promise<
         if (body.length > LONGEST_BODY) break;
       }
     }
-    return { status, location, body };
+    return { status, location, body, server: response.headersDistinct.server?.[0] };
   } finally {
     request.destroy();
   }
 }
 
 const bare = (hostname: string): string => hostname.replace(/^\[|\]$/g, "");
-const brief = (text: string, length = 100): string => (text.length > length ? `${text.slice(0, length)}…` : text);

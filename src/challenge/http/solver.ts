@@ -8,9 +8,12 @@ import { CHALLENGE_PATH, STANDARD_WEBROOT } from "../../target/target.ts";
 import { summarize, throwAll } from "../explain.ts";
 import { type HookAnswers, type HookChallenge, isPinnedToHooks, startHooks, stopHooks } from "../hooks.ts";
 import { Listeners } from "../listeners.ts";
-import { PARALLEL_TESTS } from "../reach.ts";
+import { thenRun } from "../luck.ts";
+import { type NameTest, PARALLEL_TESTS, toVerdict } from "../reach.ts";
 import type { Answers, Challenge, FinalVerdict, Route, Solver, SolverContext, Verdict } from "../solver.ts";
-import { selfTest } from "./self-test.ts";
+import { type Diagnosis, diagnose, wasAnswered } from "./diagnose.ts";
+import { createFactFinder } from "./facts.ts";
+import { type Fetch, selfTest } from "./self-test.ts";
 import { removeTokens, writeTokens } from "./webroot.ts";
 
 /** Where web servers that were set up for acmetool forward the challenges. */
@@ -22,6 +25,8 @@ interface Ways {
   port80?: AcmakeError | undefined;
   /** The target's webroot-paths that hold the tokens. */
   webroots: string[];
+  /** Where else acmake is listening, as the settings spell it. */
+  ports: string[];
   /** Of the ways that the target asks for by name. */
   failures: AcmakeError[];
 }
@@ -30,21 +35,23 @@ export function createHttpSolver({ hooks, report }: SolverContext): Solver {
   const served = new Map<string, string>();
   const listeners = new Listeners(() => tokenServer(served));
   const inTurn = limiter(PARALLEL_TESTS);
+  const gatherFacts = createFactFinder();
 
   async function offer(route: Route, challenges: Challenge[]): Promise<Ways> {
     const { file, challenge: settings } = route;
     const tokens = challenges.map(({ token }) => token);
     for (const { token, keyAuthorization } of challenges) served.set(token, keyAuthorization);
     // This comes first: once one of its addresses is taken, even by us, the port cannot be had on all of them.
-    const ways: Ways = { port80: await listeners.hold(":80", tokens), webroots: [], failures: [] };
+    const ways: Ways = { port80: await listeners.hold(":80", tokens), webroots: [], ports: [], failures: [] };
     const fail = (key: string, error: AcmakeError): void => {
       ways.failures.push(error.with({ subject: file, message: `request.challenge.${key}: ${error.message}` }));
     };
     for (const port of settings.httpPorts) {
       const error = await listeners.hold(port, tokens);
       if (error) fail("http-ports", error);
+      else ways.ports.push(port);
     }
-    for (const port of PROXY_PORTS) await listeners.hold(port, tokens);
+    for (const port of PROXY_PORTS) if (!(await listeners.hold(port, tokens))) ways.ports.push(port);
     for (const directory of webrootsOf(route)) {
       const named = settings.webrootPaths.includes(directory);
       try {
@@ -75,14 +82,28 @@ export function createHttpSolver({ hooks, report }: SolverContext): Solver {
   function answers(route: Route, challenges: Challenge[]): Answers {
     const pinned = isPinnedToHooks(route);
     const started = new Map<Challenge, HookAnswers>();
-    let ways: Ways = { webroots: [], failures: [] };
+    let ways: Ways = { webroots: [], ports: [], failures: [] };
+    const hookedFor = (challenge: Challenge): HookAnswers => started.get(challenge) ?? { handled: [], errors: [] };
+    const isUntaken = (challenge: Challenge): boolean => pinned && hookedFor(challenge).handled.length === 0;
 
-    async function testOne(challenge: Challenge, signal: AbortSignal): Promise<Verdict> {
-      const hooked = started.get(challenge) ?? { handled: [], errors: [] };
-      const judge = (verdict: FinalVerdict): FinalVerdict => withRoute(verdict, challenge, route, ways, hooked);
-      if (pinned && hooked.handled.length === 0) return judge({ status: "unavailable", error: untaken(route, hooked) });
-      if (!route.challenge.httpSelfTest) return judge({ status: "passed" });
-      return judge(await inTurn(() => selfTest(challenge, signal)));
+    async function test(signal: AbortSignal): Promise<Verdict[]> {
+      const tested = route.challenge.httpSelfTest ? challenges.filter((each) => !isUntaken(each)) : [];
+      const tests = new Map(
+        await settleAll(tested.map(async (each) => [each, await inTurn(() => selfTest(each, signal))] as const)),
+      );
+      const { port80, webroots, ports } = ways;
+      const offered = { webroots, ports, ownsPort80: !pinned && !port80, barred: errno(port80?.cause) === "EACCES" };
+      const gathered = await gatherFacts(tests, offered, signal);
+      return challenges.map((challenge) => {
+        const hooked = hookedFor(challenge);
+        const [test, facts] = [tests.get(challenge), gathered.get(challenge)];
+        const diagnosis = facts && diagnose({ ...facts, hooks: hooked.handled.map(({ path }) => path) });
+        const untested: FinalVerdict = isUntaken(challenge)
+          ? { status: "unavailable", error: untaken(route, hooked) }
+          : { status: "passed" };
+        const verdict = test ? conclude(test, diagnosis) : untested;
+        return withRoute(verdict, challenge, route, ways, hooked, diagnosis?.findings);
+      });
     }
 
     return {
@@ -96,7 +117,7 @@ export function createHttpSolver({ hooks, report }: SolverContext): Solver {
         for (const error of new Map(failures.map((error) => [summarize(error), error])).values()) warn(report, error);
       },
 
-      test: (signal) => settleAll(challenges.map((challenge) => testOne(challenge, signal))),
+      test,
 
       async remove() {
         const errors = await withdraw(route, challenges);
@@ -131,13 +152,20 @@ function untaken({ file }: Route, { errors: [error] }: HookAnswers): AcmakeError
   return error ?? new AcmakeError("challenge", "none of the target's hooks takes http-01 challenges", { hint });
 }
 
-/** Adds what is known of the way to the token, and to a failure its diagnosis. */
+/** `diagnosis` is of the fetch that failed, if one did. */
+function conclude(test: NameTest<Fetch>, diagnosis: Diagnosis | undefined): FinalVerdict {
+  const verdict = toVerdict(test, diagnosis?.error);
+  return verdict.status === "unproven" && test.failed ? { ...verdict, reached: wasAnswered(test.failed) } : verdict;
+}
+
+/** Adds what is known of the way to the token. `findings` are those of the diagnosis. */
 function withRoute(
   verdict: FinalVerdict,
   { name, token }: Challenge,
   route: Route,
   ways: Ways,
   hooked: HookAnswers,
+  findings: string[] = [],
 ): FinalVerdict {
   const { file, challenge: settings } = route;
   const pinned = isPinnedToHooks(route);
@@ -148,40 +176,13 @@ function withRoute(
     return { ...verdict, route: { setUp: configured || !ownsPort80, byHook, ownsPort80 } };
 
   const setUp = configured || verdict.status === "wrong" || (verdict.status === "unproven" && verdict.reached === true);
-  const others = [...ways.failures, ...hooked.errors].map((error) => summarize(error, file));
-  const causes = unique([summarize(verdict.error, name), ...others]).map((cause) => cause.replaceAll(token, "TOKEN"));
-  const error = verdict.status === "unavailable" ? verdict.error : diagnose(verdict, ways, hooked);
-  const { hint: advice = "correct the hook" } = error;
-  const hint = `${advice}; then run: acmake check ${file.replace(/^desired\//, "")}`;
-  return { ...verdict, error: error.with({ hint }), route: { setUp, byHook, ownsPort80, failure: { causes, advice } } };
-}
-
-/** Adds to a failed self-test where the token was, and the likeliest fix unless the reply itself showed one. */
-function diagnose(
-  { status, error }: Exclude<FinalVerdict, { status: "passed" }>,
-  ways: Ways,
-  { handled, errors }: HookAnswers,
-): AcmakeError {
-  const { port80, webroots } = ways;
-  const failures = [...ways.failures, ...errors];
-  const details = [
-    ...error.details,
-    ...failures.map((failure) => summarize(failure)),
-    ...webroots.map((directory) => `the token is in ${directory}`),
-    ...handled.map(({ path }) => `the hook ${path} says that it has published the token`),
-    ...(port80 && webroots.length === 0 ? [port80.message] : []),
-  ];
-  const advise = (): string => {
-    if (webroots.length > 0)
-      return `have the web server serve ${webroots.join(" or ")} as ${CHALLENGE_PATH} for this name, or correct request.challenge.webroot-paths`;
-    if (handled.length > 0) return "have the hook publish the token, or exit 42 if the event is not its own";
-    if (!port80)
-      return "acmake itself is listening on port 80, so the name leads to another host: correct its DNS records";
-    const holder = errno(port80.cause) === "EADDRINUSE" ? "the server that holds port 80" : "the web server";
-    return `have ${holder} forward ${CHALLENGE_PATH} to 127.0.0.1:4402, or set request.challenge.webroot-paths`;
-  };
-  const barred = status === "unproven" && errno(port80?.cause) === "EACCES";
-  const privilege = "if no web server is meant to hold port 80, run as root or grant CAP_NET_BIND_SERVICE; else ";
-  const hint = failures[0]?.hint ?? (barred ? privilege : "") + (error.hint ?? advise());
-  return error.with({ details, hint });
+  const broken = [...ways.failures, ...hooked.errors];
+  const lines = [summarize(verdict.error, name), ...findings, ...broken.map((error) => summarize(error, file))];
+  const causes = unique(lines).map((cause) => cause.replaceAll(token, "TOKEN"));
+  // A way that the target asks for and that is broken comes before whatever the server made of that.
+  const advice = broken[0]?.hint ?? verdict.error.hint ?? "correct what the hook reports";
+  const hint = thenRun(advice, `acmake check ${name}`);
+  const others = verdict.status === "unavailable" ? [] : broken.map((error) => summarize(error));
+  const error = verdict.error.with({ details: [...verdict.error.details, ...others], hint });
+  return { ...verdict, error, route: { setUp, byHook, ownsPort80, failure: { causes, advice } } };
 }
