@@ -58,7 +58,7 @@ export function createHookRunner({ hooks, stateDir, timeout, report }: HookOptio
     if (result.status !== 0) {
       const message = `${event} hook ${result.ending}`;
       if (signal?.aborted) throw new AcmakeError("interrupted", message, { subject: path, details });
-      throw new AcmakeError("hook", message, { subject: path, details, hint: hintFor(result, sudo) });
+      throw new AcmakeError("hook", message, { subject: path, details, hint: hintFor(result, sudo, event, details) });
     }
     if (details.length > 0) report({ type: "notice", subject: path, message: `${event} hook printed:`, details });
     return "handled";
@@ -72,10 +72,19 @@ export function liveUpdated(links: string[], signal: AbortSignal): HookCall {
   return { args: ["live-updated"], stdin: links.map((link) => `${link}\n`).join(""), signal };
 }
 
-function hintFor({ timedOut, stderr }: ChildResult, sudo: boolean): string {
+function hintFor(
+  { timedOut, stderr }: ChildResult,
+  sudo: boolean,
+  event: string | undefined,
+  output: string[],
+): string {
   if (timedOut) return "find out what the hook waits for, or raise --hook-timeout";
   if (sudo && stderr.includes("sudo:")) return "let this user run the hook without a password, in sudoers";
-  return `correct the hook; it should exit 0 when done, and ${NOT_MINE} for an event that is not its own`;
+  if (output.length === 0)
+    return `it printed no reason; a hook should exit 0 when done, and ${NOT_MINE} for an event that is not its own`;
+  // Many a hook is written for live-updated alone, and never looks at its arguments.
+  const orIgnore = event === "live-updated" ? "" : `, or have it exit ${NOT_MINE} if the event is not its own`;
+  return `put right what the hook reports${orIgnore}; then run again`;
 }
 
 /** Kernels ignore the setuid bit on scripts, so acmetool takes it, on one of root's, as a request for sudo. */

@@ -45,7 +45,7 @@ test("nginx serves a certificate, then its renewal; a reload that fails is repor
   write("/etc/nginx/nginx.conf", `${config}typo;`);
   const failed = await site.acmake("--batch", { faketime: "70d" });
   expect(failed.status).toBe(1);
-  expect(failed.stderr).toContain("could not reload nginx");
+  expect(failed.stderr).toMatch(/could not reload nginx.*fails "nginx -t".*nginx\.conf:\d+.*hint: put right what/s);
   expect(site.live("a.test").serial).not.toBe(first);
   await serves(8443, first);
 
