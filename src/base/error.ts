@@ -94,8 +94,6 @@ export function errno(error: unknown): string | undefined {
 }
 
 const SYSTEM_HINTS: Record<string, string> = {
-  EACCES: "check its owner and mode, or run as root",
-  EPERM: "check its owner and mode, or run as root",
   ENOSPC: "free some disk space, then run again",
   EDQUOT: "free some disk space, then run again",
   EROFS: "mount the file system read-write, then run again",
@@ -120,5 +118,15 @@ export function asError(error: unknown, subject?: string): AcmakeError {
     return new AcmakeError("internal", error.message, { ...facts, hint });
   }
   const code = errno(error) ?? "";
-  return new AcmakeError("system", error.message.replace(`${code}: `, ""), { ...facts, hint: SYSTEM_HINTS[code] });
+  const hint = code === "EACCES" || code === "EPERM" ? refusalHint() : SYSTEM_HINTS[code];
+  // The name of the call, such as scandir, means nothing to someone who has only left out sudo.
+  const isClosed = code === "EACCES" && "path" in error && !("dest" in error);
+  const message = isClosed ? `permission denied for ${error.path}` : error.message.replace(`${code}: `, "");
+  return new AcmakeError("system", message, { ...facts, hint });
+}
+
+function refusalHint(): string {
+  return process.geteuid?.() === 0
+    ? "acmake is running as root, so see what confines it or protects that path"
+    : "run acmake as root, as with sudo; or check the owner and mode of that path";
 }

@@ -16,6 +16,10 @@ export function findUser(nameOrId: string): User {
   return { uid: toId(uid, "user"), gid: gid === undefined ? undefined : Number(gid) };
 }
 
+export function userName(uid: number): string {
+  return lookUp("passwd", String(uid))[0] ?? `user ${uid}`;
+}
+
 export function findGroup(nameOrId: string): number {
   const [, , gid = nameOrId] = lookUp("group", nameOrId);
   return toId(gid, "group");

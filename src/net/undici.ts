@@ -138,6 +138,16 @@ const UNTRUSTED = "if this is a private CA, name its root certificate in request
 const UNTRUSTED_SERVER = "if its certificate is from a private CA, add that root to the system's, or to SSL_CERT_FILE";
 const CLOCK = "check this machine's clock; if it is right, the fault is the server's";
 const NETWORK = "check the URL and the firewall, and set HTTPS_PROXY if this machine needs a proxy";
+const NOT_TLS = "check the scheme and the port in the URL";
+
+/** Where the fault says more than that the server is out of reach. */
+const NETWORK_HINTS: Record<string, string> = {
+  ENOTFOUND: "check the hostname in the URL; if it is right, check the name servers in /etc/resolv.conf",
+  EAI_AGAIN: "check the name servers in /etc/resolv.conf, or set HTTPS_PROXY if this machine needs a proxy",
+  ECONNREFUSED: "check the port in the URL, that the server is running, and that no firewall rejects the connection",
+  ERR_SSL_WRONG_VERSION_NUMBER: NOT_TLS,
+  ERR_SSL_PACKET_LENGTH_TOO_LONG: NOT_TLS,
+};
 
 const CERTIFICATE_HINTS: Record<string, string> = {
   CERT_HAS_EXPIRED: CLOCK,
@@ -185,7 +195,8 @@ function explainFailure(thrown: unknown, server: Server, proxy: ProxySetting | u
   }
   const proxyStatus = /^Proxy (?:response|Authentication Required) \((\d+)\)/.exec(words)?.[1];
   const error = unreachable(server, proxy, proxyStatus ? `the proxy answered ${proxyStatus}` : reason);
-  return error.with({ retry: proxyStatus === "403" || proxyStatus === "407" ? "later" : "soon", cause });
+  const hint = (proxy ? undefined : NETWORK_HINTS[code]) ?? error.hint;
+  return error.with({ hint, retry: proxyStatus === "403" || proxyStatus === "407" ? "later" : "soon", cause });
 }
 
 export function unreachable(server: Server, proxy: ProxySetting | undefined, reason: string): AcmakeError {

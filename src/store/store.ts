@@ -1,11 +1,12 @@
-import { lstatSync } from "node:fs";
+import { lstatSync, statSync } from "node:fs";
 import { basename, dirname, join, relative, resolve } from "node:path";
 import { remember } from "../base/collections.ts";
 import { coalesce, settleAll } from "../base/concurrency.ts";
 import { DEFAULT_LOCK_TIMEOUT } from "../base/defaults.ts";
-import { type AcmakeError, asError } from "../base/error.ts";
+import { type AcmakeError, asError, errno } from "../base/error.ts";
 import { type Event, type Report, type Runtime, warn } from "../base/events.ts";
-import { isAbsent, readDirectory } from "../base/read.ts";
+import { isAbsent, nearestExisting, readDirectory } from "../base/read.ts";
+import { isRoot, userName } from "../base/users.ts";
 import {
   createDirectory,
   createFile,
@@ -48,13 +49,28 @@ export async function withStore<T>(
 ): Promise<T> {
   const root = resolve(options.stateDir);
   const release = await prepareAndLock(root, options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT, runtime).catch((error) => {
-    throw asError(error, root);
+    throw explainRefusal(asError(error, root), root);
   });
   try {
     return await work(await Store.open(root, runtime));
   } finally {
     release();
   }
+}
+
+/** Which file was closed first says nothing to someone who has only left out sudo. */
+function explainRefusal(error: AcmakeError, root: string): AcmakeError {
+  if (errno(error.cause) !== "EACCES" || isRoot()) return error;
+  const existing = nearestExisting(root);
+  const { uid } = statSync(existing);
+  if (uid === process.geteuid?.()) return error;
+  const owner = userName(uid);
+  const fact = existing === root ? "this state directory" : `it would be in ${existing}, which`;
+  return error.with({
+    subject: root,
+    message: `permission denied: ${fact} belongs to ${owner}`,
+    hint: `run acmake as ${owner}, as with sudo; or give --state a directory of your own`,
+  });
 }
 
 async function prepareAndLock(root: string, timeout: number, runtime: Runtime): Promise<() => void> {

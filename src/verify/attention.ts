@@ -55,19 +55,17 @@ function identify({ id, link, names, issuer, serial, notAfter }: Presented, { st
   return `that one is not in certs/: it is ${facts}${state === "stale" ? "" : `, until ${formatTime(notAfter)}`}`;
 }
 
-function nextStep({ state, name, program = "the server" }: ServerFault, target: Target): string {
+function nextStep({ state, name, certificate, program = "the server" }: ServerFault, target: Target): string {
   const { file, label, install, verify } = target;
   const copies = install.filter(({ contents }) => contents.includes("fullchain") || contents.includes("cert"));
-  const copy = copies.map(({ path }) => path).join(" or ") || "a copy that the target's install key keeps";
-  const paths = `live/${linkName(name, label)}/fullchain and privkey (or ${copy})`;
+  const live = `live/${linkName(name, label)}/fullchain and privkey`;
+  const paths = copies.length > 0 ? `${live} (or ${copies.map(({ path }) => path).join(" or ")})` : live;
   const giveUp = verify ? `correct verify for ${file}` : `to stop looking, put "verify: []" in ${file}`;
   if (state === "unreachable") return `start the server, or ${giveUp}`;
   if (state === "other") return `have ${program} read ${paths} for that name and reload it, or ${giveUp}`;
-  return [
-    `see that ${program} reads ${paths}, reload it, and read its log, as a reload can fail and exit 0`,
-    "a container needs the whole directory mounted, as a single file does not follow a renewal",
-    ...(verify ? [] : [giveUp]),
-  ].join("; ");
+  // Only a certificate that was once at the live link can be there for want of a reload.
+  if (!certificate?.id || certificate.link) return `have ${program} read ${paths}, and reload it`;
+  return `reload ${program}; if that changes nothing, see its log, and that it reads ${paths}`;
 }
 
 /** For a server that has left the list. It may have been mended, but it may also have stopped. */

@@ -269,7 +269,7 @@ test("a disk that is full, read-only or closed fails the run before any order, a
   await expectFailure(/read-only file system.*hint: mount the file system read-write/s);
   expect((await site.acmake("plan")).stdout).toContain("a.test");
   await run(`mount -o remount,rw ${site.state}`);
-  await expectFailure(/permission denied.*hint: check its owner and mode/s, { uid: NOBODY });
+  await expectFailure(/permission denied.*hint: run acmake as root/s, { uid: NOBODY });
   expect(await site.acmake("status", { uid: NOBODY })).toMatchObject({ status: 0, stderr: "" });
 
   expect(await site.acmake("--batch")).toMatchObject(QUIET);

@@ -75,7 +75,7 @@ test("nginx, Apache, HAProxy, Postfix and Dovecot are each named while stale, an
     `desired/www.test: nginx at 127.0.0.1:443 presents a stale certificate for www.test, which expires ${expiry} UTC`,
   );
   expect(renewal.stderr).toContain(
-    `see that haproxy reads live/www.test/fullchain and privkey (or ${combined}), reload it`,
+    `reload haproxy; if that changes nothing, see its log, and that it reads live/www.test/fullchain and privkey (or ${combined})`,
   );
   const items = await attention(site, { uid: NOBODY });
   expect(named(items)).toEqual([
@@ -162,7 +162,9 @@ test("an old copy, a file that is bind-mounted, and a reload that fails and exit
   const renewal = await site.acmake("--batch");
   expect(renewal).toMatchObject({
     status: 0,
-    stderr: expect.stringContaining("a container needs the whole directory"),
+    stderr: expect.stringContaining(
+      "hint: reload nginx; if that changes nothing, see its log, and that it reads live/",
+    ),
   });
   expect(await blamed()).toEqual(["desired/copy.test", "desired/mounted.test"]);
 
