@@ -9,9 +9,9 @@ import { parseYesNo, readInput } from "./arguments.ts";
 const QUESTIONS = [
   "acme-enter-email",
   "acmake-deactivate-account",
-  ...["eab-kid", "eab-key", "send-alerts", "alert-address", "install-pkcs12-script", "install-remote-script"].map(
-    (id) => `acmake-quickstart-${id}`,
-  ),
+  ..."eab-kid eab-key test-name send-alerts alert-address install-pkcs12-script install-remote-script"
+    .split(" ")
+    .map((id) => `acmake-quickstart-${id}`),
   ...`choose-server enter-directory-url choose-method webroot-path key-type rsa-key-size ecdsa-curve install-cronjob
     install-haproxy-script install-redirector-systemd`
     .split(/\s+/)

@@ -16,7 +16,7 @@ const MARKER = /^##!(?:acmake|acmetool)-managed!##$/m;
 const COMBINED_FILE_DAEMONS = ["haproxy", "hitch", "lighttpd", "quassel", "quasselcore", "freeswitch"];
 
 /** `reload` always; the others if they are wanted, or installed already. */
-export async function askHooks({ hookDirs, prompter, expert, runtime }: Interview): Promise<Step[]> {
+export async function askHooks({ hookDirs, expert, attended, runtime }: Interview): Promise<Step[]> {
   const daemon = COMBINED_FILE_DAEMONS.find(findProgram);
   const optional = [
     {
@@ -47,7 +47,7 @@ export async function askHooks({ hookDirs, prompter, expert, runtime }: Intervie
 
   const chosen = [{ name: "reload", text: reload }];
   for (const { name, text, ...question } of optional) {
-    if (find(name) || (await (question.initial ? prompter : expert).confirm(question))) chosen.push({ name, text });
+    if (find(name) || ((await expert.confirm(question)) ?? (attended && question.initial))) chosen.push({ name, text });
   }
   return chosen.map(({ name, text }) => {
     const path = find(name) ?? join(home, name);

@@ -12,6 +12,13 @@ export interface Interview {
   responses: Prompter;
   /** For questions that only an expert is asked, though a response file may always answer them. */
   expert: Prompter;
+  /** Somebody is there to answer questions. */
+  attended: boolean;
+  /**
+   * For whether to install a job or alerts. A first set-up takes them for granted, unless the user is an expert. A later
+   * one asks, as they may have been removed on purpose.
+   */
+  mayInstall: Prompter["confirm"];
   runtime: Runtime;
 }
 

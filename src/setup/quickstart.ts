@@ -1,79 +1,125 @@
-// The wizard: every question first, then the account, then the files. A failure to register changes no setting.
+// The wizard: the questions, the account, the files, and then a test. A failure to register changes no setting.
 import { accessSync, constants } from "node:fs";
 import { AcmakeError, asError } from "../base/error.ts";
 import { nearestExisting, readBytes } from "../base/read.ts";
-import { decodeText } from "../base/text.ts";
+import { abridge, decodeText } from "../base/text.ts";
+import { isRoot } from "../base/users.ts";
+import { listAccounts } from "../store/accounts.ts";
 import { behindLinks } from "../store/desired.ts";
 import { type Store, withStore } from "../store/store.ts";
 import { type Changes, setKeys } from "../target/edit.ts";
 import { readDefaultsFiles } from "../target/files.ts";
 import { valueAt } from "../target/inherit.ts";
 import { parseDefaults } from "../target/parse.ts";
-import type { Issuer } from "../target/target.ts";
+import type { Issuer, Settings } from "../target/target.ts";
 import { askAlerts, writeAlerts } from "./ask-alerts.ts";
-import { askIssuer, askKey, askMethod, type IssuerAnswers } from "./ask-settings.ts";
-import { shellWord } from "./command-line.ts";
+import { askMethod, firstType } from "./ask-method.ts";
+import { askIssuer, askKey, type IssuerAnswers } from "./ask-settings.ts";
+import { stepsForMethod } from "./challenge-lines.ts";
 import { askHooks } from "./hooks.ts";
 import type { Interview } from "./interview.ts";
-import { stepsForAdmin } from "./next-steps.ts";
-import { askRedirectorUnit, askRenewalJob, locationFlags } from "./services.ts";
+import { type Proof, prove, type Trial } from "./prove.ts";
+import { askRedirectorUnit, askRenewalJob, commandFor } from "./services.ts";
+import { findWebServer } from "./web-server.ts";
 
 const CONF = "conf/target";
 
-interface QuickstartOptions extends Interview {
+const INTRODUCTION = `This sets up an account at a CA, a way to prove your names, a hook that reloads
+your servers, an hourly renewal job and alerts. To choose each, add --expert.`;
+
+interface QuickstartOptions extends Omit<Interview, "mayInstall"> {
   lockTimeout: number;
+  hookTimeout: number;
   /** Finds or registers an account, and gives its thumbprint. */
   login(store: Store, issuer: Issuer): Promise<string>;
+  /** Shows paragraphs to the user. */
+  say(...paragraphs: string[]): void;
 }
 
-interface Summary {
-  done: string[];
-  /** Paragraphs on what is left to do. */
-  nextSteps: string[];
-}
-
-export async function quickstart(options: QuickstartOptions): Promise<Summary> {
-  const { stateDir, runtime } = options;
+export async function quickstart(options: QuickstartOptions): Promise<void> {
+  const { stateDir, prompter, expert, attended, runtime, say } = options;
   requireWritable(stateDir);
   const { defaults, settings, warnings } = await parseDefaults(readDefaultsFiles(stateDir));
   for (const warning of warnings) runtime.report({ type: "warning", ...warning });
 
   const hasProvider = Boolean(valueAt(defaults.values, "request.provider"));
-  const issuer = await askIssuer(options, settings.issuers[0], hasProvider);
-  const method = await askMethod(options, settings.challenge);
-  const changes = { ...issuer.changes, ...method.changes, ...(await askKey(options.expert, settings.key)) };
+  const isFirst = attended && !hasProvider && listAccounts(stateDir).length === 0;
+  const mayInstall: Interview["mayInstall"] = async (question) =>
+    isFirst ? ((await expert.confirm(question)) ?? true) : prompter.confirm(question);
+  const interview = { ...options, mayInstall };
+  if (isFirst) say(INTRODUCTION);
+
+  const issuer = await askIssuer(interview, settings.issuers[0], hasProvider);
+  const server = await findWebServer(runtime.signal);
+  const answers = await askMethod(interview, settings.challenge, server);
+  const changes = { ...issuer.changes, ...answers.changes, ...(await askKey(expert, settings.key)) };
   const steps = [
-    ...(await askHooks(options)),
-    ...(await askRenewalJob(options)),
-    ...(method.method === "redirector" ? [await askRedirectorUnit(options, method.holder)] : []),
+    ...(await askHooks(interview)),
+    ...(await askRenewalJob(interview)),
+    ...(answers.method === "redirector" ? [await askRedirectorUnit(interview, server?.program)] : []),
   ];
   const contact = issuer.changes["request.account.email"] ?? settings.issuers[0].email;
-  const alertsTo = await askAlerts(options, typeof contact === "string" ? contact : undefined);
+  const alertsTo = await askAlerts(interview, typeof contact === "string" ? contact : undefined);
 
   runtime.signal.throwIfAborted();
-  return withStore(options, runtime, async (store) => {
-    const { done, thumbprint } = await configure(options, store, changes, issuer.eabKey);
+  const { done, thumbprint, written } = await withStore(options, runtime, async (store) => {
+    const configured = await configure(options, store, changes, issuer.eabKey);
     if (alertsTo) steps.push(() => writeAlerts(store, alertsTo));
     // The steps are short and ignore the signal, so that an interruption leaves none half done.
     for (const step of steps) {
       try {
-        done.push(await step());
+        configured.done.push(await step());
       } catch (error) {
         runtime.report({ type: "error", error: asError(error) });
       }
     }
-    const command = (...words: string[]): string =>
-      `    ${["acmake", ...locationFlags(options), ...words].map(shellWord).join(" ")}`;
-    return {
-      done,
-      nextSteps: [
-        ...stepsForAdmin(method, thumbprint),
-        ...(alertsTo ? ["To see that mail reaches you:", command("test-alert")] : []),
-        "To get a certificate:",
-        command("want", "example.com", "www.example.com"),
-      ],
-    };
+    return configured;
   });
+  say(done.join("\n"));
+  if (alertsTo) say(`To see that mail reaches you: ${commandFor(options, "test-alert")}`);
+
+  const proof = await guideToProof({ ...interview, answers, settings: written.challenge, thumbprint }, say);
+  if (!isRoot()) say('Reloading a service takes root: see "Without root" in docs/getting-started.md.');
+  if (server?.root && answers.webroot?.startsWith(server.root)) {
+    say(`Challenges go into ${server.root}. For a site with another root, give want --webroot DIR.`);
+  }
+  say(...conclusion(options, proof));
+}
+
+/** Tests the method. If that fails it says what the web server needs, and offers to test once more. */
+async function guideToProof(trial: Trial, say: QuickstartOptions["say"]): Promise<Proof> {
+  const { answers, settings, thumbprint, prompter, runtime } = trial;
+  const server = await findWebServer(runtime.signal);
+  const proof = await prove(trial, server);
+  // Other front ends need the lines of a stateless set-up, whatever this one does.
+  if (proof.status === "passed" && answers.method !== "stateless") return proof;
+
+  const isUnserved = answers.method === "keep" && proof.status === "failed" && firstType(settings) === "http-01";
+  const [webroot] = settings.webrootPaths;
+  const steps = stepsForMethod(isUnserved ? { method: "webroot", webroot } : answers, server, thumbprint);
+  say(...steps);
+  if (proof.status !== "failed" || steps.length === 0) return proof;
+  const message = "Do that in another terminal, or answer no and do it later. Test it now?";
+  const again = await prompter.confirm({ id: "acmake-quickstart-test-again", message, initial: true });
+  return again ? prove(trial, await findWebServer(runtime.signal)) : proof;
+}
+
+function conclusion(options: QuickstartOptions, proof: Proof): string[] {
+  const names = proof.status === "untested" ? [] : proof.names;
+  const [name = "example.com"] = names;
+  const command = (word: string): string => `    ${commandFor(options, word, name)}`;
+  const forNames = names.length > 0 ? ` for ${abridge(names)}` : "";
+  if (proof.status === "passed") {
+    return [`Done: a test challenge got through${forNames}. To get a certificate:`, command("want")];
+  }
+  const { message, details } = proof.status === "failed" ? proof.error : { message: "", details: [] };
+  return [
+    proof.status === "failed"
+      ? [`Not done yet: a test challenge failed${forNames}.`, message, ...details].join("\n  ")
+      : `Not done yet: the method is untested, as ${proof.reason}.`,
+    "Once it is in place, test it and get a certificate:",
+    `${command("check")}\n${command("want")}`,
+  ];
 }
 
 async function configure(
@@ -81,7 +127,7 @@ async function configure(
   store: Store,
   changes: Changes,
   eabKey: IssuerAnswers["eabKey"],
-): Promise<{ done: string[]; thumbprint: string }> {
+): Promise<{ done: string[]; thumbprint: string; written: Settings }> {
   // Read again under the lock: the questions may have taken a while.
   const original = readBytes(store.path(CONF), CONF);
   const edited = setKeys(CONF, original, changes);
@@ -96,7 +142,7 @@ async function configure(
   });
   if (destination) await store.write(destination, edited);
   const conf = `${destination ? "Wrote" : "Kept"} ${store.path(CONF)}`;
-  return { done: [`The account at ${issuer.provider} is ready`, conf], thumbprint };
+  return { done: [`The account at ${issuer.provider} is ready`, conf], thumbprint, written: settings };
 }
 
 /** Checked first, so that nobody answers every question only to be told that nothing can be written. */

@@ -27,16 +27,24 @@ interface NewJob {
   minute: number;
 }
 
+export type Location = Pick<Interview, "stateDir" | "hookDirs">;
+
 /** The global flags that lead to this installation. */
-export function locationFlags({ stateDir, hookDirs }: Pick<Interview, "stateDir" | "hookDirs">): string[] {
+function locationFlags({ stateDir, hookDirs }: Location): string[] {
   return [
     ...(stateDir === DEFAULT_STATE_DIR ? [] : ["--state", stateDir]),
     ...(isDeepStrictEqual(hookDirs, DEFAULT_HOOK_DIRS) ? [] : hookDirs.flatMap((dir) => ["--hooks", dir])),
   ];
 }
 
+/** A command for the administrator to type, that acts on this installation. */
+export function commandFor(location: Location, ...words: string[]): string {
+  const line = ["acmake", ...locationFlags(location), ...words].map(shellWord).join(" ");
+  return process.env.SUDO_USER && isRoot() ? `sudo ${line}` : line;
+}
+
 export async function askRenewalJob(interview: Interview): Promise<Step[]> {
-  const { stateDir, prompter, runtime } = interview;
+  const { stateDir, responses, mayInstall, runtime } = interview;
   const marker = `# Written by acmake quickstart (${hashId(stateDir).slice(0, 8)}).`;
   // A job that quickstart wrote is replaced if the Node or acmake that it names has moved.
   const isStale = ({ file, missing }: RenewalJob): boolean =>
@@ -45,11 +53,17 @@ export async function askRenewalJob(interview: Interview): Promise<Step[]> {
   if (existing.length > 0) return existing.map((job) => async () => keepJob(job, runtime.report));
 
   const asTimer = isRoot() && hasSystemd();
-  const wanted = await prompter.confirm({
+  const question = {
     id: "acmetool-quickstart-install-cronjob",
     message: `Install a ${asTimer ? "systemd timer" : "cron job"} that renews certificates when they are due?`,
     initial: true,
-  });
+  };
+  if (!asTimer && !findProgram("crontab") && (await responses.confirm(question)) === undefined) {
+    const hint = "install cron and run quickstart again, or keep `acmake daemon` running";
+    runtime.report({ type: "warning", message: "cron is not installed, so nothing will renew certificates", hint });
+    return [];
+  }
+  const wanted = await mayInstall(question);
   if (wanted === undefined) {
     const hint = 'add "acmetool-quickstart-install-cronjob": true to the response file, or false if you schedule it';
     runtime.report({ type: "warning", message: "no job is installed, so nothing will renew certificates", hint });

@@ -1,4 +1,4 @@
-import { chmodSync, readFileSync, statSync } from "node:fs";
+import { chmodSync, readFileSync, renameSync, statSync } from "node:fs";
 import { expect, test } from "vitest";
 import { parse } from "yaml";
 import {
@@ -8,6 +8,7 @@ import {
   NOBODY,
   PEBBLE_TERMS,
   run,
+  scratch,
   start,
   startDns,
   startNginx,
@@ -23,10 +24,10 @@ const pebble = await startPebble();
 
 const request = (site) => parse(site.read("conf/target")).request;
 const shipped = (name) => readFileSync(`${CHECKOUT}/hooks/${name}`, "utf8");
-const linesFor = (server, { stdout }) => new RegExp(`For ${server},.*\\n\\n((?: {4}.*\\n)+)`).exec(stdout)[1];
+const linesFor = (server, { stdout }) => new RegExp(`For ${server},[^:]*:\\n\\n((?: {4}.*\\n)+)`).exec(stdout)[1];
 
 /** Answers each question of `quickstart --expert` with the keys that follow it, and returns the final screen. */
-async function wizard(site, lastKey) {
+async function wizard(site, lastKey, ...afterwards) {
   const shell = await openShell(
     `acmake --state ${site.state} --hooks ${site.hooks} quickstart --expert; echo "[exit $?]"; cat`,
   );
@@ -44,8 +45,9 @@ async function wizard(site, lastKey) {
     ["PKCS #12", "n"],
     ["to front ends", "n"],
     ["Install a cron job", "Enter"],
-    ["Send mail when", "Enter"],
+    ["Send mail to nonsense@a.test", "Enter"],
     ["To which address", lastKey],
+    ...afterwards,
   ]) {
     await shell.shows(question);
     await shell.press(...keys);
@@ -53,7 +55,7 @@ async function wizard(site, lastKey) {
   return shell.shows(/\[exit \d/);
 }
 
-test("in a terminal, Ctrl-C at the last question changes nothing, and a second try sets everything up", async () => {
+test("in a terminal, Ctrl-C at the last question about settings changes nothing, and a second try sets everything up", async () => {
   forgetJobs();
   const site = createSite();
   await startNginx("server { listen 80; }");
@@ -61,8 +63,8 @@ test("in a terminal, Ctrl-C at the last question changes nothing, and a second t
   expect(await wizard(site, "C-c")).toContain("[exit 1]");
   expect([site.state, site.hooks, "/etc/cron.d"].flatMap(site.list)).toEqual([]);
 
-  const screen = await wizard(site, "Enter");
-  expect(screen).toMatch(/For nginx.*alias "\/var\/run\/acme\/acme-challenge\/";.*\[exit 0]/s);
+  const screen = await wizard(site, "Enter", ["Test it now?", "n"]);
+  expect(screen).toMatch(/For nginx.*alias "\/var\/run\/acme\/acme-challenge\/";.*Not done yet.*\[exit 0]/s);
   expect(screen).not.toMatch(/Apache|Warning/);
   expect(request(site)).toEqual({
     provider: pebble.directory,
@@ -118,7 +120,7 @@ test("the printed lines for nginx and HAProxy get a certificate, by each method"
     const site = createSite();
     const result = await quickstart(site, pebble, { "choose-method": method, "webroot-path": `${site.root}/my root/` });
     expect(result).toMatchObject({ status: 0, stderr: "" });
-    expect(linesFor("Apache", result)).toContain("acme-challenge");
+    expect(result.stdout).toMatch(/For Apache.*Not done yet: the method is untested, as nothing listens on port 80/s);
 
     const nginx = await startNginx(`server { listen 127.0.0.1:80; ${linesFor("nginx", result)} }`);
     const config = `defaults\n mode http\nfrontend web\n bind 127.0.0.2:80\n${linesFor("HAProxy", result)}`;
@@ -133,6 +135,43 @@ test("the printed lines for nginx and HAProxy get a certificate, by each method"
     }
     await haproxy.kill();
   }
+});
+
+test("a first set-up without cron says that nothing renews, and a later one asks before it adds a job", async () => {
+  forgetJobs();
+  const site = createSite();
+  const input = ["url", pebble.directory, "y", "", "", ""].join("\n");
+  renameSync("/usr/bin/crontab", "/usr/bin/crontab.away");
+  const first = await site.acmake("quickstart --stdio", { input });
+  renameSync("/usr/bin/crontab.away", "/usr/bin/crontab");
+  expect(first.stderr).toMatch(/cron is not installed.*acmake daemon/s);
+  expect(first.stdout).toMatch(/alerts go to root.*Done/s);
+
+  const later = await site.acmake("quickstart --stdio", { input: "\n\nn\n" });
+  expect(later.stderr).toContain("Install a cron job");
+  expect(site.list("/etc/cron.d")).toEqual([]);
+});
+
+test("the last release takes the same response file to the same settings", async () => {
+  const answers = write(`${scratch()}/answers`, {
+    "acmetool-quickstart-choose-server": pebble.directory,
+    [`acme-agreement:${PEBBLE_TERMS}`]: true,
+    "acme-enter-email": "me@a.test",
+    "acmetool-quickstart-choose-method": "webroot",
+    "acmetool-quickstart-webroot-path": "/var/www/tokens",
+    "acmetool-quickstart-key-type": "rsa",
+    "acmetool-quickstart-install-cronjob": false,
+    "acmetool-quickstart-install-haproxy-script": false,
+    "acmake-quickstart-install-pkcs12-script": true,
+  });
+  const [old, now] = await Promise.all(
+    ["release", "acmake"].map(async (command) => {
+      const site = createSite();
+      const { status, stderr } = await site[command](`quickstart --batch --response-file ${answers}`);
+      return { status, stderr, conf: site.read("conf/target"), files: ["conf", site.hooks].flatMap(site.list) };
+    }),
+  );
+  expect(now).toEqual({ ...old, status: 0 });
 });
 
 test("after acmetool's quickstart it keeps the account, settings, comments and edited hooks", async () => {
@@ -169,10 +208,12 @@ test("after acmetool's quickstart it keeps the account, settings, comments and e
   expect(site.read(`${site.hooks}/haproxy`)).toContain("exit 42\n");
   expect(statSync(`${site.hooks}/reload`).mode & 0o7777).toBe(0o4750);
 
-  expect(await quickstart(site, pebble, { "choose-method": "webroot", "webroot-path": "/srv/new" })).toMatchObject({
+  expect(await quickstart(site, pebble, { "choose-method": "webroot", "webroot-path": "/var/www/new" })).toMatchObject({
     status: 0,
   });
-  expect(site.read("conf/target")).toMatch(/^# Ask Ops first.*\/srv\/new.*\.well-known.*priority: 3 # why not\n$/s);
+  expect(site.read("conf/target")).toMatch(
+    /^# Ask Ops first.*\/var\/www\/new.*\.well-known.*priority: 3 # why not\n$/s,
+  );
 
   expect(await acmetool()).toMatchObject({ status: 0 });
   expect(site.read(`${site.hooks}/reload`)).toBe(shipped("reload"));
@@ -233,9 +274,18 @@ test("DNS as the method gets a wildcard, and can be changed again", async () => 
   const answers = { "choose-method": "dns", "acmake-quickstart-dns-provider": "exec" };
 
   expect((await quickstart(site, pebble, answers)).stderr).toContain("acmake-quickstart-dns-command");
-  expect(await quickstart(site, pebble, { ...answers, "acmake-quickstart-dns-command": command })).toMatchObject({
+  const tried = (program) =>
+    quickstart(site, pebble, {
+      ...answers,
+      "acmake-quickstart-dns-command": program,
+      "acmake-quickstart-test-name": "*.a.test",
+    });
+  expect((await tried("/bin/false")).stdout).toMatch(/Not done yet: .* failed for \*.a.test.*false/s);
+  expect(await tried(command)).toMatchObject({
     status: 0,
+    stdout: expect.stringContaining("got through for *.a.test"),
   });
+  expect((await quickstart(site, pebble)).stdout).toContain("untested, as that takes one of your names");
   expect(request(site).challenge).toEqual({ dns: { provider: "exec", command, propagation: "none" } });
   expect(await site.acmake("want --batch *.a.test")).toMatchObject({ status: 0, stderr: "" });
 

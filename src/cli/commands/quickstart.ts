@@ -7,21 +7,27 @@ export const quickstartCommand = defineCommand({
   name: "quickstart",
   usage: "",
   summary: "Set up the account, challenges, hooks and renewal job",
-  description:
-    "It asks first and writes afterwards, and is safe to run again. With --batch, the response file gives the answers.",
+  description: `It asks first and writes afterwards, then tests the challenge method, and is safe to run again. With
+    --batch, the response file gives the answers.`,
   flags: {
-    expert: { type: "boolean", help: "Also ask for the key type, and offer the optional hooks" },
+    expert: { type: "boolean", help: "Also ask about the webroot, key, hooks, job and alerts" },
   },
   examples: ["acmake quickstart", "acmake quickstart --batch --response-file answers.yaml"],
   async run({ flags }, context) {
     const { quickstart } = await import("../../setup/quickstart.ts");
-    const { done, nextSteps } = await quickstart({
+    let isFirstLine = true;
+    await quickstart({
       ...context,
+      attended: context.dialog() !== "none",
       expert: flags.expert ? context.prompter : context.responses,
       login: (store, issuer) => login(context.runtime, store, issuer),
+      say(...paragraphs) {
+        for (const paragraph of paragraphs) {
+          context.stdout.text(isFirstLine ? paragraph : `\n${paragraph}`);
+          isFirstLine = false;
+        }
+      },
     });
-    if (context.dialog() !== "none") context.stderr.line();
-    context.stdout.text([done.join("\n"), ...nextSteps].join("\n\n"));
   },
 });
 
