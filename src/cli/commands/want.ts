@@ -80,7 +80,7 @@ export const wantCommand = defineCommand({
     );
     await checkKeys(context.stateDir, wish);
 
-    const outcome = await withStore(context, context.runtime, async (store) => {
+    const { planned, ...outcome } = await withStore(context, context.runtime, async (store) => {
       const snapshot = await takeSnapshot(store);
       const before = { ...snapshot };
       const named = await want(store, snapshot, wish, report);
@@ -99,9 +99,12 @@ export const wantCommand = defineCommand({
           : { targets: [], changed: [], errors: [], attention: [], snapshot };
       const all = [...plans.filter(({ file }) => !flags.reconcile || refused.has(file)), ...done.targets];
       if (flags.reconcile) reportFailedAdditions(before, all, report);
-      return { ...done, targets: all };
+      return { ...done, targets: all, planned: plans };
     });
     reportOutcome(context, { ...outcome, errors: [...errors, ...outcome.errors] }, flags.json);
+    if (context.batch || flags.json) return;
+    const { afterFirstCertificate } = await import("../../setup/first-certificate.ts");
+    for (const text of await afterFirstCertificate(context, planned, outcome)) context.stdout.text(`\n${text}`);
   },
 });
 

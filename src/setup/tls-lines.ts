@@ -1,0 +1,139 @@
+// The lines that have a server present a certificate. What is not configuration is a comment, so all can be pasted.
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { findProgram, runChild } from "../base/child.ts";
+import { AcmakeError } from "../base/error.ts";
+import { abridge } from "../base/text.ts";
+import { SECOND } from "../base/time.ts";
+import { isWildcard, withoutWildcard } from "../pki/names.ts";
+import type { Install } from "../target/target.ts";
+import { shellWord } from "./command-line.ts";
+import { readOrEmpty } from "./host.ts";
+import { asRoot, hasDebianApache, type Server, serviceCommand, TITLES } from "./servers.ts";
+import { commandFor, type Location } from "./services.ts";
+
+/** A link in live/, and what a server needs to know of it. */
+export interface Served extends Location {
+  link: string;
+  /** Those that the server is to answer for. */
+  names: string[];
+  /** False where the key is held elsewhere. */
+  hasKey: boolean;
+  copies: Install[];
+}
+
+interface Recipe {
+  /** Where the lines go. */
+  place: string;
+  lines: string;
+  /** What makes them count. */
+  commands: string[];
+}
+
+const RECIPES: Record<Server, (served: Served) => Recipe | Promise<Recipe>> = {
+  nginx,
+  apache,
+  haproxy,
+  postfix,
+  dovecot,
+};
+
+export async function tlsLines(server: Server, served: Served): Promise<string> {
+  // Each server would need its own escapes for these, and some have none.
+  if (/["'\\$#%;{}\p{Cc}]/u.test(served.stateDir)) {
+    throw new AcmakeError("bad-input", `${TITLES[server]} may read this path as more than a path`, {
+      subject: served.stateDir,
+      hint: "make a symlink to it with a plain name, and give that to --state",
+    });
+  }
+  const { place, lines, commands } = await RECIPES[server](served);
+  const key = served.hasKey ? "" : `\nThe key is held elsewhere: put its path in place of ${OWN_KEY}.`;
+  return [comment(place + key), lines, comment(`Then run: ${commands.join(" && ")}`)].join("\n");
+}
+
+const OWN_KEY = "/path/to/key";
+
+const comment = (text: string): string => text.replace(/^/gm, "# ");
+const quoted = (path: string): string => (path.includes(" ") ? `"${path}"` : path);
+const chainOf = ({ stateDir, link }: Served): string => join(stateDir, "live", link, "fullchain");
+const keyOf = ({ stateDir, link, hasKey }: Served): string =>
+  hasKey ? join(stateDir, "live", link, "privkey") : OWN_KEY;
+
+/** A server that is told to listen on IPv6 where there is none refuses to start. */
+const hasIpv6 = (): boolean => readOrEmpty("/proc/self/net/if_inet6") !== "";
+
+function nginx(served: Served): Recipe {
+  return {
+    place: `Add this to the server block for ${abridge(served.names)}, in place of any such lines.
+On Debian that is in /etc/nginx/sites-enabled; a new machine has only "default".`,
+    lines: `listen 443 ssl;${hasIpv6() ? "\nlisten [::]:443 ssl;" : ""}
+ssl_certificate ${quoted(chainOf(served))};
+ssl_certificate_key ${quoted(keyOf(served))};`,
+    commands: [asRoot("nginx -t"), serviceCommand("reload", "nginx")],
+  };
+}
+
+function apache(served: Served): Recipe {
+  // ServerName takes no wildcard.
+  const name = served.names.find((each) => !isWildcard(each)) ?? withoutWildcard(served.names[0] ?? "");
+  const bracketed = (host: string): string => (host.includes(":") ? `[${host}]` : host);
+  const aliases = served.names.filter((each) => each !== name).map((each) => `\n    ServerAlias ${bracketed(each)}`);
+  const directory = hasDebianApache() ? "/etc/apache2/sites-enabled" : "/etc/httpd/conf.d";
+  return {
+    place: `Save this as ${directory}/${name}-tls.conf, unless the site has a virtual host on port 443.`,
+    lines: `<VirtualHost *:443>
+    ServerName ${bracketed(name)}${aliases.join("")}
+    # Copy the site's own lines here, such as DocumentRoot.
+    SSLEngine on
+    SSLCertificateFile ${quoted(chainOf(served))}
+    SSLCertificateKeyFile ${quoted(keyOf(served))}
+</VirtualHost>`,
+    commands: [...(hasDebianApache() ? [asRoot("a2enmod ssl")] : []), serviceCommand("restart", "apache")],
+  };
+}
+
+/** HAProxy wants the key and the chain in one file: a copy, or the one that the haproxy hook writes. */
+function haproxy(served: Served): Recipe {
+  const { stateDir, link, copies } = served;
+  const byHook = join(stateDir, "haproxy", link);
+  const copy = copies.find(({ contents }) => contents.includes("privkey") && contents.includes("fullchain"))?.path;
+  const path = existsSync(byHook) ? byHook : copy;
+  if (!path) {
+    const hint = served.hasKey
+      ? `have ${commandFor(served, "quickstart")} install the haproxy hook, then run: ${commandFor(served, "test-notify", link)}`
+      : "join them in a live-updated hook of your own";
+    throw new AcmakeError("bad-input", "HAProxy needs the key and the chain in one file, and there is none", {
+      subject: link,
+      hint,
+    });
+  }
+  return {
+    place:
+      "Add this to the frontend in /etc/haproxy/haproxy.cfg. If that binds port 443 already, add just the crt part.",
+    lines: `    bind ${hasIpv6() ? ":::443 v4v6" : ":443"} ssl crt ${shellWord(path)}`,
+    commands: [serviceCommand("reload", "haproxy")],
+  };
+}
+
+function postfix(served: Served): Recipe {
+  return {
+    place: "Put this in /etc/postfix/main.cf, in place of any such lines and of smtpd_tls_chain_files.",
+    lines: `smtpd_tls_cert_file = ${chainOf(served)}
+smtpd_tls_key_file = ${keyOf(served)}
+# Keep "encrypt" if you have that.
+smtpd_tls_security_level = may`,
+    commands: [serviceCommand("reload", "postfix")],
+  };
+}
+
+/** Dovecot 2.4 has renamed the settings, and refuses the old names. */
+async function dovecot(served: Served): Promise<Recipe> {
+  const version = findProgram("dovecot") && (await runChild("dovecot", ["--version"], { timeout: 10 * SECOND })).stdout;
+  const isOld = /^2\.[0-3]\./.test(version ?? "");
+  const [chain, key] = isOld ? ["ssl_cert = <", "ssl_key = <"] : ["ssl_server_cert_file = ", "ssl_server_key_file = "];
+  return {
+    place: `For Dovecot ${isOld ? "2.3" : "2.4"}, put this in /etc/dovecot/conf.d/10-ssl.conf, in place of any such lines.`,
+    lines: `${chain}${chainOf(served)}\n${key}${keyOf(served)}`,
+    commands: [serviceCommand("reload", "dovecot")],
+  };
+}
