@@ -9,7 +9,7 @@ import { lastLook, liveNames } from "../verify/last-look.ts";
 import { findJobs } from "./find-jobs.ts";
 import { runningServers, type Server, TITLES } from "./servers.ts";
 import { commandFor, type Location } from "./services.ts";
-import { type Served, tlsLines } from "./tls-lines.ts";
+import { type Served, servedAt, tlsLines } from "./tls-lines.ts";
 
 /** Paragraphs. `before` are the plans as they were before the run. */
 export async function afterFirstCertificate(
@@ -21,10 +21,7 @@ export async function afterFirstCertificate(
   const [first, ...others] = targets.flatMap((plan) => {
     if (plan.state === "invalid" || !bare.has(plan.file)) return [];
     const [live] = liveNames(plan.claim, snapshot);
-    const { names, install: copies } = plan.claim.target;
-    return live
-      ? { plan, served: { ...location, link: live.link, names, hasKey: live.certificate.hasKey, copies } }
-      : [];
+    return live ? { plan, served: servedAt(location, live.link, live.target, live.certificate.hasKey) } : [];
   });
   if (!first) return [];
   const { plan, served } = first;

@@ -5,8 +5,8 @@ import { findProgram, runChild } from "../base/child.ts";
 import { AcmakeError } from "../base/error.ts";
 import { abridge } from "../base/text.ts";
 import { SECOND } from "../base/time.ts";
-import { isWildcard, withoutWildcard } from "../pki/names.ts";
-import type { Install } from "../target/target.ts";
+import { isWildcard, toName, withoutWildcard } from "../pki/names.ts";
+import type { Install, Target } from "../target/target.ts";
 import { shellWord } from "./command-line.ts";
 import { readOrEmpty } from "./host.ts";
 import { asRoot, hasDebianApache, type Server, serviceCommand, TITLES } from "./servers.ts";
@@ -17,9 +17,16 @@ export interface Served extends Location {
   link: string;
   /** Those that the server is to answer for. */
   names: string[];
+  label: string;
   /** False where the key is held elsewhere. */
   hasKey: boolean;
   copies: Install[];
+}
+
+/** Without a target, the link's name is all that is known. */
+export function servedAt(location: Location, link: string, target: Target | undefined, hasKey: boolean): Served {
+  const { names = [toName(link) ?? link.replace(/:[^:]*$/, "")], label = "", install: copies = [] } = target ?? {};
+  return { stateDir: location.stateDir, hookDirs: location.hookDirs, link, names, label, hasKey, copies };
 }
 
 interface Recipe {
@@ -64,8 +71,9 @@ const hasIpv6 = (): boolean => readOrEmpty("/proc/self/net/if_inet6") !== "";
 
 function nginx(served: Served): Recipe {
   return {
-    place: `Add this to the server block for ${abridge(served.names)}, in place of any such lines.
-On Debian that is in /etc/nginx/sites-enabled; a new machine has only "default".`,
+    place: `Add this to the server block for ${abridge(served.names)},
+in place of any such lines.
+On Debian, look in /etc/nginx/sites-enabled: a new machine has only "default".`,
     lines: `listen 443 ssl;${hasIpv6() ? "\nlisten [::]:443 ssl;" : ""}
 ssl_certificate ${quoted(chainOf(served))};
 ssl_certificate_key ${quoted(keyOf(served))};`,
@@ -80,7 +88,8 @@ function apache(served: Served): Recipe {
   const aliases = served.names.filter((each) => each !== name).map((each) => `\n    ServerAlias ${bracketed(each)}`);
   const directory = hasDebianApache() ? "/etc/apache2/sites-enabled" : "/etc/httpd/conf.d";
   return {
-    place: `Save this as ${directory}/${name}-tls.conf, unless the site has a virtual host on port 443.`,
+    place: `Save this as ${directory}/${name}-tls.conf,
+or put the SSL lines in the site's virtual host on port 443, if it has one.`,
     lines: `<VirtualHost *:443>
     ServerName ${bracketed(name)}${aliases.join("")}
     # Copy the site's own lines here, such as DocumentRoot.
@@ -92,32 +101,38 @@ function apache(served: Served): Recipe {
   };
 }
 
-/** HAProxy wants the key and the chain in one file: a copy, or the one that the haproxy hook writes. */
+/** HAProxy wants the key and the chain in one file: the one that the haproxy hook writes, or a copy. */
 function haproxy(served: Served): Recipe {
-  const { stateDir, link, copies } = served;
+  const { stateDir, link, copies, hasKey } = served;
   const byHook = join(stateDir, "haproxy", link);
-  const copy = copies.find(({ contents }) => contents.includes("privkey") && contents.includes("fullchain"))?.path;
-  const path = existsSync(byHook) ? byHook : copy;
-  if (!path) {
-    const hint = served.hasKey
-      ? `have ${commandFor(served, "quickstart")} install the haproxy hook, then run: ${commandFor(served, "test-notify", link)}`
-      : "join them in a live-updated hook of your own";
-    throw new AcmakeError("bad-input", "HAProxy needs the key and the chain in one file, and there is none", {
-      subject: link,
-      hint,
-    });
-  }
+  const copy = copies.find(({ contents }) => contents.includes("privkey") && contents.includes("fullchain"));
+  const existing = existsSync(byHook) ? byHook : copy?.path;
+  const path = existing ?? `/etc/haproxy/certs/${link}.pem`;
+  const make = hasKey
+    ? `First run: ${addCopy(served, path)}`
+    : `Have a hook join ${OWN_KEY} and ${chainOf(served)} there.`;
   return {
-    place:
-      "Add this to the frontend in /etc/haproxy/haproxy.cfg. If that binds port 443 already, add just the crt part.",
+    place: [
+      ...(existing ? [] : [`HAProxy needs the key and the chain in one file, ${path}.`, make]),
+      "Add this to the frontend in /etc/haproxy/haproxy.cfg.",
+      "If that binds port 443 already, add only the crt part.",
+    ].join("\n"),
     lines: `    bind ${hasIpv6() ? ":::443 v4v6" : ":443"} ssl crt ${shellWord(path)}`,
     commands: [serviceCommand("reload", "haproxy")],
   };
 }
 
+/** A list that is set replaces the old one, so the command repeats the copies that the target has. */
+function addCopy(served: Served, path: string): string {
+  const { names, label, copies } = served;
+  const kept = copies.map(({ mode, ...rest }) => ({ ...rest, mode: mode?.toString(8).padStart(4, "0") }));
+  const install = JSON.stringify([...kept, { path, contents: ["privkey", "fullchain"] }]);
+  return commandFor(served, "want", ...names, ...(label ? ["--label", label] : []), "--set", `install=${install}`);
+}
+
 function postfix(served: Served): Recipe {
   return {
-    place: "Put this in /etc/postfix/main.cf, in place of any such lines and of smtpd_tls_chain_files.",
+    place: "Put this in /etc/postfix/main.cf,\nin place of any such lines and of smtpd_tls_chain_files.",
     lines: `smtpd_tls_cert_file = ${chainOf(served)}
 smtpd_tls_key_file = ${keyOf(served)}
 # Keep "encrypt" if you have that.
@@ -132,7 +147,7 @@ async function dovecot(served: Served): Promise<Recipe> {
   const isOld = /^2\.[0-3]\./.test(version ?? "");
   const [chain, key] = isOld ? ["ssl_cert = <", "ssl_key = <"] : ["ssl_server_cert_file = ", "ssl_server_key_file = "];
   return {
-    place: `For Dovecot ${isOld ? "2.3" : "2.4"}, put this in /etc/dovecot/conf.d/10-ssl.conf, in place of any such lines.`,
+    place: `For Dovecot ${isOld ? "2.3" : "2.4"}, put this in /etc/dovecot/conf.d/10-ssl.conf,\nin place of any such lines.`,
     lines: `${chain}${chainOf(served)}\n${key}${keyOf(served)}`,
     commands: [serviceCommand("reload", "dovecot")],
   };

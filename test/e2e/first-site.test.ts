@@ -7,10 +7,12 @@ import {
   run,
   servedCertificate,
   startDns,
+  startNginx,
   startPebble,
   waitFor,
   write,
 } from "../lab/index.ts";
+import { startDovecot } from "../lab/dovecot.ts";
 import { forgetJobs, quickstart } from "../lab/quickstart.ts";
 import { openShell } from "../lab/shell.ts";
 import { restoreLater, shell, startStock } from "../lab/stock.ts";
@@ -108,4 +110,20 @@ test("Apache's lines for each method hold for every virtual host", async () => {
     await waitFor(() => isListening(80));
     expect((await quickstart(site, pebble)).stdout).toContain("got through for shop.test, www.shop.test");
   }
+});
+
+test("want says what is left to do after a first certificate, and keeps quiet for scripts", async () => {
+  const site = createSite(pebble);
+  const none = await site.acmake("want a.test");
+  expect(none.stdout).toMatch(/show a.test --for SERVER.*no job was found .* no hook reloads.*quickstart\n$/s);
+  expect(await site.acmake("want --batch b.test")).toMatchObject({ status: 0, stdout: "", stderr: "" });
+  expect(JSON.parse((await site.acmake("want --json c.test")).stdout).changed).toEqual(["c.test"]);
+
+  await startNginx("server { listen 80; location / { proxy_pass http://127.0.0.1:402; } }");
+  await startDovecot("ssl = no");
+  expect((await site.acmake("want mail.a.test")).stdout).toMatch(
+    /have Dovecot present it.*^ssl_cert = <.*--for nginx$/ms,
+  );
+  const many = await site.acmake("want --from -", { input: "d.test\ne.test\n" });
+  expect(many.stdout).toMatch(/live\/NAME\/fullchain.*show NAME --for nginx/s);
 });
