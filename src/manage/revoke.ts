@@ -4,7 +4,6 @@ import { basename, dirname } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import { readText } from "../base/read.ts";
-import { nearest } from "../base/text.ts";
 import { allIssuers, withAuthorities } from "../ca/authorities.ts";
 import { revokeMarked } from "../ca/revoke.ts";
 import { certificateFacts, parseChain } from "../pki/certificate.ts";
@@ -72,10 +71,10 @@ function findCertificates({ certificates, live }: Snapshot, word: string): Store
   const known = withId(link ? live.get(link) : word);
   const found = known.length > 0 ? known : atPath(word, all, withId);
   if (found.length > 0) return found;
-  const guess = nearest(word, live.keys());
+  // No name is suggested: a revocation cannot be undone, and www1 is as near to www2 as any slip.
   throw new AcmakeError("bad-input", "no certificate in the state directory has this ID, name or path", {
     subject: word,
-    hint: guess && guess !== word ? `did you mean ${guess}?` : "see the certificates with: acmake status",
+    hint: "see the certificates with: acmake status",
   });
 }
 

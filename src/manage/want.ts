@@ -119,6 +119,11 @@ function reportSettings(
     const message = "the consent to the old CA's terms does not hold for the new one";
     report({ type: "info", subject, message, hint: "unless you have an account there, add: --agree-terms" });
   }
+  const [{ profile }] = issuers;
+  if (was.provider !== provider && profile && profile === was.profile && !touches(preferences, "request.profile")) {
+    const message = `it keeps the profile ${profile}, and an order fails if the new CA lacks that`;
+    report({ type: "warning", subject, message, hint: "to drop it, add: --set request.profile=" });
+  }
   if (preferences.webroots.length === 0) return;
   if (challenge.types?.includes("http-01") === false) {
     const message = "--webroot has no effect, as the target does not use http-01";

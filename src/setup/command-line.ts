@@ -2,13 +2,9 @@
 
 import { isSea } from "node:sea";
 import { AcmakeError } from "../base/error.ts";
+import { shellWord } from "../base/text.ts";
 
 const PLAIN = /^[\w/.,:=+@-]+$/;
-
-/** One word for a POSIX shell. */
-export function shellWord(word: string): string {
-  return PLAIN.test(word) ? word : `'${word.replaceAll("'", `'"'"'`)}'`;
-}
 
 /** cron ends the command at a bare %, and its versions disagree about two backslashes, so none may be adjacent. */
 export function cronCommand(words: string[]): string {

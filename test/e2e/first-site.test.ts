@@ -1,6 +1,7 @@
 // From nothing to HTTPS on Debian's own web servers, doing only what acmake prints.
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { startDovecot } from "../lab/dovecot.ts";
 import {
   createSite,
   isListening,
@@ -12,7 +13,6 @@ import {
   waitFor,
   write,
 } from "../lab/index.ts";
-import { startDovecot } from "../lab/dovecot.ts";
 import { forgetJobs, quickstart } from "../lab/quickstart.ts";
 import { openShell } from "../lab/shell.ts";
 import { restoreLater, shell, startStock } from "../lab/stock.ts";
@@ -124,6 +124,6 @@ test("want says what is left to do after a first certificate, and keeps quiet fo
   expect((await site.acmake("want mail.a.test")).stdout).toMatch(
     /have Dovecot present it.*^ssl_cert = <.*--for nginx$/ms,
   );
-  const many = await site.acmake("want --from -", { input: "d.test\ne.test\n" });
+  const many = await site.acmake(["want", "--from", site.write("../names", "d.test\ne.test\n")]);
   expect(many.stdout).toMatch(/live\/NAME\/fullchain.*show NAME --for nginx/s);
 });

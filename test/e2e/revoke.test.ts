@@ -94,7 +94,7 @@ test("what cannot be revoked is explained, and an expired certificate's marker i
   const site = lab.createSite(pebble);
   const [id] = await site.seed(["old.test"], { notBefore: "-90d", notAfter: "-1d", desired: false });
   const foreign = lab.write(`${site.root}/other.pem`, lab.labTls.cert);
-  expect(await site.acmake("revoke odl.test")).toMatchObject(failure(/did you mean old.test/));
+  expect(await site.acmake("revoke odd.test")).toMatchObject(failure(/hint: see the certificates/));
   expect(await site.acmake(["revoke", foreign])).toMatchObject(failure(/no certificate in the state directory/));
   expect(await site.acmake("revoke old.test")).toMatchObject(failure(/has expired/));
   expect(await site.acmake("revoke --reason boredom old.test")).toMatchObject({ status: 2 });

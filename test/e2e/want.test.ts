@@ -325,14 +325,14 @@ describe("--set and --webroot", () => {
     await site.seed([["a.test", "b.test"]]);
     const account = { "agree-terms": true, eab: { kid: "1", "key-file": "/run/lab/eab" } };
     const dns = { provider: "httpreq", url: "https://localhost:1/", delay: "1s" };
-    site.target("a.test", ["a.test", "b.test"], { provider: OTHER_CA, account, challenge: { dns } });
+    site.target("a.test", ["a.test", "b.test"], { provider: OTHER_CA, profile: "theirs", account, challenge: { dns } });
     const keys = set("request.provider=", "request.challenge.dns.provider=listen");
     const { status, stderr } = await site.acmake(["want", "a.test", ...keys, "--batch"]);
     expect(status).toBe(0);
     expect(stderr).toContain(
       `at the next renewal\n  the CA changes from ${OTHER_CA} to ${pebble.directory}\n  the target also lists b.test`,
     );
-    expect(desired(site)[0].request).toEqual({ account: {}, challenge: { dns: { provider: "listen", delay: "1s" } } });
+    expect(desired(site)[0].request).toEqual({ profile: "theirs", account: {}, challenge: { dns: { provider: "listen", delay: "1s" } } });
 
     await site.acmake("want a.test --set request.challenge= --no-reconcile");
     const before = pebble.issued();

@@ -1,7 +1,8 @@
 import { execFileSync } from "node:child_process";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { cronCommand, shellWord, splitCommands } from "../../src/setup/command-line.ts";
+import { shellWord } from "../../src/base/text.ts";
+import { cronCommand, splitCommands } from "../../src/setup/command-line.ts";
 import { cronInterval, sleepIn } from "../../src/setup/schedulers.ts";
 
 test.each([

@@ -1,6 +1,6 @@
 import { AcmakeError } from "../../base/error.ts";
+import { shellWord } from "../../base/text.ts";
 import { survey } from "../../run/survey.ts";
-import { shellWord } from "../../setup/command-line.ts";
 import { isStaging, PROVIDERS } from "../../target/providers.ts";
 import { providerArgument, usageError } from "../arguments.ts";
 import { defineCommand } from "../command.ts";
