@@ -82,9 +82,12 @@ export function suggestProvider(file: string): Pick<ErrorFacts, "details" | "hin
       "    challenge:",
       "      dns: {provider: rfc2136, server: ns1.example.com, key-file: /etc/acme/tsig.key}",
     ],
-    hint: `set request.challenge.dns in ${file} or conf/target; docs/dns.md lists the providers`,
+    hint: `set request.challenge.dns in ${orDefaults(file)}; docs/dns.md lists the providers`,
   };
 }
+
+/** A name that has no target yet has only the defaults. */
+const orDefaults = (file: string): string => unique([file, "conf/target"]).join(" or ");
 
 /** Why no type suits a name, whatever the CA offers. */
 export function noWay(route: Route, identifier: Identifier): AcmakeError {
@@ -93,7 +96,7 @@ export function noWay(route: Route, identifier: Identifier): AcmakeError {
   const { types } = challenge;
   if (types && !types.some((type) => suits(type, identifier))) {
     const needs = identifier.wildcard ? "a wildcard needs dns-01" : "an IP address needs http-01 or tls-alpn-01";
-    const hint = `add it to request.challenge.types in ${file} or conf/target`;
+    const hint = `add it to request.challenge.types in ${orDefaults(file)}`;
     return new AcmakeError("challenge", `${needs}, which request.challenge.types leaves out`, { subject, hint });
   }
   const needs = identifier.wildcard ? "a wildcard needs dns-01" : "request.challenge.types allows only dns-01";

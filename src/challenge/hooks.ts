@@ -82,7 +82,9 @@ async function callHooks(
   signal?: AbortSignal,
 ): Promise<HookAnswers> {
   const { env, parallelHooks } = route.challenge;
-  const words = [`challenge-${kind}-${step}`, name, route.file.replace(/^desired\//, ""), ...args];
+  // A name that is only being tried has no file yet.
+  const [, target = name] = /^desired\/(.*)/s.exec(route.file) ?? [];
+  const words = [`challenge-${kind}-${step}`, name, target, ...args];
   const call = { args: words, stdin, env, signal, exclusive: !parallelHooks };
   const answers: HookAnswers = { handled: [], errors: [] };
   for (const hook of challengeHooks(runner, route)) {

@@ -18,7 +18,7 @@ export interface Challenge {
 }
 
 /** The part of a target that says how its challenges are answered. */
-export type Route = Pick<Target, "file" | "challenge">;
+export type Route = Pick<Target, "file" | "challenge"> & { label?: string };
 
 /** What the http-01 solver knows of the way to its token. Anyone may read it: it has no token and no hook's output. */
 interface HttpRoute {
@@ -76,6 +76,9 @@ export interface Journal {
   add(entry: Published): Promise<string>;
   remove(id: string): Promise<void>;
 }
+
+/** For a test. Nothing removes a token that it leaves if it is killed, which is harmless: the token is made up. */
+export const NO_JOURNAL: Journal = { add: async () => "", remove: async () => {} };
 
 export interface SolverContext {
   now(): number;

@@ -7,7 +7,7 @@ import { AcmakeError } from "../base/error.ts";
 import type { Report, Runtime } from "../base/events.ts";
 import { nearestExisting } from "../base/read.ts";
 import { formatTime } from "../base/time.ts";
-import type { Journal } from "../challenge/solver.ts";
+import { NO_JOURNAL } from "../challenge/solver.ts";
 import { createSolvers, type Probe } from "../challenge/solvers.ts";
 import { givingWay, HAS_TURN } from "../challenge/turn.ts";
 import { findHooks } from "../hooks/find.ts";
@@ -42,9 +42,6 @@ export interface Checkup {
   /** About the CAs and this machine. */
   findings: Finding[];
 }
-
-/** `check` writes no state, so nothing removes a token that a killed `check` left. That is harmless: it is made up. */
-const NO_JOURNAL: Journal = { add: async () => "", remove: async () => {} };
 
 export async function check(survey: Survey, options: CheckOptions, runtime: Runtime): Promise<Checkup> {
   const { stateDir, hookDirs, snapshot, plans } = survey;

@@ -2,7 +2,7 @@
 import { randomBytes } from "node:crypto";
 import { type AcmakeError, asError } from "../base/error.ts";
 import { createHttpSolver } from "../challenge/http/solver.ts";
-import type { Challenge, FinalVerdict, Route, SolverContext } from "../challenge/solver.ts";
+import { type Challenge, NO_JOURNAL, type Route, type SolverContext, type Verdict } from "../challenge/solver.ts";
 import { createSolvers } from "../challenge/solvers.ts";
 import { givingWay, HAS_TURN } from "../challenge/turn.ts";
 import { findHooks } from "../hooks/find.ts";
@@ -12,8 +12,6 @@ import type { ChallengeSettings } from "../target/target.ts";
 import { firstType, type MethodAnswers } from "./ask-method.ts";
 import type { Interview } from "./interview.ts";
 import type { WebServer } from "./web-server.ts";
-
-const NO_JOURNAL = { add: async () => "", remove: async () => {} };
 
 export interface Trial extends Interview {
   hookTimeout: number;
@@ -97,12 +95,14 @@ async function trySites(
   const published = solver.answers(route, challenges);
   try {
     await published.publish(signal);
-    return (await published.test(signal)).map((verdict) => ("error" in verdict ? verdict.error : undefined));
+    return (await published.test(signal)).map(faultOf);
   } finally {
     await published.remove().finally(solver.close);
   }
 }
 
-function faultOf(verdict: FinalVerdict): AcmakeError | undefined {
-  return verdict.status === "passed" ? undefined : verdict.error;
+/** Its hint does not send the user on to `check`. */
+function faultOf(verdict: Verdict): AcmakeError | undefined {
+  if (verdict.status === "passed" || verdict.status === "deferred") return undefined;
+  return verdict.error.with({ hint: verdict.route?.failure?.advice ?? verdict.error.hint });
 }

@@ -112,11 +112,12 @@ function conclusion(options: QuickstartOptions, proof: Proof): string[] {
   if (proof.status === "passed") {
     return [`Done: a test challenge got through${forNames}. To get a certificate:`, command("want")];
   }
-  const { message, details } = proof.status === "failed" ? proof.error : { message: "", details: [] };
+  const describe = ({ message, details, hint }: AcmakeError): string =>
+    [`Not done yet: a test challenge failed${forNames}.`, message, ...details, ...(hint ? [`hint: ${hint}`] : [])].join(
+      "\n  ",
+    );
   return [
-    proof.status === "failed"
-      ? [`Not done yet: a test challenge failed${forNames}.`, message, ...details].join("\n  ")
-      : `Not done yet: the method is untested, as ${proof.reason}.`,
+    proof.status === "failed" ? describe(proof.error) : `Not done yet: the method is untested, as ${proof.reason}.`,
     "Once it is in place, test it and get a certificate:",
     `${command("check")}\n${command("want")}`,
   ];

@@ -102,13 +102,11 @@ test("it tells the faults of a route apart, each with its fix", async () => {
   expect(ok).toBe(false);
   expect(about("route", "fine.test")).toBe("ok | fine.test | http-01 works");
   expect(about("route", "unknown.test")).toMatch(/^failed .* no A or AAAA record .* add a DNS record/);
-  expect(about("route", "six.test")).toMatch(
-    /^failed .* got 404 .* at ::1 .* correct or remove the name's AAAA record/,
-  );
+  expect(about("route", "six.test")).toMatch(/^failed .* got 404 .* at ::1 .*listen \[::\]:80/);
   expect(about("route", "stale-six.test")).toMatch(/^ok .*\nwarning .* 2001:db8::1 .* AAAA record/);
-  expect(about("route", "closed.test")).toMatch(/^failed .* the port is closed .* firewall/);
-  expect(about("route", "webroot.test")).toMatch(/^failed .* got 404 .* the token is in .*webroot-paths/);
-  expect(about("route", "redirect.test")).toMatch(/^failed .* lost the path .* have the redirect keep the path/);
+  expect(about("route", "closed.test")).toMatch(/^failed .* the port is closed .* nginx listens on port 80 only at/);
+  expect(about("route", "webroot.test")).toMatch(/^failed .* got 404 .* another virtual host answers/);
+  expect(about("route", "redirect.test")).toMatch(/^failed .* lost the path .* exempt .* from the redirect/);
   expect(about("route", "untested.test")).toMatch(/^warning .* not tested/);
   expect(about("route", "refused.test")).toMatch(/^failed .*401.*password/);
   expect(about("route", "wild")).toMatch(/^failed .* a wildcard needs dns-01/);

@@ -332,7 +332,12 @@ describe("--set and --webroot", () => {
     expect(stderr).toContain(
       `at the next renewal\n  the CA changes from ${OTHER_CA} to ${pebble.directory}\n  the target also lists b.test`,
     );
-    expect(desired(site)[0].request).toEqual({ profile: "theirs", account: {}, challenge: { dns: { provider: "listen", delay: "1s" } } });
+    expect(stderr).toContain("it keeps the profile theirs");
+    expect(desired(site)[0].request).toEqual({
+      profile: "theirs",
+      account: {},
+      challenge: { dns: { provider: "listen", delay: "1s" } },
+    });
 
     await site.acmake("want a.test --set request.challenge= --no-reconcile");
     const before = pebble.issued();

@@ -16,6 +16,8 @@ export interface Diagnosis {
 export interface HookedFacts extends Facts {
   /** The paths of the hooks that say they have published the token. */
   hooks: string[];
+  /** The target's. Without it, `want` would make another target. */
+  label?: string | undefined;
 }
 
 interface Case extends HookedFacts {
@@ -159,13 +161,14 @@ function otherAddress({ failed, isOwn, local, who, kind }: Case): Cause | undefi
   };
 }
 
-function siteRoot({ challenge, control, webroots, who }: Case): Cause | undefined {
+function siteRoot(facts: Case): Cause | undefined {
+  const { control, webroots, who } = facts;
   const [only, ...others] = webroots;
   if (!only || control?.status !== "passed") return undefined;
   const isKnown = others.length === 0;
   return {
     finding: `${who} serves the token at /TOKEN, so ${isKnown ? only : "one of webroot-paths"} is the site's root`,
-    hint: `webroot-paths must name ${CHALLENGE_PATH} below the site's root; to set that, run: ${want(challenge.name, isKnown ? only : undefined)}`,
+    hint: `webroot-paths must name ${CHALLENGE_PATH} below the site's root; to set that, run: ${want(facts, isKnown ? only : undefined)}`,
   };
 }
 
@@ -258,12 +261,13 @@ function otherSite(facts: Case): Cause | undefined {
   if (defaultSite !== "answers" || webroots.length === 0 || challenge.address) return undefined;
   return {
     finding: `${who} answers for this name with its default site, which does not serve ${webroots.join(" or ")}`,
-    hint: `add the name to ${key}the site that does; or, with the default site's root, run: ${want(name)}`,
+    hint: `add the name to ${key}the site that does; or, with the default site's root, run: ${want(facts)}`,
   };
 }
 
 /** All that is known is that the token is not where the server looks. */
-function notServed({ challenge, status, control, webroots, hooks, who }: Case): Cause {
+function notServed(facts: Case): Cause {
+  const { challenge, status, control, webroots, hooks, who } = facts;
   const isCatchAll = status === 200 && control !== undefined && statusOf(control) === 200;
   const say = (finding: string): string => (isCatchAll ? `${finding}: every path gives a page of the site` : finding);
   if (webroots.length === 0 && hooks.length > 0) {
@@ -279,11 +283,13 @@ function notServed({ challenge, status, control, webroots, hooks, who }: Case): 
     : say(`${who} holds port 80, and does not serve acmake's challenges for this name`);
   // With an address it is quickstart that asks, and it prints the lines itself.
   if (challenge.address) return { finding, hint: serve };
-  const byRoot = `if the site serves files from a directory, run: ${want(challenge.name)}`;
+  const byRoot = `if the site serves files from a directory, run: ${want(facts)}`;
   return { finding, hint: directories ? `${serve}; or, ${byRoot}` : `run: acmake quickstart; or, ${byRoot}` };
 }
 
-const want = (name: string, root?: string): string => `acmake want ${name} --webroot ${root ? shellWord(root) : "DIR"}`;
+function want({ challenge, label }: Case, root?: string): string {
+  return `acmake want ${challenge.name}${label ? ` --label ${label}` : ""} --webroot ${root ? shellWord(root) : "DIR"}`;
+}
 
 const wasRedirected = ({ redirects, end }: Fetch): boolean =>
   redirects.length > 0 || ("location" in end && end.location !== undefined);

@@ -97,7 +97,8 @@ export function createHttpSolver({ hooks, report }: SolverContext): Solver {
       return challenges.map((challenge) => {
         const hooked = hookedFor(challenge);
         const [test, facts] = [tests.get(challenge), gathered.get(challenge)];
-        const diagnosis = facts && diagnose({ ...facts, hooks: hooked.handled.map(({ path }) => path) });
+        const diagnosis =
+          facts && diagnose({ ...facts, label: route.label, hooks: hooked.handled.map(({ path }) => path) });
         const untested: FinalVerdict = isUntaken(challenge)
           ? { status: "unavailable", error: untaken(route, hooked) }
           : { status: "passed" };
