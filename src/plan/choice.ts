@@ -63,7 +63,7 @@ export function choose(claim: Claim, covering: StoredCertificate[], snapshot: Sn
 
 /**
  * What a target's links lead to. Where they differ, one that reuses its key goes by its own certificate, and not by
- * that of a target from which it has just taken a link.
+ * whatever was behind a link that it has just gained.
  */
 export function servedCertificate(
   { target, links, siblings }: Claim,
@@ -72,8 +72,12 @@ export function servedCertificate(
   const { certificates, live, ledgers } = snapshot;
   const served = unique(links.flatMap((link) => certificates.get(live.get(link) ?? "") ?? []));
   if (!target.key.reuse || served.length < 2) return served[0];
-  const others = new Set<string | undefined>(siblings.filter((other) => other !== target).map(({ file }) => file));
-  return served.find(({ id }) => !others.has(ledgers.origins.get(id)?.target)) ?? served[0];
+  const real = served.filter(({ placeholder }) => !placeholder);
+  const orderedFor = ({ id }: StoredCertificate): string | undefined => ledgers.origins.get(id)?.target;
+  const own = real.filter((certificate) => orderedFor(certificate) === target.file);
+  const isClaimed = (certificate: StoredCertificate): boolean =>
+    siblings.some(({ file }) => file === orderedFor(certificate));
+  return best(own, []) ?? real.find((certificate) => !isClaimed(certificate)) ?? real[0] ?? served[0];
 }
 
 /** The certificate that passes the earliest of `tests`; among equals, the one that lasts longest. */
@@ -101,7 +105,9 @@ function keepsPinnedKey(
   // A name that has just been added to the target takes nothing from the worth of its key.
   const isKept = current && !mismatch(current, { ...claim.target, names: [] }, snapshot);
   const pinned = key.id ?? (isKept ? current.keyId : undefined);
-  return ({ id, keyId }) => !pinned || keyId === pinned || served.has(id) || ledgers.origins.get(id)?.target === file;
+  // A key that is named waits for the next renewal, so until then what is served will do.
+  const waits = (id: string): boolean => key.id !== undefined && served.has(id);
+  return ({ id, keyId }) => !pinned || keyId === pinned || waits(id) || ledgers.origins.get(id)?.target === file;
 }
 
 /** Why a certificate cannot serve a target, whatever its dates; undefined if it can. */

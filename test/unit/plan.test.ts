@@ -96,6 +96,22 @@ describe("which certificate is preferred", () => {
     expect(planOne(world([target("a", A)], certificates, live)).relink).toEqual(A);
     expect(planOne(world([target("a", A, { key: { reuse: true } })], certificates, live)).relink).toEqual([]);
   });
+
+  test.each([
+    ["another's certificate for both names", certificate("x", [...A, "b.test"], 0, 90), "desired/gone"],
+    ["the certificate of a target that is gone", certificate("x", ["b.test"], 0, 90), "desired/gone"],
+    ["an older certificate of its own", certificate("x", ["b.test"], -80, 10), "desired/a"],
+    ["a placeholder", certificate("x", ["b.test"], 0, 90, { placeholder: true }), undefined],
+  ])("a target that reuses its key keeps it when a new name's link leads to %s", (_, other, orderedFor) => {
+    const origins = {
+      own: { target: "desired/a", provider: CA, replaces: [] },
+      ...(orderedFor && { x: { target: orderedFor, provider: CA, replaces: [] } }),
+    };
+    const grown = target("a", ["b.test", ...A], { key: { reuse: true } });
+    const live = { "a.test": "own", "b.test": "x" };
+    const plan = planOne(world([grown], [certificate("own", A, -1, 89), other], live, { origins }));
+    expect(plan).toMatchObject({ served: { id: "own" }, relink: [], order: {} });
+  });
 });
 
 describe("a change of settings", () => {
