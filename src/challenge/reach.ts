@@ -172,7 +172,10 @@ function compare<T extends AddressTest>(
     const hint = "correct or remove the name's line in /etc/hosts";
     return { ...hosts, details: [`${difference}, where the answer is right`], hint };
   }
-  if (dns.status === "wrong" && byInstaller && hosts.status !== "wrong") return noted({ ...dns, status: "unproven" });
+  // From inside a network, its public IPv4 address often leads to the router's own pages.
+  const wrongAt = dns.status === "wrong" ? dns.failed?.address : undefined;
+  const caSeesIt = wrongAt !== undefined && (wrongAt.includes(":") || isOwnAddress(wrongAt));
+  if (caSeesIt && byInstaller && hosts.status !== "wrong") return noted({ ...dns, status: "unproven" });
   if (hosts.status !== "passed") return noted(hosts);
   const error = new AcmakeError("challenge", `${type} self-test passed, but only by way of /etc/hosts`, {
     subject: name,

@@ -256,7 +256,7 @@ test("where /etc/hosts hides DNS, the addresses in DNS are tried too, and never 
   expectEach(said, {
     "stale-six.hosts.test":
       /^failed .*at 127\.0\.1\.1, but DNS gives 2001:db8::7.*hint: correct or remove the name's AAAA/,
-    "stale-four.hosts.test": /^failed .*but DNS gives 198\.51\.100\.7.*hint: point the name's A record/,
+    "stale-four.hosts.test": /^warning .*but DNS gives 198\.51\.100\.7.*hint: point the name's A record/,
     "chosen.hosts.test": /^warning .*but DNS gives 198\.51\.100\.7.*hint: point the name's A record/,
     "unlisted.hosts.test": /^warning .*only by way of \/etc\/hosts.*DNS has no A or AAAA record/,
     "same.hosts.test": /^ok/,
@@ -269,6 +269,18 @@ test("where /etc/hosts hides DNS, the addresses in DNS are tried too, and never 
   expect(about(stderr, "chosen.hosts.test")).toMatch(/the CA could not.*but DNS gives.*hint: point the name's A/s);
   expect(about(stderr, "unlisted.hosts.test")).toMatch(/the CA could not.*DNS has no A.*hint: add a DNS record/s);
   expect(pebble.log().slice(before)).not.toContain("broken.hosts.test/.well-known");
+});
+
+test("behind NAT, the router's own page does not turn an order away from http-01", async () => {
+  // Port 81 stands for the router's outside, which passes on port 80 and no other.
+  const site = createSite(await startPebble({ httpPort: 81, tlsPort: 444 }));
+  appendFileSync("/etc/hosts", "127.0.1.1 nat.test\n");
+  await dns.a("nat.test", ELSEWHERE);
+  await startNginx(
+    `server { listen ${ELSEWHERE}:80; return 200 "Log in"; } server { listen 80; listen 81; server_name nat.test; ${SNIPPET} }`,
+  );
+  site.target("nat.test");
+  expect(await site.acmake("--batch")).toMatchObject({ status: 0, stderr: "" });
 });
 
 test("a CA that cannot get through, a CA that cannot be found, and a user who is not root", async () => {
