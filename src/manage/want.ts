@@ -1,5 +1,6 @@
 // What want and unwant do to desired/.
 import { resolve } from "node:path";
+import { groupBy } from "../base/collections.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import { type Report, type Runtime, warn } from "../base/events.ts";
 import { readText } from "../base/read.ts";
@@ -20,11 +21,12 @@ import {
 } from "../store/desired.ts";
 import { readSnapshot, type Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
-import { asSetError, setError } from "../target/assignments.ts";
+import { asSetError, overlap, setError } from "../target/assignments.ts";
 import { toError } from "../target/objections.ts";
 import { parseTarget } from "../target/parse.ts";
 import { isStaging } from "../target/providers.ts";
 import type { Target } from "../target/target.ts";
+import { LIST_KEYS } from "../target/validate.ts";
 import { type Edit, effectsOf } from "./effects.ts";
 import { matchTarget, namedTarget } from "./match.ts";
 import { changesFor, type Preferences, refuseConflicts, touches } from "./preferences.ts";
@@ -54,6 +56,7 @@ export async function want(store: Store, found: Snapshot, wish: Wish, report: Re
       const { old, draft } = draftFor(desired, chosen, names, wish.preferences);
       const target = old && !draft.changed ? old : await saveDraft(desired, draft, old);
       report({ type: "info", subject: target.file, message: describeEdit(old, target, names) });
+      reportRemovals(draft, wish.preferences, report);
       reportSettings(desired, old, target, wish.preferences, report);
       wanted.set(target.file, chosen ? target.names : [...(wanted.get(target.file) ?? []), ...names]);
     } catch (error) {
@@ -92,6 +95,24 @@ function describeEdit(old: Target | undefined, target: Target, names: string[]):
   if (old === target) return `already lists ${abridge(names)}`;
   const added = missingNames(old, target.names);
   return added.length > 0 ? `now also wants ${abridge(added)}` : "updated";
+}
+
+/** Names the keys that went without being named. It gives no value, which may be a secret. */
+function reportRemovals({ file: subject, removed }: Draft, { keys }: Preferences, report: Report): void {
+  const byCause = groupBy(removed, (key) => Object.keys(keys).find((given) => overlap(given, key)));
+  for (const [given, lost] of byCause) {
+    if (given === undefined) {
+      report({
+        type: "info",
+        subject,
+        message: `what was for the old CA or DNS service is removed: ${lost.join(", ")}`,
+      });
+    } else if (keys[given] !== undefined) {
+      const message = `${given} is set as a whole, which removes ${lost.join(", ")}`;
+      const hint = LIST_KEYS.includes(given) ? undefined : `to set one key and keep the rest: --set ${given}.KEY=VALUE`;
+      report({ type: "warning", subject, message, hint });
+    }
+  }
 }
 
 /** Where the settings that result may not be what the user expects. */
@@ -187,12 +208,13 @@ export function reportEffects(edit: Omit<Edit, "asked">, preferences: Preference
 /** A name that cannot be validated holds back the renewal of all the others in its target. */
 export function reportFailedAdditions(before: Snapshot, plans: TargetPlan[], report: Report): void {
   const olds = new Map(before.targets.map((target) => [target.file, target]));
+  const listed = new Set(before.targets.flatMap(({ names }) => names));
   for (const { file, names, state, served } of plans) {
     const old = olds.get(file);
     const added = old && served && state !== "ok" ? missingNames(old, names) : [];
     if (added.length === 0) continue;
     // unwant would take a name from every other target too.
-    const isShared = before.targets.some((other) => added.some((name) => other.names.includes(name)));
+    const isShared = added.some((name) => listed.has(name));
     report({
       type: "warning",
       subject: file,

@@ -2,11 +2,11 @@
 import { randomBytes } from "node:crypto";
 import { lstatSync, realpathSync } from "node:fs";
 import { join, relative } from "node:path";
-import { remember } from "../base/collections.ts";
+import { groupBy, remember } from "../base/collections.ts";
 import { AcmakeError, asError } from "../base/error.ts";
-import { readBytes } from "../base/read.ts";
+import { readBytes, unlessUnreadable } from "../base/read.ts";
 import { decodeText } from "../base/text.ts";
-import { addNames, type Changes, removeNames, setKeys, withChanges } from "../target/edit.ts";
+import { addNames, type Changes, removedKeys, removeNames, setKeys, withChanges } from "../target/edit.ts";
 import { readDefaultsFiles } from "../target/files.ts";
 import { valueAt } from "../target/inherit.ts";
 import { type Defaults, parseDefaults, parseTarget } from "../target/parse.ts";
@@ -24,6 +24,8 @@ export interface DesiredView {
   /** The files that list each link name. */
   listings: Map<string, Map<string, Target>>;
   invalid: InvalidTarget[];
+  /** The targets that were read, by the real path of their file. */
+  byRealPath: Map<string | undefined, Target[]>;
 }
 
 export interface Desired extends DesiredView {
@@ -35,6 +37,8 @@ export interface Draft {
   file: string;
   contents: Uint8Array;
   changed: boolean;
+  /** The keys that the file loses. */
+  removed: string[];
   /** The edit gives variables for hooks, which often hold a token. */
   secret: boolean;
 }
@@ -42,7 +46,8 @@ export interface Draft {
 /** Throws if conf/target is broken, since what a target means is then unknown. */
 export async function viewDesired(root: string, found: Targets): Promise<DesiredView> {
   if (found.defaults instanceof AcmakeError) throw found.defaults;
-  const view = { root, ...(await readDefaults(root)), listings: new Map(), invalid: found.invalid };
+  const byRealPath = groupBy(found.targets, ({ file }) => realPath(root, file));
+  const view = { root, ...(await readDefaults(root)), listings: new Map(), invalid: found.invalid, byRealPath };
   for (const target of found.targets) list(view, target);
   return view;
 }
@@ -80,23 +85,44 @@ export function addTarget(desired: Desired, names: string[], changes: Changes): 
 }
 
 /** Has `old`, or else a new file, list the names and hold the changes. A new file is named as acmetool does. */
-export function draftTarget({ root }: DesiredView, old: Target | undefined, names: string[], changes: Changes): Draft {
+export function draftTarget(view: DesiredView, old: Target | undefined, names: string[], changes: Changes): Draft {
+  const { root } = view;
   const secret = isMapping(valueAt(withChanges({}, changes), "request.challenge.env"));
   if (!old) {
     let file: string;
     do file = `desired/${names[0]?.slice(0, 200)}-${randomBytes(3).toString("hex")}`;
     while (lstatSync(join(root, file), { throwIfNoEntry: false }));
-    return { file, contents: setKeys(file, undefined, { "satisfy.names": names, ...changes }), changed: true, secret };
+    const contents = setKeys(file, undefined, { "satisfy.names": names, ...changes });
+    return { file, contents, changed: true, removed: [], secret };
   }
   const { file } = old;
   const before = readBytes(join(root, file), file) ?? Buffer.alloc(0);
   const added = names.filter((name) => !old.names.includes(name));
   const contents = setKeys(file, added.length > 0 ? addNames(file, before, old.names, added) : before, changes);
-  return { file, contents, changed: contents !== before, secret };
+  if (contents === before) return { file, contents, changed: false, removed: [], secret };
+  refuseSharedFile(view, old);
+  return { file, contents, changed: true, removed: removedKeys(file, before, changes), secret };
 }
 
+/** A file that lists no names can be linked under several. A list of names in it would end the others' renewals. */
+function refuseSharedFile({ root, byRealPath }: DesiredView, { file, names }: Target): void {
+  const other = byRealPath.get(realPath(root, file))?.find((each) => each.file !== file && each.names[0] !== names[0]);
+  if (!other) return;
+  throw new AcmakeError("bad-input", `${other.file} is the same file, and would change too, so nothing is written`, {
+    subject: file,
+    hint: "give each a file of its own in place of the link; or, to change both, edit the file by hand",
+  });
+}
+
+const realPath = (root: string, file: string): string | undefined =>
+  unlessUnreadable(() => realpathSync.native(join(root, file)));
+
 /** `old` is the target that the file has held. */
-export async function saveDraft(desired: Desired, draft: Omit<Draft, "changed">, old?: Target): Promise<Target> {
+export async function saveDraft(
+  desired: Desired,
+  draft: Omit<Draft, "changed" | "removed">,
+  old?: Target,
+): Promise<Target> {
   const { store, defaults, listings } = desired;
   const { file, contents, secret } = draft;
   const { target } = await parseTarget(file, decodeText(contents), defaults).catch((error: unknown) => {

@@ -90,12 +90,21 @@ const endsOf = (key: string): string[] => key.split(".").map((_, at, parts) => p
 function readValue(key: string, text: string): Yaml {
   const isAddress = /^\[[\da-f:.]+\]:\d/i.test(text);
   if (isAddress || !/^\s*[[{"']|^(?:null|~)$|\n./.test(text)) return text.trim() || undefined;
+  let value: Yaml;
   try {
-    return readYaml(key, `value:\n${text.replace(/^/gm, "  ")}`).values.value;
+    value = readYaml(key, `value:\n${text.replace(/^/gm, "  ")}`).values.value;
   } catch (error) {
     const hint = `write [one, two] for a list, {key: value} for keys, and "text" in quotes if it has special characters`;
     throw setError(`${key}: ${asError(error).message}`, hint);
   }
+  if (!hasJoinedPair(value)) return value;
+  throw setError(`${key}: a key is joined to its value`, "write {key: value}, with a colon and a space");
+}
+
+/** To YAML, {a=b} and {a:b} are a key without a value. */
+function hasJoinedPair(value: Yaml): boolean {
+  if (typeof value !== "object") return false;
+  return Object.entries(value).some(([key, inner]) => (inner === undefined ? /[=:]/.test(key) : hasJoinedPair(inner)));
 }
 
 /** acmetool reads only the standard spelling of a value: a list as a list, and a provider as its URL. */

@@ -23,6 +23,18 @@ export function withChanges(values: Mapping, changes: Changes): Mapping {
   return toEdits(changes).reduce(applied, values);
 }
 
+/** The dotted keys that have a value in `file`, and none after the changes. Of a mapping that goes, only its own. */
+export function removedKeys(file: string, original: Uint8Array, changes: Changes): string[] {
+  const within = (before: Mapping, after: Mapping, prefix: string): string[] =>
+    Object.entries(before).flatMap(([key, old]) => {
+      const value = after[key];
+      if (value === undefined) return settingsOf(old) === undefined ? [] : prefix + key;
+      return isMapping(old) && isMapping(value) ? within(old, value, `${prefix}${key}.`) : [];
+    });
+  const { values } = readYaml(file, decodeText(original));
+  return within(values, withChanges(values, changes), "");
+}
+
 /** Adds to the `present` names of a target, in the list and the style that its file has for them. */
 export function addNames(file: string, original: Uint8Array, present: string[], added: string[]): Uint8Array {
   return edit(file, original, (values) => {
@@ -30,7 +42,7 @@ export function addNames(file: string, original: Uint8Array, present: string[], 
       [valueAt(values, key) ?? []].flat().flatMap((item) => splitWords(String(item ?? "")));
     const append = (key: string, names: string[]): Edit => {
       const list = valueAt(values, key) ?? [];
-      if (typeof list === "string") return [key, [list, ...names].join(list.includes(",") ? ", " : " ")];
+      if (typeof list === "string") return [key, [list.trimEnd(), ...names].join(list.includes(",") ? ", " : " ")];
       return [key, [list, names].flat()];
     };
     // Without a list, the names came from the file's own name or from a certificate request.
@@ -134,10 +146,13 @@ function apply(document: Document, path: string[], value: Yaml): void {
 /** Items of a list that stay keep their nodes, and with them their quotes and comments. */
 function replace(document: Document, old: unknown, value: Yaml): Node {
   if (!isSeq(old) || !Array.isArray(value)) return withCommentsOf(old, document.createNode(value));
-  const textOf = (item: unknown): unknown => (isScalar(item) ? item.value : undefined);
-  const kept = keepOnly(old, old.items, (item) => value.some((wanted) => wanted === textOf(item)));
-  const nodes = new Map(kept.map((item) => [textOf(item), item]));
-  old.items = value.map((wanted) => nodes.get(wanted) ?? document.createNode(wanted));
+  // readYaml has put a limit on what aliases expand to.
+  const contentsOf = (item: unknown): unknown =>
+    isMap(item) ? item.toJS(document, { maxAliasCount: -1 }) : isScalar(item) && item.value;
+  const contents = old.items.map(contentsOf);
+  const nodes = value.map((wanted) => old.items[contents.findIndex((each) => isDeepStrictEqual(each, wanted))]);
+  keepOnly(old, old.items, (item) => nodes.includes(item));
+  old.items = nodes.map((node, at) => node ?? document.createNode(value[at]));
   return old;
 }
 

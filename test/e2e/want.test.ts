@@ -275,6 +275,19 @@ install: {path: ${copy}, contents: [privkey, fullchain]}
     expect(stderr).toContain("to go back: acmake unwant '*.a.test'");
   });
 
+  test("a file that is another name's target too is not edited for one of them", async () => {
+    const site = createSite(pebble);
+    site.write("desired/a.test", "priority: 1\n");
+    symlinkSync("a.test", site.path("desired/b.test"));
+    for (const words of ["a.test www.a.test", "b.test --key-type rsa"]) {
+      expect(await site.acmake(`want ${words} --no-reconcile --batch`)).toMatchObject({
+        status: 1,
+        stderr: expect.stringMatching(/desired\/[ab].test is the same file/),
+      });
+    }
+    expect(site.read("desired/a.test")).toBe("priority: 1\n");
+  });
+
   test("a certificate request takes no name that it lacks", async () => {
     const site = createSite(pebble);
     const csr = write(
@@ -325,16 +338,14 @@ describe("--set and --webroot", () => {
     await site.seed([["a.test", "b.test"]]);
     const account = { "agree-terms": true, eab: { kid: "1", "key-file": "/run/lab/eab" } };
     const dns = { provider: "httpreq", url: "https://localhost:1/", delay: "1s" };
-    site.target("a.test", ["a.test", "b.test"], { provider: OTHER_CA, profile: "theirs", account, challenge: { dns } });
+    site.target("a.test", ["a.test", "b.test"], { provider: OTHER_CA, account, challenge: { dns } });
     const keys = set("request.provider=", "request.challenge.dns.provider=listen");
     const { status, stderr } = await site.acmake(["want", "a.test", ...keys, "--batch"]);
     expect(status).toBe(0);
     expect(stderr).toContain(
       `at the next renewal\n  the CA changes from ${OTHER_CA} to ${pebble.directory}\n  the target also lists b.test`,
     );
-    expect(stderr).toContain("it keeps the profile theirs");
     expect(desired(site)[0].request).toEqual({
-      profile: "theirs",
       account: {},
       challenge: { dns: { provider: "listen", delay: "1s" } },
     });
@@ -343,6 +354,22 @@ describe("--set and --webroot", () => {
     const before = pebble.issued();
     expect(await follow(site, stderr, "reconcile")).toMatchObject({ status: 0 });
     expect(pebble.issued() - before).toBe(1);
+
+    site.target("c.test", ["c.test"], { provider: OTHER_CA, profile: "theirs" });
+    const moved = await site.acmake("want c.test --set request.provider= --no-reconcile --batch");
+    expect(moved.stderr).toContain("it keeps the profile theirs");
+  });
+
+  test("the settings that go along with one that is set are named", async () => {
+    const site = createSite(pebble);
+    const dns = { provider: "exec", command: "/bin/true" };
+    site.target("a.test", ["a.test"], { key: { reuse: true }, profile: "short", challenge: { dns } });
+    const sets = ["request.key={type: rsa}", "request.profile=", "request.challenge.dns.provider=manual"];
+    const { stderr } = await site.acmake(["want", "a.test", "--no-reconcile", ...sets.map((set) => `--set=${set}`)]);
+    expect(stderr).toMatch(
+      /warning: desired\/a.test: request.key is set as a whole, which removes request.key.reuse\n/,
+    );
+    expect(stderr).toContain("what was for the old CA or DNS service is removed: request.challenge.dns.command\n");
   });
 
   test("no secret goes into a file that conf/perm opens to all", async () => {

@@ -37,6 +37,8 @@ test.each([
   ["env.TOKEN=hunter2", "did you mean request.challenge.env.TOKEN?"],
   ["hunter2", "takes KEY=VALUE"],
   ["request.challenge.env={TOKEN: hunter2", "not valid YAML"],
+  ["request.challenge.env={TOKEN=hunter2}", "write {key: value}"],
+  ["install=[{path:hunter2}]", "write {key: value}"],
   ["install.path=hunter2", "install is a list"],
   ["satisfy.names=hunter2", "--add-to"],
   ["label=hunter2|label=b", "given twice"],
@@ -54,7 +56,14 @@ test("a mapping takes the place of the one that was there", () => {
   expect(String(after)).toBe("install:\n  - path: /b\nrequest:\n  key:\n    reuse: true\n");
 });
 
+test("the items of a list that are given again keep their comments", () => {
+  const before = "install:\n- path: /a # for Postfix\n  contents: [cert]\n";
+  const after = setKeys("f", Buffer.from(before), { install: [{ contents: ["cert"], path: "/a" }, { path: "/b" }] });
+  expect(String(after)).toBe(`${before}- path: /b\n`);
+});
+
 test.each([
+  ["names: |\n  a.test\n", "names: a.test *.b.test\n"],
   ["", 'satisfy:\n  names:\n    - a.test\n    - "*.b.test"\n'],
   ["names: [A.test] # old\n", 'names: [A.test, "*.b.test"] # old\n'],
   ["names: a.test # one\n", "names: a.test *.b.test # one\n"],
