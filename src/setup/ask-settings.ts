@@ -37,6 +37,15 @@ export async function askIssuer(interview: Interview, current: Issuer, isSet: bo
   // Consent and credentials were given for the old CA, and must not pass to the new one.
   const moved = isSet && provider !== current.provider;
   if (moved) Object.assign(changes, { "request.account.agree-terms": undefined, "request.account.eab": undefined });
+  if (moved && current.profile) {
+    const message = `it keeps the profile ${current.profile}, and orders fail if the new CA lacks that`;
+    interview.runtime.report({
+      type: "warning",
+      subject: "conf/target",
+      message,
+      hint: "if so, remove request.profile",
+    });
+  }
 
   const meta = await requirements(interview, provider, current.caBundle);
   if (!meta) return { changes };

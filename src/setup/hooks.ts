@@ -16,7 +16,7 @@ const MARKER = /^##!(?:acmake|acmetool)-managed!##$/m;
 const COMBINED_FILE_DAEMONS = ["haproxy", "hitch", "lighttpd", "quassel", "quasselcore", "freeswitch"];
 
 /** `reload` always; the others if they are wanted, or installed already. */
-export async function askHooks({ hookDirs, expert, attended, runtime }: Interview): Promise<Step[]> {
+export async function askHooks({ hookDirs, prompter, expert, attended, runtime }: Interview): Promise<Step[]> {
   const daemon = COMBINED_FILE_DAEMONS.find(findProgram);
   const optional = [
     {
@@ -45,9 +45,14 @@ export async function askHooks({ hookDirs, expert, attended, runtime }: Intervie
   const find = (name: string): string | undefined => hookDirs.map((dir) => join(dir, name)).find(existsSync);
   const home = dirname(find("reload") ?? join(hookDirs[0] ?? "", "reload"));
 
+  // Beside a `reload` that is there already, a missing hook may have been removed on purpose.
+  const isWanted = async (question: { id: string; message: string; initial: boolean }): Promise<boolean | undefined> =>
+    question.initial && find("reload")
+      ? prompter.confirm(question)
+      : ((await expert.confirm(question)) ?? (attended && question.initial));
   const chosen = [{ name: "reload", text: reload }];
   for (const { name, text, ...question } of optional) {
-    if (find(name) || ((await expert.confirm(question)) ?? (attended && question.initial))) chosen.push({ name, text });
+    if (find(name) || (await isWanted(question))) chosen.push({ name, text });
   }
   return chosen.map(({ name, text }) => {
     const path = find(name) ?? join(home, name);

@@ -32,6 +32,8 @@ interface Recipe {
   /** Where the lines go. */
   place: string;
   lines: string;
+  /** How to add it to a certificate with another type of key, which is what a label is mostly for. */
+  beside: string;
   /** What makes them count. */
   commands: string[];
 }
@@ -52,9 +54,13 @@ export async function tlsLines(server: Server, served: Served): Promise<string> 
       hint: "make a symlink to it with a plain name, and give that to --state",
     });
   }
-  const { place, lines, commands } = await RECIPES[server](served);
-  const key = served.hasKey ? "" : `\nThe key is held elsewhere: put its path in place of ${OWN_KEY}.`;
-  return [comment(place + key), lines, comment(`Then run: ${commands.join(" && ")}`)].join("\n");
+  const { place, lines, beside, commands } = await RECIPES[server](served);
+  const notes = [
+    place,
+    ...(served.label ? [`To present it beside a certificate with another type of key,\n${beside}.`] : []),
+    ...(served.hasKey ? [] : [`The key is held elsewhere: put its path in place of ${OWN_KEY}.`]),
+  ];
+  return [...notes.map(comment), lines, comment(`Then run: ${commands.join(" && ")}`)].join("\n");
 }
 
 const OWN_KEY = "/path/to/key";
@@ -76,6 +82,7 @@ On Debian, look in /etc/nginx/sites-enabled: a new machine has only "default".`,
     lines: `listen 443 ssl;${hasIpv6() ? "\nlisten [::]:443 ssl;" : ""}
 ssl_certificate ${quoted(chainOf(served))};
 ssl_certificate_key ${quoted(keyOf(served))};`,
+    beside: "keep what is there, and add only the two ssl_certificate lines",
     commands: [asRoot("nginx -t"), serviceCommand("reload", "nginx")],
   };
 }
@@ -87,7 +94,7 @@ function apache(served: Served): Recipe {
   const aliases = served.names.filter((each) => each !== name).map((each) => `\n    ServerAlias ${bracketed(each)}`);
   const directory = hasDebianApache() ? "/etc/apache2/sites-enabled" : "/etc/httpd/conf.d";
   return {
-    place: `Save this as ${directory}/${name}-tls.conf,
+    place: `Save this as ${directory}/${name}-${served.label || "tls"}.conf,
 or put the SSL lines in the site's virtual host on port 443, if it has one.`,
     lines: `<VirtualHost *:443>
     ServerName ${bracketed(name)}${aliases.join("")}
@@ -96,6 +103,7 @@ or put the SSL lines in the site's virtual host on port 443, if it has one.`,
     SSLCertificateFile ${quoted(chainOf(served))}
     SSLCertificateKeyFile ${quoted(keyOf(served))}
 </VirtualHost>`,
+    beside: "add only the two SSLCertificate lines to the virtual host that has that one",
     commands: [...(hasDebianApache() ? [asRoot("a2enmod ssl")] : []), serviceCommand("restart", "apache")],
   };
 }
@@ -117,6 +125,7 @@ function haproxy(served: Served): Recipe {
       "If that binds port 443 already, add only the crt part.",
     ].join("\n"),
     lines: `    bind ${hasIpv6() ? ":::443 v4v6" : ":443"} ssl crt ${shellWord(path)}`,
+    beside: "keep the crt that is there, and add this one after it",
     commands: [serviceCommand("reload", "haproxy")],
   };
 }
@@ -136,6 +145,7 @@ function postfix(served: Served): Recipe {
 smtpd_tls_key_file = ${keyOf(served)}
 # Keep "encrypt" if you have that.
 smtpd_tls_security_level = may`,
+    beside: "list each key and then its chain in smtpd_tls_chain_files instead",
     commands: [serviceCommand("reload", "postfix")],
   };
 }
@@ -148,6 +158,7 @@ async function dovecot(served: Served): Promise<Recipe> {
   return {
     place: `For Dovecot ${isOld ? "2.3" : "2.4"}, put this in /etc/dovecot/conf.d/10-ssl.conf,\nin place of any such lines.`,
     lines: `${chain}${chainOf(served)}\n${key}${keyOf(served)}`,
+    beside: `give these paths to ${isOld ? "ssl_alt_cert and ssl_alt_key" : "ssl_server_alt_cert_file and ssl_server_alt_key_file"} instead`,
     commands: [serviceCommand("reload", "dovecot")],
   };
 }

@@ -3,7 +3,6 @@ import { once } from "node:events";
 import { readFileSync, statSync } from "node:fs";
 import { type IncomingMessage, request } from "node:http";
 import { join } from "node:path";
-import { buffer } from "node:stream/consumers";
 import { findProgram, runChild } from "../base/child.ts";
 import { unique } from "../base/collections.ts";
 import { unlessUnreadable } from "../base/read.ts";
@@ -97,5 +96,10 @@ async function get(host: string, name: string | undefined, file: string, signal:
   // Once the reply has begun, reading it shows any error.
   asked.on("error", () => {}).end();
   const response: IncomingMessage = (await once(asked, "response"))[0];
-  return buffer(response);
+  let body = Buffer.alloc(0);
+  for await (const chunk of response) {
+    body = Buffer.concat([body, chunk]);
+    if (body.length > LARGEST_SAMPLE) break;
+  }
+  return body;
 }

@@ -262,7 +262,11 @@ test("asks for external account binding, again after a wrong key, and keeps the 
   expect(await site.acmetool()).toMatchObject({ status: 0 });
   expect(statSync(request(site).account.eab["key-file"]).mode & 0o777).toBe(0o600);
 
-  expect(await quickstart(site, pebble)).toMatchObject({ status: 0 });
+  site.write("conf/target", { request: { ...request(site), profile: "theirs" } });
+  expect(await quickstart(site, pebble)).toMatchObject({
+    status: 0,
+    stderr: expect.stringContaining("keeps the profile theirs"),
+  });
   expect(request(site).account).toEqual({ "agree-terms": true });
 });
 

@@ -77,15 +77,17 @@ test("the lines follow the machine and the target, and a server is not left to f
   const site = createSite();
   await site.seed(["a.test"], { desired: false });
   site.target("new.test");
+  site.write("desired/pair", { satisfy: { names: ["new.test"] }, label: "rsa" });
   const bin = scratch();
   write(`${bin}/dovecot`, "#!/bin/sh\necho '2.4.1 (7d8c0e5759)'\n", 0o755);
   await run(["ln", "-s", site.state, `${site.root}/$host`]);
-  const [orphan, missing, newer, odd, both] = await Promise.all([
+  const [orphan, missing, newer, odd, both, pair] = await Promise.all([
     site.acmake("show a.test --for apache"),
     site.acmake("show new.test --for nginx", { env: { SUDO_USER: "me" } }),
     site.acmake("show a.test --for dovecot", { env: { PATH: bin } }),
     site.acmake(`show a.test --for nginx --state ${site.root}/$host`),
     site.acmake("show a.test --for nginx --json"),
+    site.acmake("show new.test:rsa --for apache"),
   ]);
   expect(orphan).toMatchObject({
     stdout: expect.stringContaining("ServerName a.test\n"),
@@ -98,4 +100,5 @@ test("the lines follow the machine and the target, and a server is not left to f
   expect(newer.stdout).toContain(`ssl_server_key_file = ${site.state}/live/a.test/privkey\n`);
   expect(odd).toMatchObject({ status: 1, stdout: "", stderr: expect.stringContaining("more than a path") });
   expect(both.status).toBe(2);
+  expect(pair.stdout).toMatch(/new.test-rsa.conf.*add only the two SSLCertificate lines.*live\/new.test:rsa\/privkey/s);
 });
