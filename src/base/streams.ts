@@ -214,7 +214,7 @@ function fifoChannel(path: string): Channel {
   };
 }
 
-/** A file is emptied at this size, to keep a flood from filling the disk. */
+/** A file is emptied at this size, to keep a flood from filling the disk. What is written at that instant is lost. */
 const LARGEST_FILE = 8 * MIB;
 
 function fileChannel(): Channel {

@@ -14,6 +14,7 @@ import { findHooks } from "../hooks/find.ts";
 import { createHookRunner } from "../hooks/run.ts";
 import { openTransport } from "../net/undici.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
+import { listAttention } from "../run/attention.ts";
 import { settingsObstacles, targetObstacles } from "../run/obstacles.ts";
 import type { Survey } from "../run/survey.ts";
 import type { Snapshot } from "../store/snapshot.ts";
@@ -111,6 +112,8 @@ export async function check(survey: Survey, options: CheckOptions, runtime: Runt
       ...(await contactFindings(contacts, active)),
       ...hookFindings.filter(({ status }) => status !== "ok" || failedHooks.size === 0),
       ...failedHooks.values(),
+      // No hook is told of a change here, so only the record shows a reload that fails.
+      ...listAttention(survey).flatMap((item) => (item.kind === "hooks" ? finding("hooks", "warning", item) : [])),
       ...checkTimer(stateDir, written),
     ],
   };

@@ -9,6 +9,9 @@ import { NO_PROC, ownEndpoints } from "../verify/listeners.ts";
 import { look } from "../verify/look.ts";
 import { type Finding, finding } from "./finding.ts";
 
+/** No fault: the certificate may be for another machine, or an unusual port. */
+const UNSERVED = { message: "no server on this machine presents it at the usual ports" };
+
 /** By target file. It looks whether or not a look is due, and records nothing. */
 export async function checkServers(
   { plans, snapshot }: Survey,
@@ -22,7 +25,8 @@ export async function checkServers(
     watched.map((plan) => {
       const conclusion = conclusions.get(plan.file);
       const blind = !listeners && plan === firstUnlisted ? [finding("server", "warning", NO_PROC)] : [];
-      return [plan.file, [...(conclusion ? findingsOf(conclusion, plan, now()) : []), ...blind]];
+      const found = [...(conclusion ? findingsOf(conclusion, plan, now()) : []), ...blind];
+      return [plan.file, found.length > 0 ? found : [finding("server", "ok", UNSERVED)]];
     }),
   );
 }

@@ -36,7 +36,7 @@ export function planCull(snapshot: Snapshot, { now, retired, keys }: CullOptions
 
   const plans = planTargets(snapshot, { now }).filter((plan) => plan.state !== "invalid");
   const wanted = new Set(plans.flatMap(({ claim }) => claim.links));
-  const links = retired ? [...live].flatMap(([link, id]) => (id && !wanted.has(link) ? [link] : [])) : [];
+  const links = retired ? retiredLinks(snapshot, wanted, warnings) : [];
   const gone = new Set(links);
   const inUse = new Set([
     ...[...live].flatMap(([link, id]) => (gone.has(link) ? [] : [id])),
@@ -71,6 +71,23 @@ export function planCull(snapshot: Snapshot, { now, retired, keys }: CullOptions
     keys: doubt ? [] : keys.filter((id) => !needed.has(id)).sort(),
     warnings,
   };
+}
+
+/** Less those whose certificate a server was last seen to present: without its link, it would not start again. */
+function retiredLinks({ live, ledgers }: Snapshot, wanted: Set<string>, warnings: Message[]): string[] {
+  const faults = [...ledgers.looks.values()].flatMap((look) => look.faults ?? []);
+  const servers = new Map(faults.flatMap((fault) => (fault.certificate?.link ? [[fault.certificate.id, fault]] : [])));
+  return [...live].flatMap(([link, id]) => {
+    if (!id || wanted.has(link)) return [];
+    const { program = "the server", address } = servers.get(id) ?? {};
+    if (!address) return link;
+    warnings.push({
+      subject: `live/${link}`,
+      message: `kept, as ${program} at ${address} was last seen to present its certificate`,
+      hint: "have it read another link and reload it, then run: acmake reconcile",
+    });
+    return [];
+  });
 }
 
 /** A time that has surely passed, even if this machine's clock is fast. `expiries` are of the wanted certificates. */

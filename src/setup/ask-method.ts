@@ -8,6 +8,7 @@ import {
   CHALLENGE_PATH,
   type ChallengeSettings,
   type ChallengeType,
+  firstType,
   hasDnsProvider,
   STANDARD_WEBROOT,
 } from "../target/target.ts";
@@ -80,11 +81,6 @@ export async function askMethod(
     changes["request.challenge.webroot-paths"] = [webroot, ...current.webrootPaths];
   }
   return { method, webroot, changes, testName };
-}
-
-/** The type of challenge that an order with these settings tries first. */
-export function firstType(settings: ChallengeSettings): ChallengeType {
-  return settings.types?.[0] ?? (hasDnsProvider(settings) ? "dns-01" : "http-01");
 }
 
 /** The change that puts `type` first. `automatic` is the type that comes first when no types are listed. */

@@ -47,7 +47,7 @@ function show(lines: Lines, running: Server | undefined): string[] {
     nginx: "add this to each server block that listens on port 80\n(on Debian, in /etc/nginx/sites-enabled)",
     // Outside the virtual hosts it holds for all of them, and so after a redirect to HTTPS too.
     apache: `save this as ${hasDebianApache() ? "/etc/apache2/conf-enabled" : "/etc/httpd/conf.d"}/acmake.conf`,
-    haproxy: "add this to the end of the frontend on port 80",
+    haproxy: "add this to the frontend on port 80, before its other rules.\nA backend goes at the end of the file",
   };
   const known = WEB_SERVERS.filter((server) => server === running);
   return (known.length > 0 ? known : WEB_SERVERS).flatMap((server) => {
@@ -67,7 +67,10 @@ function serveDirectory(dir: string): Lines {
     apache: `Alias "${CHALLENGE_PATH}" "${dir}/"
 <Directory "${dir}">
     Require all granted
-</Directory>`,
+</Directory>
+<IfModule proxy_module>
+    ProxyPass "${CHALLENGE_PATH}" !
+</IfModule>`,
   };
 }
 

@@ -8,8 +8,8 @@ import { givingWay, HAS_TURN } from "../challenge/turn.ts";
 import { findHooks } from "../hooks/find.ts";
 import { createHookRunner } from "../hooks/run.ts";
 import { openTransport } from "../net/undici.ts";
-import type { ChallengeSettings } from "../target/target.ts";
-import { firstType, type MethodAnswers } from "./ask-method.ts";
+import { type ChallengeSettings, firstType } from "../target/target.ts";
+import type { MethodAnswers } from "./ask-method.ts";
 import type { Interview } from "./interview.ts";
 import type { WebServer } from "./web-server.ts";
 

@@ -11,9 +11,9 @@ import { type Changes, setKeys } from "../target/edit.ts";
 import { readDefaultsFiles } from "../target/files.ts";
 import { valueAt } from "../target/inherit.ts";
 import { parseDefaults } from "../target/parse.ts";
-import type { Issuer, Settings } from "../target/target.ts";
+import { firstType, type Issuer, type Settings } from "../target/target.ts";
 import { askAlerts, writeAlerts } from "./ask-alerts.ts";
-import { askMethod, firstType } from "./ask-method.ts";
+import { askMethod } from "./ask-method.ts";
 import { askIssuer, askKey, type IssuerAnswers } from "./ask-settings.ts";
 import { stepsForMethod } from "./challenge-lines.ts";
 import { askHooks } from "./hooks.ts";
@@ -81,7 +81,7 @@ export async function quickstart(options: QuickstartOptions): Promise<void> {
   const proof = await guideToProof({ ...interview, answers, settings: written.challenge, thumbprint }, say);
   if (!isRoot()) say('Reloading a service takes root: see "Without root" in docs/getting-started.md.');
   if (server?.root && answers.webroot?.startsWith(server.root)) {
-    say(`Challenges go into ${server.root}. For a site with another root, give want --webroot DIR.`);
+    say(`Challenges go into ${server.root}.\nFor a site with another root, give want --webroot DIR.`);
   }
   say(...conclusion(options, proof));
 }

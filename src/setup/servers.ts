@@ -27,6 +27,8 @@ const PROGRAMS = new Map<string | undefined, Server>([
 const WEB_PORTS = [443, 80];
 const MAIL_PORTS = [25, 587, 465, 993, 143, 995, 110];
 
+export const isWebServer = (server: Server): boolean => server !== "postfix" && server !== "dovecot";
+
 export function serverOf(program: string | undefined): Server | undefined {
   return PROGRAMS.get(program);
 }

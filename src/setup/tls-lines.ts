@@ -3,12 +3,13 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { findProgram, runChild } from "../base/child.ts";
 import { AcmakeError } from "../base/error.ts";
+import { findHolder } from "../base/sockets.ts";
 import { abridge, shellWord } from "../base/text.ts";
 import { SECOND } from "../base/time.ts";
-import { isWildcard, toName, withoutWildcard } from "../pki/names.ts";
-import type { Install, Target } from "../target/target.ts";
+import { isIp, isWildcard, toName, withoutWildcard } from "../pki/names.ts";
+import { firstType, type Install, type Target } from "../target/target.ts";
 import { readOrEmpty } from "./host.ts";
-import { asRoot, hasDebianApache, type Server, serviceCommand, TITLES } from "./servers.ts";
+import { asRoot, hasDebianApache, isWebServer, type Server, serviceCommand, TITLES } from "./servers.ts";
 import { commandFor, type Location } from "./services.ts";
 
 /** A link in live/, and what a server needs to know of it. */
@@ -20,12 +21,15 @@ export interface Served extends Location {
   /** False where the key is held elsewhere. */
   hasKey: boolean;
   copies: Install[];
+  /** Its names are proved by http-01. */
+  usesPort80: boolean;
 }
 
 /** Without a target, the link's name is all that is known. */
 export function servedAt(location: Location, link: string, target: Target | undefined, hasKey: boolean): Served {
   const { names = [toName(link) ?? link.replace(/:[^:]*$/, "")], label = "", install: copies = [] } = target ?? {};
-  return { stateDir: location.stateDir, hookDirs: location.hookDirs, link, names, label, hasKey, copies };
+  const usesPort80 = target !== undefined && firstType(target.challenge) === "http-01";
+  return { usesPort80, stateDir: location.stateDir, hookDirs: location.hookDirs, link, names, label, hasKey, copies };
 }
 
 interface Recipe {
@@ -60,7 +64,13 @@ export async function tlsLines(server: Server, served: Served): Promise<string> 
     ...(served.label ? [`To present it beside a certificate with another type of key,\n${beside}.`] : []),
     ...(served.hasKey ? [] : [`The key is held elsewhere: put its path in place of ${OWN_KEY}.`]),
   ];
-  return [...notes.map(comment), lines, comment(`Then run: ${commands.join(" && ")}`)].join("\n");
+  // Until now acmake could listen on port 80 itself.
+  const losesPort = isWebServer(server) && served.usesPort80 && !findHolder(80);
+  const afterwards = [
+    `Then run: ${commands.join(" && ")}`,
+    ...(losesPort ? [`Once it holds port 80, renewals need its help: run ${commandFor(served, "quickstart")}`] : []),
+  ];
+  return [...notes.map(comment), lines, ...afterwards.map(comment)].join("\n");
 }
 
 const OWN_KEY = "/path/to/key";
@@ -76,9 +86,10 @@ const hasIpv6 = (): boolean => readOrEmpty("/proc/self/net/if_inet6") !== "";
 
 function nginx(served: Served): Recipe {
   return {
-    place: `Add this to the server block for ${abridge(served.names)},
-in place of any such lines.
-On Debian, look in /etc/nginx/sites-enabled: a new machine has only "default".`,
+    place: `Add this to the server block that serves ${abridge(served.names)}
+(on Debian, in /etc/nginx/sites-enabled), in place of any older certificate.
+If that block is for another site's HTTPS, or only redirects, start a new one
+with: server_name ${served.names.filter((name) => !isIp(name)).join(" ") || "_"};`,
     lines: `listen 443 ssl;${hasIpv6() ? "\nlisten [::]:443 ssl;" : ""}
 ssl_certificate ${quoted(chainOf(served))};
 ssl_certificate_key ${quoted(keyOf(served))};`,
@@ -95,10 +106,12 @@ function apache(served: Served): Recipe {
   const directory = hasDebianApache() ? "/etc/apache2/sites-enabled" : "/etc/httpd/conf.d";
   return {
     place: `Save this as ${directory}/${name}-${served.label || "tls"}.conf,
-or put the SSL lines in the site's virtual host on port 443, if it has one.`,
+or put the SSL lines in the site's virtual host on port 443, if it has one.
+A new one inherits nothing from port 80. Copy in that site's DocumentRoot,
+ProxyPass and access rules, or it serves the default directory to everyone.`,
     lines: `<VirtualHost *:443>
     ServerName ${bracketed(name)}${aliases.join("")}
-    # Copy the site's own lines here, such as DocumentRoot.
+    # The site's own lines go here, but no redirect to HTTPS.
     SSLEngine on
     SSLCertificateFile ${quoted(chainOf(served))}
     SSLCertificateKeyFile ${quoted(keyOf(served))}

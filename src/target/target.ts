@@ -125,5 +125,10 @@ export function hasDnsProvider({ dns }: ChallengeSettings): boolean {
   return (dns.provider ?? "hooks") !== "hooks";
 }
 
+/** The type of challenge that an order tries first, until one has worked. */
+export function firstType(settings: ChallengeSettings): ChallengeType {
+  return settings.types?.[0] ?? (hasDnsProvider(settings) ? "dns-01" : "http-01");
+}
+
 /** The nearest size that CAs accept. */
 export const clampRsaSize = (bits: number): number => clamp(bits, 2048, 4096);

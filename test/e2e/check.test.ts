@@ -336,3 +336,10 @@ test("--rehearse refuses what is no test CA", async () => {
     expect(await site.acmake(`check --rehearse ${provider}`)).toMatchObject({ status: 2, stdout: "" });
   }
 });
+
+test("a reload that failed is shown, although check calls no hook for it", async () => {
+  const site = createSite(pebble);
+  site.hook("reload", '[ "$1" = live-updated ] || exit 42; exit 1');
+  expect(await site.acmake("want --batch reloaded.test")).toMatchObject({ status: 1 });
+  expect((await site.acmake("check --batch")).stdout).toMatch(/warning .*reload/);
+});

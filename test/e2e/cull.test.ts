@@ -1,7 +1,9 @@
 import { chmodSync, mkdirSync, rmSync, symlinkSync } from "node:fs";
+import { createServer } from "node:tls";
 import Ajv from "ajv";
 import { expect, test } from "vitest";
-import { CHECKOUT, createKey, createSite, keyPem, NOBODY, stateId, write } from "../lab/index.ts";
+import { CHECKOUT, createKey, createSite, keyPem, listen, NOBODY, stateId, write } from "../lab/index.ts";
+import { filesIn, tlsOptions } from "../lab/servers.ts";
 
 const CA = { directory: "https://localhost:1/dir" };
 const EXPIRED = { notBefore: "-100d", notAfter: "-10d" };
@@ -85,4 +87,21 @@ test("a clock that is a year fast culls nothing", async () => {
   const result = await site.acmake("cull", { faketime: "1y" });
   expect(result).toMatchObject({ status: 0, stdout: "", stderr: expect.stringContaining("check the clock") });
   expect(site.list("certs")).toHaveLength(2);
+});
+
+test("a retired link stays while a server is known to read it", async () => {
+  const site = createSite(CA);
+  await site.seed([["a.test", "www.a.test"], "gone.test"], { desired: false, notAfter: "20d" });
+  const server = await listen(createServer(tlsOptions(filesIn(site, "live/a.test"))), 443);
+  await site.seed(["www.a.test"]);
+  await site.acmake("reconcile");
+  const { stdout, stderr } = await site.acmake("cull --retired");
+  expect([stdout, stderr]).toEqual([
+    "removed live/gone.test\n",
+    expect.stringMatching(/live\/a.test: kept, as .*:443/),
+  ]);
+
+  await server.stop();
+  await site.acmake("reconcile");
+  expect((await site.acmake("cull --retired")).stdout).toBe("removed live/a.test\n");
 });

@@ -59,6 +59,7 @@ test.each([
   expect([status, stderr]).toEqual([0, expect.not.stringContaining("warning")]);
   expect(stdout).toMatch(/^Certificate: \/var\/lib\/acme\/live\/a.test\/fullchain\nKey: .*privkey$/m);
   expect(stdout).not.toContain("quickstart");
+  expect((await run("acmake check a.test")).stdout).toContain("no server on this machine presents it");
   paste(/^#.*^# Then run/ms.exec(stdout)[0]);
   await shell(thenRun(stdout));
   const ca = await pebble.root();
@@ -93,11 +94,13 @@ test("where a site has its own root, quickstart prints the lines and is done onl
   expect(await terminal.shows(/\[exit \d/)).toMatch(/Done: .* for shop.test, www.shop.test.*\[exit 0]/s);
 });
 
-test("Apache's lines for each method hold for every virtual host", async () => {
+test("Apache's lines for each method hold for every virtual host, even a reverse proxy", async () => {
   const host =
-    "<VirtualHost *:80>\nServerName shop.test\nServerAlias www.shop.test\nDocumentRoot /var/www\n</VirtualHost>\n";
-  await startStock("apache2", () => write("/etc/apache2/sites-enabled/shop.conf", host));
-  await shell("a2enmod proxy_http");
+    "<VirtualHost *:80>\nServerName shop.test\nServerAlias www.shop.test\nProxyPass / http://127.0.0.1:9/\n</VirtualHost>\n";
+  await startStock("apache2", async () => {
+    write("/etc/apache2/sites-enabled/shop.conf", host);
+    await shell("a2enmod proxy_http");
+  });
   const site = createSite();
   const printed = [];
   for (const method of ["webroot", "proxy", "stateless"]) {
@@ -116,6 +119,7 @@ test("want says what is left to do after a first certificate, and keeps quiet fo
   const site = createSite(pebble);
   const none = await site.acmake("want a.test");
   expect(none.stdout).toMatch(/show a.test --for SERVER.*no job was found .* no hook reloads.*quickstart\n$/s);
+  expect((await site.acmake("show a.test --for nginx")).stdout).toMatch(/Once it holds port 80.*quickstart\n$/);
   expect(await site.acmake("want --batch b.test")).toMatchObject({ status: 0, stdout: "", stderr: "" });
   expect(JSON.parse((await site.acmake("want --json c.test")).stdout).changed).toEqual(["c.test"]);
 
@@ -124,6 +128,7 @@ test("want says what is left to do after a first certificate, and keeps quiet fo
   expect((await site.acmake("want mail.a.test")).stdout).toMatch(
     /have Dovecot present it.*^ssl_cert = <.*--for nginx$/ms,
   );
+  expect((await site.acmake("want --add-to a.test www.a.test")).stdout).toContain("server_name lacks www.a.test");
   const many = await site.acmake(["want", "--from", site.write("../names", "d.test\ne.test\n")]);
   expect(many.stdout).toMatch(/live\/NAME\/fullchain.*show NAME --for nginx/s);
 });

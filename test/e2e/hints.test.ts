@@ -108,7 +108,7 @@ test("nginx: each usual mistake is named, and the hint mends it", async () => {
 
   const said = await check(site);
   expectEach(said, {
-    "bare.test": /nginx holds port 80.*hint: run: acmake quickstart; .*acmake want bare\.test --webroot DIR$/,
+    "bare.test": /nginx holds port 80.*hint: run: acmake quickstart, .*acmake want bare\.test --webroot DIR$/,
     "moved.test": /is not an address of this machine.*own port 80 the answer is right.*hint: point the name's A record/,
     "four.test": /at 127\.0\.0\.1 nginx gives the right answer.*hint: .*"listen \[::\]:80;" in its server block/,
     "root.test": new RegExp(`is the site's root.*hint: .*run: acmake want root.test --webroot ${www}$`),
@@ -120,7 +120,8 @@ test("nginx: each usual mistake is named, and the hint mends it", async () => {
     "proxy.test": /got 502.*hint: have nginx pass .* on to 127\.0\.0\.1:402/,
     "dropped.test": /nginx closes the connection without a reply/,
     "typo.test": /with its default site.*hint: add the name to the server_name/,
-    "own.test": /the default site of nginx serves the token, but another virtual host answers/,
+    "own.test":
+      /nginx serves the token for its default site, but another virtual host answers.*quickstart.*--webroot DIR$/,
     "pair.test": /serves the token for www\.pair\.test, but another virtual host answers/,
     "return-mended.test": /^ok/,
     "dots-mended.test": /^ok/,

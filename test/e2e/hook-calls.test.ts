@@ -152,7 +152,11 @@ test("without mkfifo, hooks still run and their words are shown", async () => {
   const site = await seededSite();
   const broken = scratch("bin");
   write(`${broken}/mkfifo`, "#!/bin/sh\nexit 127\n", 0o755);
-  site.hook("fails", "[ -f /dev/stdout ] && echo file; yes | head -c 30000000; cat; echo cause >&2; exit 1");
+  const emptied = "while [ $(stat -Lc %s /proc/$$/fd/1) -gt 8388608 ]; do sleep 0.02; done";
+  site.hook(
+    "fails",
+    `[ -f /dev/stdout ] && echo file; yes | head -c 30000000; ${emptied}; cat; echo cause >&2; exit 1`,
+  );
 
   const { stderr } = await site.acmake("test-notify", { env: { PATH: broken } });
   expect(stderr).toMatch(/status 1\n {2}file\n.* MiB left out .*\n {2}a\.test\n {2}cause\n/s);

@@ -19,12 +19,12 @@ export function restoreLater(...directories: string[]): void {
 }
 
 /** Starts it on port 80, after `edit`. Its configuration and /var/www are restored when the test ends. */
-export async function startStock(service: "nginx" | "apache2", edit = (): void => {}): Promise<void> {
+export async function startStock(service: "nginx" | "apache2", edit = (): unknown => undefined): Promise<void> {
   restoreLater(`/etc/${service}`, "/var/www");
   mkdirSync("/run/lock", { recursive: true });
   // The acmetool package, which the lab has too, sets Apache up for challenges.
   rmSync("/etc/apache2/conf-enabled/acmetool.conf", { force: true });
-  edit();
+  await edit();
   cleanUp(async () => {
     await run(`pkill -KILL -x ${service}`);
     await waitFor(async () => !(await isListening(80)));

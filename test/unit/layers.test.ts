@@ -17,7 +17,7 @@ const MAY_USE = {
   plan: ["pki", "target"],
   challenge: ["pki", "net", "target", "hooks"],
   import: ["pki", "target", "store"],
-  setup: ["alert", "challenge", "verify", "pki", "net", "acme", "target", "store", "hooks"],
+  setup: ["alert", "challenge", "verify", "plan", "pki", "net", "acme", "target", "store", "hooks"],
   ca: ["pki", "net", "acme", "target", "store", "plan", "order/record.ts"],
   order: ["pki", "acme", "target", "store", "plan", "challenge", "ca"],
   verify: ["pki", "target", "store", "plan"],

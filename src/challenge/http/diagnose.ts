@@ -228,8 +228,10 @@ function refusal({ status, control, who, kind }: Case): Cause | undefined {
   };
 }
 
-function badGateway({ status, ports, who }: Case): Cause | undefined {
+function badGateway(facts: Case): Cause | undefined {
+  const { status, ports, webroots, who } = facts;
   if (status !== 502 && status !== 503 && status !== 504) return undefined;
+  if (webroots.length > 0) return notServed(facts);
   const [first] = ports.map((port) => (port.includes(":") ? port.replace(/^:/, "127.0.0.1:") : `127.0.0.1:${port}`));
   if (!first) return undefined;
   return {
@@ -244,19 +246,11 @@ function otherStatus({ status, who }: Case): Cause | undefined {
 
 function otherSite(facts: Case): Cause | undefined {
   const { challenge, worksFor, defaultSite, webroots, who, kind } = facts;
-  const { name } = challenge;
   const key = kind ? { nginx: "the server_name of ", Apache: "the ServerAlias of " }[kind] : "";
-  if (worksFor) {
-    return {
-      finding: `${who} serves the token for ${worksFor}, but another virtual host answers for this name`,
-      hint: `have this name's virtual host serve ${CHALLENGE_PATH} as that of ${worksFor} does, or add it to ${key}that one`,
-    };
-  }
-  if (defaultSite === "has-token") {
-    return {
-      finding: `the default site of ${who} serves the token, but another virtual host answers for this name`,
-      hint: `have the virtual host for ${name} serve ${CHALLENGE_PATH} as the default site does`,
-    };
+  const other = worksFor ?? (defaultSite === "has-token" ? "its default site" : undefined);
+  if (other) {
+    const finding = `${who} serves the token for ${other}, but another virtual host answers for this name`;
+    return { finding, hint: haveItServed(facts) };
   }
   if (defaultSite !== "answers" || webroots.length === 0 || challenge.address) return undefined;
   return {
@@ -267,7 +261,7 @@ function otherSite(facts: Case): Cause | undefined {
 
 /** All that is known is that the token is not where the server looks. */
 function notServed(facts: Case): Cause {
-  const { challenge, status, control, webroots, hooks, who } = facts;
+  const { status, control, webroots, hooks, who } = facts;
   const isCatchAll = status === 200 && control !== undefined && statusOf(control) === 200;
   const say = (finding: string): string => (isCatchAll ? `${finding}: every path gives a page of the site` : finding);
   if (webroots.length === 0 && hooks.length > 0) {
@@ -277,14 +271,19 @@ function notServed(facts: Case): Cause {
     };
   }
   const directories = webroots.join(" or ");
-  const serve = `have ${who} serve ${directories || STANDARD_WEBROOT} as ${CHALLENGE_PATH}`;
   const finding = directories
     ? say(`the token is in ${directories}, which ${who} does not serve for this name`)
     : say(`${who} holds port 80, and does not serve acmake's challenges for this name`);
-  // With an address it is quickstart that asks, and it prints the lines itself.
-  if (challenge.address) return { finding, hint: serve };
-  const byRoot = `if the site serves files from a directory, run: ${want(facts)}`;
-  return { finding, hint: directories ? `${serve}; or, ${byRoot}` : `run: acmake quickstart; or, ${byRoot}` };
+  return { finding, hint: haveItServed(facts) };
+}
+
+function haveItServed(facts: Case): string {
+  const { challenge, isOwn, seen, local, webroots, who } = facts;
+  // With an address it is quickstart that asks. It knows only this machine's server.
+  if (challenge.address || (!isOwn && seen !== local)) {
+    return `have ${who} serve ${webroots[0] ?? STANDARD_WEBROOT} as ${CHALLENGE_PATH}`;
+  }
+  return `run: acmake quickstart, which prints the lines for ${who}; or, if the site serves files from a directory, run: ${want(facts)}`;
 }
 
 function want({ challenge, label }: Case, root?: string): string {

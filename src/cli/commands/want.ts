@@ -103,8 +103,8 @@ export const wantCommand = defineCommand({
     });
     reportOutcome(context, { ...outcome, errors: [...errors, ...outcome.errors] }, flags.json);
     if (context.batch || flags.json) return;
-    const { afterFirstCertificate } = await import("../../setup/first-certificate.ts");
-    for (const text of await afterFirstCertificate(context, planned, outcome)) context.stdout.text(`\n${text}`);
+    const { nextSteps } = await import("../../setup/next-steps.ts");
+    for (const text of await nextSteps(context, planned, outcome)) context.stdout.text(`\n${text}`);
   },
 });
 

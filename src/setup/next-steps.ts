@@ -1,18 +1,19 @@
-// What `want` says after a first certificate: where it is, and what is left to do.
+// What is left to do after `want`: for a first certificate its paths and the server's lines, for an added name less.
 import { join } from "node:path";
 import { AcmakeError } from "../base/error.ts";
 import { abridge } from "../base/text.ts";
 import { findHooks } from "../hooks/find.ts";
+import { missingNames } from "../plan/claims.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { lastLook, liveNames } from "../verify/last-look.ts";
 import { findJobs } from "./find-jobs.ts";
-import { runningServers, type Server, TITLES } from "./servers.ts";
+import { runningServers, type Server, serviceCommand, TITLES } from "./servers.ts";
 import { commandFor, type Location } from "./services.ts";
 import { type Served, servedAt, tlsLines } from "./tls-lines.ts";
 
 /** Paragraphs. `before` are the plans as they were before the run. */
-export async function afterFirstCertificate(
+export async function nextSteps(
   location: Location,
   before: TargetPlan[],
   { targets, snapshot }: { targets: TargetPlan[]; snapshot: Snapshot },
@@ -23,14 +24,27 @@ export async function afterFirstCertificate(
     const [live] = liveNames(plan.claim, snapshot);
     return live ? { plan, served: servedAt(location, live.link, live.target, live.certificate.hasKey) } : [];
   });
-  if (!first) return [];
+  if (!first) return afterAddedNames(before, targets);
   const { plan, served } = first;
   if (others.length > 0) {
     const command = commandFor(location, "show", "NAME", "--for", runningServers("")[0] ?? "SERVER");
     const paths = pathsOf({ ...served, link: "NAME", copies: [] });
     return [paths, `For a server's lines, run: ${command}`, ...whatIsMissing(location)];
   }
-  return [pathsOf(served), ...(await nextStep(plan, served, snapshot)), ...whatIsMissing(location)];
+  return [pathsOf(served), ...(await stepForServer(plan, served, snapshot)), ...whatIsMissing(location)];
+}
+
+/** A web server chooses its certificate by the names in its own configuration. */
+function afterAddedNames(before: TargetPlan[], after: TargetPlan[]): string[] {
+  const olds = new Map(before.map(({ file, served }) => [file, served]));
+  const added = after.flatMap((plan) => {
+    const old = olds.get(plan.file);
+    return old && plan.state === "ok" ? missingNames(old, plan.names) : [];
+  });
+  const server = added[0] && runningServers(added[0])[0];
+  if (server !== "nginx" && server !== "apache") return [];
+  const setting = server === "nginx" ? "server_name" : "ServerAlias";
+  return [`If the site's ${setting} lacks ${abridge(added)}, add that and run: ${serviceCommand("reload", server)}`];
 }
 
 function pathsOf({ stateDir, link, hasKey, copies }: Served): string {
@@ -43,7 +57,7 @@ function pathsOf({ stateDir, link, hasKey, copies }: Served): string {
 }
 
 /** The lines for one of the servers that are running, and the command for those of the others. */
-async function nextStep(plan: ValidPlan, served: Served, snapshot: Snapshot): Promise<string[]> {
+async function stepForServer(plan: ValidPlan, served: Served, snapshot: Snapshot): Promise<string[]> {
   const fresh = lastLook(plan, snapshot)?.fresh ?? [];
   if (fresh.length > 0) return [`It is presented already, at ${abridge(fresh)}.`];
 
