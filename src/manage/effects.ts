@@ -135,7 +135,8 @@ function changeOfLinks(
   const copies = links.flatMap((each) => after.followers.get(each) ?? []).flatMap(({ target }) => pathsOf(target));
   if (copies.length > 0) details.push(`the copies at ${abridge(copies)} follow`);
   const loser = after.claims.get(old.file);
-  if (loser?.links.length === 0) details.push(`${old.file} is left with no link, and orders nothing`);
+  if (loser?.links.length === 0)
+    details.push(`${old.file} is left with no link, and orders nothing; you may delete it`);
   if (loser?.links.length && addedTo(claim.target, before).length > 0) {
     hint = `for one certificate with the settings of ${old.file}: ${addToCommand(loser.target, plan.names)}`;
   }

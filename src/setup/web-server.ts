@@ -5,7 +5,7 @@ import { type IncomingMessage, request } from "node:http";
 import { join } from "node:path";
 import { findProgram, runChild } from "../base/child.ts";
 import { unique } from "../base/collections.ts";
-import { unlessUnreadable } from "../base/read.ts";
+import { MIB, unlessUnreadable } from "../base/read.ts";
 import { findHolder } from "../base/sockets.ts";
 import { SECOND } from "../base/time.ts";
 import { isRoot } from "../base/users.ts";
@@ -29,7 +29,7 @@ export interface WebServer {
 const USUAL_ROOTS = ["/var/www/html", "/srv/www/htdocs", "/srv/http"];
 
 const MOST_NAMES = 100;
-const LARGEST_SAMPLE = 1024 * 1024;
+const LARGEST_SAMPLE = MIB;
 
 /** How a server lists its names. They only choose what is tested, so one that a pattern misses does no harm. */
 const LISTINGS: Partial<Record<Server, { programs: string[]; flag: string; pattern: RegExp }>> = {
@@ -57,7 +57,9 @@ async function namesOf(kind: Server, signal: AbortSignal): Promise<string[]> {
   const listing = LISTINGS[kind];
   const program = listing?.programs.find(findProgram);
   if (!listing || !program) return [];
-  const { stdout } = await runChild(program, [listing.flag], { timeout: 10 * SECOND, signal, keep: 4 * 1024 * 1024 });
+  const options = { timeout: 10 * SECOND, signal, keep: 4 * MIB };
+  const { stdout } = await runChild(program, [listing.flag], options).catch(() => ({ stdout: "" }));
+  signal.throwIfAborted();
   const words = [...stdout.matchAll(listing.pattern)].flatMap(([, list = ""]) => list.split(/[\s"']+/));
   // To nginx, .example.com is that name and all below it.
   const names = words.flatMap((word) => toName(word.replace(/^\./, "")) ?? []);

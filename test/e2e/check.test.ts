@@ -340,6 +340,7 @@ test("--rehearse refuses what is no test CA", async () => {
 test("a reload that failed is shown, although check calls no hook for it", async () => {
   const site = createSite(pebble);
   site.hook("reload", '[ "$1" = live-updated ] || exit 42; exit 1');
-  expect(await site.acmake("want --batch reloaded.test")).toMatchObject({ status: 1 });
-  expect((await site.acmake("check --batch")).stdout).toMatch(/warning .*reload/);
+  await site.seed(["reloaded.test"], { live: false });
+  expect(await site.acmake("reconcile --batch")).toMatchObject({ status: 1 });
+  expect((await site.acmake("check --batch")).stdout).toMatch(/warning +hooks: live-updated .*\n.*hooks\/reload/);
 });
