@@ -137,7 +137,7 @@ test("each wrong set-up has its own message, stops before the CA validates, and 
   expect(status).toBe(1);
   expect(about("busy.test")).toMatch(/got 404.*nginx holds port 80.*hint: run: acmake quickstart/s);
   expect(about("404")).toMatch(
-    /404\.test: http-01 self-test got 404.*serves the token for good\.test.*acmake check 404\.test/s,
+    /404\.test: http-01 self-test got 404.*serves the token for good\.test.*acmake want 404\.test --webroot/s,
   );
   expect(about("body.test")).toMatch(/got the wrong body.*received "<h1>Welcome/s);
   expect(about("lost.test")).toMatch(/redirect that lost the path.*redirected to http:\/\/body\.test\/\n.*Welcome/s);

@@ -51,7 +51,7 @@ test("a route that works by luck", async () => {
   site.target("a.test");
   expect(await timer()).toEqual({
     status: 0,
-    mails: mailOf(/http-01 does not work for a.test.*got 404.*serve \/\S+www\S+ as/s),
+    mails: mailOf(/http-01 does not work for a.test.*got 404.*token is in \/\S+www.*does not serve.*quickstart/s),
   });
   await nginx.stop();
   await serve();
