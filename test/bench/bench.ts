@@ -19,7 +19,7 @@ import { startRelay } from "./relay.ts";
 
 await startDns();
 // Without Pebble's dice, every client gets the same work.
-const pebble = await startPebble({ env: { PEBBLE_WFE_NONCEREJECT: "0", PEBBLE_AUTHZREUSE: "0" } });
+const pebble = await startPebble({ keyAlgorithm: "rsa", env: { PEBBLE_WFE_NONCEREJECT: "0", PEBBLE_AUTHZREUSE: "0" } });
 const provider = `https://localhost:${await startRelay(pebble.ownPort, 50)}/dir`;
 console.log(`Node ${(await run([NODE, "-v"])).stdout.trim()}, ${cpus().length} × ${cpus()[0].model}`);
 

@@ -7,10 +7,10 @@ import * as lab from "../lab/index.ts";
 import { startProxy } from "../lab/proxy.ts";
 
 const dns = await lab.startDns();
-const pebble = await lab.startPebble({ env: { PEBBLE_ALTERNATE_ROOTS: "2" } });
+const pebble = await lab.startPebble({ keyAlgorithm: "rsa", env: { PEBBLE_ALTERNATE_ROOTS: "2" } });
 const QUIET = { status: 0, stdout: "", stderr: "" };
 const failure = (pattern) => ({ status: 1, stderr: expect.stringMatching(pattern) });
-const untrusting = { SSL_CERT_FILE: undefined };
+const untrusting = { SSL_CERT_FILE: undefined, NODE_OPTIONS: undefined };
 
 test("a profile that expires sooner goes live and stays; an unknown one lists those offered", async () => {
   const shim = await lab.startShim(await lab.startPebble({ profiles: { classic: "90d", shortlived: "160h" } }));
@@ -84,9 +84,10 @@ test("a private root is trusted by ca-bundle, for the targets that name it alone
   expect(stderr).toMatch(/desired\/wrong.test: .*key.pem: not a readable bundle/);
 });
 
-test("so is one in SSL_CERT_DIR, NODE_EXTRA_CA_CERTS or the system's bundle", async () => {
+test("so is one in SSL_CERT_FILE, SSL_CERT_DIR, NODE_EXTRA_CA_CERTS or the system's bundle", async () => {
   const site = lab.createSite(pebble);
   const want = (name, env) => site.acmake(`--batch want ${name}`, { env: { ...untrusting, ...env } });
+  expect(await want("file.test", { SSL_CERT_FILE: lab.labTls.rootFile })).toMatchObject(QUIET);
   expect(await want("a.test", { SSL_CERT_DIR: `/nowhere:${dirname(lab.labTls.rootFile)}` })).toMatchObject(QUIET);
   expect(await want("b.test", { NODE_EXTRA_CA_CERTS: lab.labTls.rootFile })).toMatchObject(QUIET);
 

@@ -26,6 +26,8 @@ interface PebbleOptions {
   retryAfter?: { authz?: number; order?: number };
   /** PEBBLE_WFE_NONCEREJECT (5% unless given), PEBBLE_AUTHZREUSE (50%), PEBBLE_ALTERNATE_ROOTS and so on. */
   env?: Record<string, string>;
+  /** The keys of its root and intermediate: ECDSA unless given, as RSA keys are slow to make. */
+  keyAlgorithm?: "ecdsa" | "rsa";
   /** Requires external account binding: key ID to base64url MAC key. */
   eab?: Record<string, string>;
   /** Names that it refuses to issue for. */
@@ -162,6 +164,7 @@ async function launch(options: PebbleOptions, port: number, managementPort: numb
     httpPort,
     tlsPort,
     profiles: Object.fromEntries(profiles),
+    keyAlgorithm: options.keyAlgorithm ?? "ecdsa",
     retryAfter: options.retryAfter,
     externalAccountBindingRequired: options.eab !== undefined,
     externalAccountMACKeys: options.eab,

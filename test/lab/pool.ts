@@ -8,6 +8,11 @@ export const namespacePool: PoolRunnerInitializer = { name: "namespace", createP
 
 const UNSHARE = "unshare --net --mount --pid --ipc --uts --fork --kill-child --mount-proc".split(" ");
 
+// Every read of /proc/net/tcp walks the machine's whole table of connections, unless the namespace has a table of its
+// own. Linux 6.1 and later give it one if its parent says so, and the parent here is a throw-away namespace too.
+const SMALL_TABLE = `size=/proc/sys/net/ipv4/tcp_child_ehash_entries; [ ! -w $size ] || echo 8192 >$size; exec "$@"`;
+const PARENT = ["unshare", "--net", "sh", "-c", SMALL_TABLE, "sh"];
+
 function createPoolWorker({ distPath, env, execArgv }: PoolOptions): PoolWorker {
   const enter = [`${CHECKOUT}/test/lab/enter.sh`, CHECKOUT, process.env.ACMAKE_NODE ?? process.execPath];
   const worker = [process.execPath, ...execArgv, `${distPath}/workers/forks.js`];
@@ -17,8 +22,9 @@ function createPoolWorker({ distPath, env, execArgv }: PoolOptions): PoolWorker 
     name: "namespace",
     async start() {
       // --pdeathsig takes the namespaces down even when Vitest is killed.
-      child = spawn("setpriv", ["--pdeathsig", "KILL", ...UNSHARE, ...enter, ...worker], {
-        env: { ...env, PATH: `${env.PATH}:/usr/sbin:/sbin` },
+      child = spawn("setpriv", ["--pdeathsig", "KILL", ...PARENT, ...UNSHARE, ...enter, ...worker], {
+        // The machine's extra roots are of no use on loopback, and slow to read.
+        env: { ...env, PATH: `${env.PATH}:/usr/sbin:/sbin`, NODE_EXTRA_CA_CERTS: undefined },
         stdio: ["ignore", "inherit", "inherit", "ipc"],
         serialization: "advanced",
       });

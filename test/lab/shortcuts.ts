@@ -1,6 +1,7 @@
-// The suite makes very many runs that go online, so it spares them two pieces of work that change no result.
+// The suite makes very many runs that go online, so it spares them work that changes no result.
 // test/package and the benchmark do without these.
 import { readFileSync, writeFileSync } from "node:fs";
+import { createRequire } from "node:module";
 import { write } from "./files.ts";
 import { LAB } from "./paths.ts";
 import "./scope.ts";
@@ -23,4 +24,16 @@ if (globalThis.WebAssembly) WebAssembly.Module = new Proxy(WebAssembly.Module, {
     return module;
   },
 });`;
-process.env.LAB_NODE_OPTIONS = `--require ${write(`${LAB}/unoptimized.cjs`, UNOPTIMIZED)}`;
+
+// Loading Node's own copy of undici, which the bundled one does by looking at this global.
+const ONE_UNDICI = "delete globalThis.Headers;";
+
+// Parsing the roots that are built into Node, which it does even for a connection that is given others.
+// With this flag Node itself heeds SSL_CERT_FILE, so a test of what acmake trusts removes NODE_OPTIONS.
+const NO_BUILT_IN_ROOTS = "--use-openssl-ca";
+
+const preload = write(`${LAB}/shortcuts.cjs`, UNOPTIMIZED + ONE_UNDICI);
+process.env.LAB_NODE_OPTIONS = `${NO_BUILT_IN_ROOTS} --require ${preload}`;
+
+// The lab makes its own requests with undici too.
+createRequire(import.meta.url)(write(`${LAB}/unoptimized.cjs`, UNOPTIMIZED));

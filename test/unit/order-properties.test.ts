@@ -12,8 +12,9 @@ import { pruneOrders } from "../../src/order/record.ts";
 import { Pkcs10CertificateRequest } from "../../src/pki/x509.ts";
 import { recordedOrders } from "../../src/plan/orders.ts";
 import { planTargets } from "../../src/plan/plan.ts";
+import { DIRECTORIES } from "../../src/store/permissions.ts";
 import { takeSnapshot } from "../../src/store/snapshot.ts";
-import { DIRECTORIES, Store } from "../../src/store/store.ts";
+import { Store } from "../../src/store/store.ts";
 import { createAuthority, createKey, parseChain, stateId } from "../lab/pki.ts";
 import { DAY, HOUR } from "./world.ts";
 
