@@ -1,4 +1,6 @@
+import { basename } from "node:path";
 import { findProgram, outputLines, runChild } from "../base/child.ts";
+import { followLinks, ignoresSetuid, orElse, programHint } from "../base/confinement.ts";
 import { AcmakeError } from "../base/error.ts";
 import { SECOND } from "../base/time.ts";
 import { type Alert, alertText } from "./message.ts";
@@ -25,17 +27,25 @@ export async function sendMail(alert: Alert, to: string[], signal: AbortSignal):
     "",
     breakLongLines(alertText(alert)),
   ].join("\n");
-  const result = await runChild(sendmail, ["-i", "-Facmake", ...to], { stdin, timeout: TIMEOUT, signal }).catch(
-    (error) => {
-      throw error instanceof AcmakeError ? error.with({ message: `${error.subject}: ${error.message}` }) : error;
-    },
-  );
+  // Exim delivers by running itself again as root. Where it cannot become that it bounces the message, so it is told to
+  // leave it to the next run of its queue.
+  const queueOnly = isExim(sendmail) && ignoresSetuid() ? ["-odq"] : [];
+  const result = await runChild(sendmail, ["-i", "-Facmake", ...queueOnly, ...to], {
+    stdin,
+    timeout: TIMEOUT,
+    signal,
+  }).catch((error) => {
+    throw error instanceof AcmakeError ? error.with({ message: `${error.subject}: ${error.message}` }) : error;
+  });
   if (result.status === 0) return;
+  const details = outputLines(result);
   throw new AcmakeError(result.timedOut ? "timeout" : "system", `${sendmail} ${result.ending}`, {
-    details: outputLines(result),
-    hint: "check the mail server's settings and log",
+    details,
+    hint: orElse(programHint(details), "check the mail server's settings and log"),
   });
 }
+
+export const isExim = (sendmail: string): boolean => basename(followLinks(sendmail)).startsWith("exim");
 
 /** A line may have 998 bytes (RFC 5322 section 2.1.1), and a character takes up to four. */
 function breakLongLines(text: string): string {

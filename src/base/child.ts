@@ -3,7 +3,9 @@ import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import { unique } from "./collections.ts";
+import { callHint, hiddenHint, orElse } from "./confinement.ts";
 import { AcmakeError, errno } from "./error.ts";
+import { readText, unlessUnreadable } from "./read.ts";
 import { type Excerpt, openStreams } from "./streams.ts";
 import { leftOut, redact } from "./text.ts";
 import { formatDuration, SECOND, sleep, withTimeout } from "./time.ts";
@@ -128,7 +130,9 @@ function cannotStart(program: string, cause: unknown): AcmakeError {
   // Node's own message could quote a value from the environment.
   const code = errno(cause) ?? "unknown error";
   const [reason, hint] = START_FAULTS[code] ?? [code, "try running it by hand"];
-  return new AcmakeError("system", `cannot be run: ${reason}`, { subject: program, hint });
+  const interpreter = unlessUnreadable(() => readText(program))?.match(/^#!\s*(\S+)/)?.[1];
+  const confined = interpreter ? hiddenHint(interpreter, "read") : callHint(code, "access", program);
+  return new AcmakeError("system", `cannot be run: ${reason}`, { subject: program, hint: orElse(confined, hint) });
 }
 
 /** How many lines are shown from each end of a stream. */

@@ -1,3 +1,6 @@
+import { callHint, privateHint, writeHint } from "./confinement.ts";
+import { ownUnit, type Use } from "./unit.ts";
+
 /** What happened. Codes appear in JSON output, so none ever changes its meaning. docs/monitoring.md explains each. */
 export const ERROR_CODES = [
   "usage",
@@ -118,15 +121,32 @@ export function asError(error: unknown, subject?: string): AcmakeError {
     return new AcmakeError("internal", error.message, { ...facts, hint });
   }
   const code = errno(error) ?? "";
-  const hint = code === "EACCES" || code === "EPERM" ? refusalHint() : SYSTEM_HINTS[code];
+  const path = "path" in error ? String(error.path) : undefined;
+  const usual = code === "EACCES" || code === "EPERM" ? refusalHint() : SYSTEM_HINTS[code];
+  const hint = callHint(code, String(error.syscall), path) ?? usual;
   // The name of the call, such as scandir, means nothing to someone who has only left out sudo.
-  const isClosed = code === "EACCES" && "path" in error && !("dest" in error);
-  const message = isClosed ? `permission denied for ${error.path}` : error.message.replace(`${code}: `, "");
+  const isClosed = code === "EACCES" && path && !("dest" in error);
+  const message = isClosed ? `permission denied for ${path}` : error.message.replace(`${code}: `, "");
   return new AcmakeError("system", message, { ...facts, hint });
 }
 
+/** For any step towards writing in `directory`: one that only looks must not get a hint that only allows looking. */
+export function asWriteError(thrown: unknown, directory: string, top = directory): AcmakeError {
+  const error = asError(thrown);
+  const isRefused = ["EACCES", "EROFS"].includes(errno(error.cause) ?? "");
+  return isRefused ? error.with({ hint: writeHint(directory, top) ?? error.hint }) : error;
+}
+
 function refusalHint(): string {
-  return process.geteuid?.() === 0
-    ? "acmake is running as root, so see what confines it or protects that path"
+  if (process.geteuid?.() === 0) return "acmake is running as root, so see what confines it or protects that path";
+  const unit = ownUnit();
+  return unit && !unit.user
+    ? `check the owner and mode of that path, or change User= in ${unit.name}`
     : "run acmake as root, as with sudo; or check the owner and mode of that path";
+}
+
+/** For a path that a sandbox would let us use without any error, and to no effect, such as one in a private /tmp. */
+export function refuseHidden(path: string, use: Use): void {
+  const hint = privateHint(path, use);
+  if (hint) throw new AcmakeError("system", `the machine's own ${path} is hidden from this process`, { hint });
 }

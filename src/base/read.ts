@@ -10,6 +10,7 @@ import {
   statSync,
 } from "node:fs";
 import { dirname } from "node:path";
+import { hiddenHint } from "./confinement.ts";
 import { AcmakeError, asError, errno } from "./error.ts";
 import type { Report } from "./events.ts";
 import { decodeText } from "./text.ts";
@@ -70,7 +71,8 @@ export function readSecret(path: string, setting: string, report: Report): strin
   const secret = readText(path)?.trim();
   if (!secret) {
     const message = secret === undefined ? "no such file" : "the file is empty";
-    throw new AcmakeError("bad-input", message, { subject: path, hint: `put the secret there, or correct ${setting}` });
+    const hint = hiddenHint(path, "read") ?? `put the secret there, or correct ${setting}`;
+    throw new AcmakeError("bad-input", message, { subject: path, hint });
   }
   if (statSync(path).mode & 0o004) {
     report({ type: "warning", subject: path, message: "other users can read this secret", hint: "chmod o-rwx it" });

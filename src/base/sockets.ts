@@ -1,10 +1,12 @@
 // This machine's listening sockets and the programs that hold them, as /proc tells. proc_net(5) has the format.
+
 import { readdirSync, readFileSync, readlinkSync } from "node:fs";
 import { endianness, networkInterfaces } from "node:os";
-import { remember } from "./collections.ts";
+import { remember, unique } from "./collections.ts";
 import { unlessUnreadable } from "./read.ts";
 import { printable } from "./text.ts";
 import { SECOND } from "./time.ts";
+import { readKernelFile } from "./unit.ts";
 
 export interface Listener {
   host: string;
@@ -40,6 +42,10 @@ function decodeHost(hex: string): string {
   const digits = bytes.toString("hex");
   // Java binds an IPv4 address in its mapped form.
   if (bytes.length === 4 || digits.startsWith(`${"0".repeat(20)}ffff`)) return bytes.subarray(-4).join(".");
+  return formatIpv6(digits);
+}
+
+function formatIpv6(digits: string): string {
   return new URL(`http://[${digits.replace(/.{4}(?!$)/g, "$&:")}]`).hostname.slice(1, -1);
 }
 
@@ -47,10 +53,18 @@ export const isLoopback = (host: string): boolean => host === "::1" || host.star
 
 /** Loopback first, and none that is link-local. */
 export function ownAddresses(): string[] {
-  // Listing them takes a netlink socket, which a hardened unit may forbid.
-  const interfaces = Object.values(unlessUnreadable(networkInterfaces) ?? {}).flatMap((each = []) => each);
-  const hosts = interfaces.map(({ address }) => address).filter((host) => !host.startsWith("fe80:"));
-  return [...new Set(["127.0.0.1", "::1", ...hosts])];
+  // Node lists them through a netlink socket, which a hardened unit may forbid.
+  const interfaces = unlessUnreadable(networkInterfaces);
+  const hosts = interfaces
+    ? Object.values(interfaces).flatMap((each = []) => each.map(({ address }) => address))
+    : addressesInProc();
+  return unique(["127.0.0.1", "::1", ...hosts.filter((host) => !host.startsWith("fe80:"))]);
+}
+
+function addressesInProc(): string[] {
+  const ipv4 = readKernelFile("/proc/self/net/fib_trie").match(/[\d.]+(?=\n +\/32 host LOCAL)/g) ?? [];
+  const ipv6 = readKernelFile("/proc/self/net/if_inet6").match(/^[\da-f]{32}/gm) ?? [];
+  return [...ipv4, ...ipv6.map(formatIpv6)];
 }
 
 /** Gives a function that names the program behind an endpoint on this machine. It searches /proc when it is called. */
@@ -81,7 +95,10 @@ export interface Holder {
 /** Undefined if the port is free, or /proc does not tell. */
 export function findHolder(port: number): Holder | undefined {
   const listener = readListeners()?.find((each) => each.port === port);
-  if (!listener) return undefined;
+  return listener && holderOf(listener);
+}
+
+export function holderOf(listener: Listener): Holder {
   const host = { [ANY_IPV4]: "127.0.0.1", [ANY_IPV6]: "::1" }[listener.host] ?? listener.host;
   return { host, program: programOf(listener, performance.now() + LONGEST_SEARCH) };
 }

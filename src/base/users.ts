@@ -11,6 +11,10 @@ export function isRoot(): boolean {
   return process.geteuid?.() === 0;
 }
 
+export function isInGroup(gid: number): boolean {
+  return process.getgroups?.().includes(gid) === true;
+}
+
 export function findUser(nameOrId: string): User {
   const [, , uid = nameOrId, gid] = lookUp("passwd", nameOrId);
   return { uid: toId(uid, "user"), gid: gid === undefined ? undefined : Number(gid) };

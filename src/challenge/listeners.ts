@@ -1,7 +1,15 @@
 import type { Server, Socket } from "node:net";
 import { limiter } from "../base/concurrency.ts";
-import { type AcmakeError, asError, errno } from "../base/error.ts";
-import { type Address, formatAddress, listen, parseAddress } from "../base/listen.ts";
+import { asError } from "../base/error.ts";
+import {
+  type Address,
+  type Binding,
+  bindEach,
+  formatAddress,
+  listen,
+  parseAddress,
+  wildcardFor,
+} from "../base/listen.ts";
 
 interface Listener {
   server: Server;
@@ -12,28 +20,24 @@ interface Listener {
 
 /** Ports that parallel orders share. Each is open only while a challenge needs it: a web server may want it back. */
 export class Listeners {
-  readonly #createServer: () => Server;
+  readonly #createServer: (address: Address) => Server;
   readonly #open = new Map<string, Listener>();
   readonly #inTurn = limiter(1);
 
-  constructor(createServer: () => Server) {
+  constructor(createServer: (address: Address) => Server) {
     this.#createServer = createServer;
   }
 
-  /** Listens until `tokens` are released, or says why it cannot. A bare port means both loopbacks, as in acmetool. */
-  hold(port: string, tokens: string[]): Promise<AcmakeError | undefined> {
+  /** Listens wherever the port is free, until `tokens` are released. A bare port means both loopbacks, as in acmetool. */
+  hold(port: string, tokens: string[]): Promise<Binding> {
     return this.#inTurn(async () => {
       try {
         const address = parseAddress(port);
-        if (port.includes(":")) return void (await this.#hold(address, tokens));
-        await this.#hold({ ...address, host: "127.0.0.1" }, tokens);
-        await this.#hold({ ...address, host: "::1" }, tokens).catch((error) => {
-          // Many hosts have no IPv6.
-          if (errno(asError(error).cause) === "EADDRINUSE") throw error;
-        });
-        return undefined;
+        const hosts = port.includes(":") ? [address.host] : ["127.0.0.1", "::1"];
+        const addresses = hosts.map((host) => ({ ...address, host }));
+        return await bindEach(addresses, (part) => this.#hold(part, tokens));
       } catch (error) {
-        return asError(error);
+        return { bound: [], failures: [asError(error)] };
       }
     });
   }
@@ -51,14 +55,14 @@ export class Listeners {
 
   async #hold(address: Address, tokens: string[]): Promise<void> {
     const { host, port } = address;
-    const covering = [host, undefined, host?.includes(":") ? "::" : "0.0.0.0"];
+    const covering = [host, undefined, host && wildcardFor(host)];
     const shared = covering.map((host) => this.#open.get(formatAddress({ host, port }))).find(Boolean);
     const { holders } = shared ?? (await this.#listen(address));
     for (const token of tokens) holders.add(token);
   }
 
   async #listen(address: Address): Promise<Listener> {
-    const server = this.#createServer();
+    const server = this.#createServer(address);
     const sockets = new Set<Socket>();
     server.on("connection", (socket) => {
       sockets.add(socket);

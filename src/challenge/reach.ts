@@ -1,21 +1,28 @@
 // How a self-test finds a name's servers and weighs their answers, as a CA would.
-import { Resolver } from "node:dns/promises";
-import { remember, unique } from "../base/collections.ts";
-import { AcmakeError, errno } from "../base/error.ts";
-import { readText } from "../base/read.ts";
-import { isLoopback, ownAddresses } from "../base/sockets.ts";
+import { setMaxListeners } from "node:events";
+import { remember } from "../base/collections.ts";
+import { unlessAborted } from "../base/concurrency.ts";
+import { AcmakeError, asError, errno } from "../base/error.ts";
+import { ANY_IPV4, ANY_IPV6, isLoopback, ownAddresses } from "../base/sockets.ts";
 import { abridge } from "../base/text.ts";
 import { formatDuration, SECOND, withTimeout } from "../base/time.ts";
 import { isIp } from "../pki/names.ts";
+import { createDnsClient, recordsOf } from "./dns/query.ts";
+import { fromHostsFile } from "./dns/system.ts";
 import type { Challenge, FinalVerdict } from "./solver.ts";
 
 const TIMEOUT = 5 * SECOND;
 /** A host whose names are in /etc/hosts may have no DNS at all, and must not wait long for it. */
-const SECOND_OPINION_TIMEOUT = 2 * SECOND;
+const SECOND_OPINION_TIMEOUT = 3 * SECOND;
 const MOST_ADDRESSES = 8;
 
 /** Debian's installer lists the machine's name at this address. Any other line in /etc/hosts is somebody's choice. */
 const INSTALLER_ADDRESS = "127.0.1.1";
+
+/** Block lists put names there. A connection to either leads to this machine. */
+const NOWHERE = [ANY_IPV4, ANY_IPV6];
+
+const CHECK_DNS = "check the name's DNS servers, and those in /etc/resolv.conf";
 
 /** How many names are tested at a time. */
 export const PARALLEL_TESTS = 128;
@@ -34,12 +41,13 @@ export function describeFault(error: unknown): string {
 }
 
 /** Gives one step of a self-test its time limit. */
-export function inTime<T>(signal: AbortSignal, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
-  return withTimeout(TIMEOUT, signal, () => new Error(`no answer within ${formatDuration(TIMEOUT)}`), work);
+export function inTime<T>(signal: AbortSignal, work: (signal: AbortSignal) => Promise<T>, limit = TIMEOUT): Promise<T> {
+  return withTimeout(limit, signal, () => new Error(`no answer within ${formatDuration(limit)}`), work);
 }
 
 /** Behind NAT or a load balancer, an address that is not one of these may lead here all the same. */
-export const isOwnAddress = (address: string): boolean => isLoopback(address) || ownAddresses().includes(address);
+export const isOwnAddress = (address: string): boolean =>
+  isLoopback(address) || NOWHERE.includes(address) || ownAddresses().includes(address);
 
 /**
  * A name's addresses: from /etc/hosts, else from DNS. getaddrinfo would do the same, but only two at a time, and it
@@ -48,29 +56,37 @@ export const isOwnAddress = (address: string): boolean => isLoopback(address) ||
 export async function addressesOf(name: string, signal: AbortSignal): Promise<string[]> {
   if (isIp(name)) return [name];
   const listed = fromHostsFile(name);
-  return listed.length > 0 ? listed : fromDns(name, signal);
-}
-
-async function fromDns(name: string, signal: AbortSignal): Promise<string[]> {
-  signal.throwIfAborted();
-  const resolver = new Resolver({ timeout: SECOND, tries: 2 });
-  const cancel = (): void => resolver.cancel();
-  signal.addEventListener("abort", cancel);
-  const answers = await Promise.allSettled([resolver.resolve6(name), resolver.resolve4(name)]);
-  signal.removeEventListener("abort", cancel);
-  const addresses = answers.flatMap((answer) => (answer.status === "fulfilled" ? answer.value : []));
-  const faults = answers.flatMap((answer) => (answer.status === "rejected" ? (errno(answer.reason) ?? []) : []));
-  const fault = faults.find((code) => code !== "ENODATA" && code !== "ENOTFOUND");
-  if (addresses.length === 0 && fault) throw new Error(`the DNS lookup failed (${fault})`);
+  if (listed.length > 0) return listed;
+  const { addresses, fault } = await fromDns(name, signal);
+  if (fault && addresses.length === 0) throw new Error(fault);
   return addresses;
 }
 
-function fromHostsFile(name: string): string[] {
-  const lines = (readText("/etc/hosts", undefined, Number.POSITIVE_INFINITY) ?? "").toLowerCase().split("\n");
-  const entries = lines
-    .filter((line) => line.includes(name))
-    .map((line) => line.replace(/#.*/, "").trim().split(/\s+/));
-  return unique(entries.flatMap(([address = "", ...names]) => (names.includes(name) ? address : [])));
+interface Found {
+  addresses: string[];
+  /** Why there may be others. */
+  fault?: string | undefined;
+}
+
+async function fromDns(name: string, signal: AbortSignal, timeout = TIMEOUT): Promise<Found> {
+  const done = new AbortController();
+  setMaxListeners(0, done.signal);
+  const dns = createDnsClient(undefined, done.signal);
+  const find = async (type: "A" | "AAAA"): Promise<Found> => {
+    try {
+      const { answers } = await inTime(signal, (limit) => unlessAborted(dns.lookUp(name, type), limit), timeout);
+      const addresses = recordsOf(answers, type).map(({ data }) => data);
+      const blocked = addresses.find((address) => NOWHERE.includes(address));
+      if (blocked) throw new Error(`the resolver gives ${blocked}, as for a name that it blocks`);
+      return { addresses };
+    } catch (error) {
+      signal.throwIfAborted();
+      return { addresses: [], fault: `the DNS lookup of its ${type} records failed: ${asError(error).message}` };
+    }
+  };
+  // The question to a resolver that is down would keep the process alive.
+  const [six, four] = await Promise.all([find("AAAA"), find("A")]).finally(() => done.abort());
+  return { addresses: [...six.addresses, ...four.addresses], fault: four.fault ?? six.fault };
 }
 
 /** How the self-test went at one address. */
@@ -118,23 +134,29 @@ export async function testAddresses<T extends AddressTest>(
     return { status: "unproven", passedAt: [], details: [], error };
   };
 
-  const listed = given || isIp(name) ? [] : fromHostsFile(name);
-  if (listed.length > 0) {
-    const late = (): Error => new Error("DNS is not answering");
-    const lookup = withTimeout(SECOND_OPINION_TIMEOUT, signal, late, (limit) => fromDns(name, limit));
-    const [byHosts, inDns] = await Promise.all([testAll(listed), lookup.catch(() => listed)]);
-    signal.throwIfAborted();
-    if (inDns.length > 0 && inDns.every((address) => listed.includes(address))) return byHosts;
-    return compare(challenge, { ...byHosts, addresses: listed }, { ...(await testAll(inDns)), addresses: inDns });
+  /** The CA may well find the addresses that were not tried. */
+  const doubted = (result: NameTest<T>, where: string, fault: string | undefined): NameTest<T> => {
+    if (!fault || result.status !== "passed" || result.failed || result.error) return result;
+    const message = `${type} self-test passed ${where}, but ${fault}`;
+    return { ...result, error: new AcmakeError("challenge", message, { subject: name, hint: CHECK_DNS }) };
+  };
+
+  const host = given ?? name;
+  if (isIp(host)) return testAll([host]);
+  const listed = fromHostsFile(host);
+  if (listed.length === 0) {
+    const { addresses, fault } = await fromDns(host, signal);
+    if (fault && addresses.length === 0) return noAddress(fault, CHECK_DNS);
+    return doubted(await testAll(addresses), `at ${abridge(addresses)}`, fault);
   }
-  let addresses: string[];
-  try {
-    addresses = await inTime(signal, (limit) => addressesOf(given ?? name, limit));
-  } catch (error) {
-    signal.throwIfAborted();
-    return noAddress(describeFault(error), "check the name's DNS servers, and those in /etc/resolv.conf");
-  }
-  return testAll(addresses);
+  const [byHosts, { addresses, fault }] = await Promise.all([
+    testAll(listed),
+    fromDns(host, signal, SECOND_OPINION_TIMEOUT),
+  ]);
+  const addsNothing = addresses.length > 0 ? addresses.every((address) => listed.includes(address)) : fault;
+  if (addsNothing) return doubted(byHosts, "by way of /etc/hosts", fault);
+  const both = compare(challenge, { ...byHosts, addresses: listed }, { ...(await testAll(addresses)), addresses });
+  return doubted(both, `at ${abridge(both.passedAt)}`, fault);
 }
 
 /** Like Let's Encrypt, it heeds IPv4 only if IPv6 gives no answer. */

@@ -6,7 +6,8 @@ import { connect, createSecureContext, createServer, type SecureContext, type Se
 import { limiter, settleAll } from "../base/concurrency.ts";
 import { AcmakeError, errno } from "../base/error.ts";
 import { warn } from "../base/events.ts";
-import { formatAddress } from "../base/listen.ts";
+import { type Binding, covers, formatAddress, wildcardFor } from "../base/listen.ts";
+import { isLoopback } from "../base/sockets.ts";
 import { DAY } from "../base/time.ts";
 import { encodeKey, generateKey } from "../pki/keys.ts";
 import { isIp } from "../pki/names.ts";
@@ -30,34 +31,35 @@ export function createTlsAlpnSolver({ now, report }: SolverContext): Solver {
   const listeners = new Listeners(() => answerServer(served));
   const inTurn = limiter(PARALLEL_TESTS);
 
-  /** Gives an error if no port can be had. */
+  /** Undefined if one of tls-alpn-ports is ours: a proxy may pass any address on to that. */
   async function holdPorts(
     { file, challenge: { tlsAlpnPorts } }: Route,
     tokens: string[],
-  ): Promise<AcmakeError | undefined> {
+  ): Promise<Binding | undefined> {
     const port443 = await listeners.hold(":443", tokens);
     const failures: AcmakeError[] = [];
+    let hasOther = false;
     for (const port of tlsAlpnPorts) {
-      const error = await listeners.hold(port, tokens);
-      if (error)
+      const binding = await listeners.hold(port, tokens);
+      hasOther ||= binding.bound.length > 0;
+      for (const error of binding.failures)
         failures.push(error.with({ subject: file, message: `request.challenge.tls-alpn-ports: ${error.message}` }));
     }
-    if (port443 && failures.length === tlsAlpnPorts.length) {
-      const hint = `free port 443, or have its server pass ${PROTOCOL} connections to request.challenge.tls-alpn-ports`;
-      return failures[0] ?? port443.with({ hint });
-    }
-    for (const error of failures) warn(report, error);
-    return undefined;
+    if (hasOther || port443.bound.length > 0) for (const error of failures) warn(report, error);
+    if (hasOther) return undefined;
+    const hint = `free port 443, or have its server pass ${PROTOCOL} connections to request.challenge.tls-alpn-ports`;
+    const taken = port443.failures.map((error) => error.with({ hint }));
+    return { bound: port443.bound, failures: taken.length > 0 ? [...failures, ...taken] : [] };
   }
 
   function answers(route: Route, challenges: Challenge[]): Answers {
     const tokens = challenges.map(({ token }) => token);
-    let noPort: AcmakeError | undefined;
+    let port443: Binding | undefined;
     let published: { challenge: Challenge; answer: Answer }[] = [];
     return {
       async publish() {
-        noPort = await holdPorts(route, tokens);
-        if (noPort) return;
+        port443 = await holdPorts(route, tokens);
+        if (port443?.bound.length === 0) return;
         const key = await generateKey({ type: "ecdsa", curve: "nistp256" });
         published = await settleAll(
           challenges.map(async (challenge) => ({ challenge, answer: await makeAnswer(challenge, key, now()) })),
@@ -66,10 +68,10 @@ export function createTlsAlpnSolver({ now, report }: SolverContext): Solver {
       },
 
       async test(signal) {
-        const error = noPort;
+        const error = port443?.bound.length === 0 && port443.failures[0];
         if (error) return challenges.map(() => ({ status: "unavailable", error }));
         return settleAll(
-          published.map(({ challenge, answer }) => inTurn(() => selfTest(challenge, answer.der, signal))),
+          published.map(({ challenge, answer }) => inTurn(() => selfTest(challenge, answer.der, port443, signal))),
         );
       },
 
@@ -127,9 +129,24 @@ export function serverName(name: string): string {
 const PORT = 443;
 
 /** Shakes hands as the CA will, and expects the certificate `der`. */
-async function selfTest(challenge: Challenge, der: Buffer, signal: AbortSignal): Promise<FinalVerdict> {
+async function selfTest(
+  challenge: Challenge,
+  der: Buffer,
+  port443: Binding | undefined,
+  signal: AbortSignal,
+): Promise<FinalVerdict> {
   const test = await testAddresses(challenge, signal, (address) => testAt(address, challenge, der, signal));
-  return toVerdict(test, test.failed?.error);
+  const { failed, status } = test;
+  const taken = port443 && (!failed || !mayArrive(port443, failed.address)) ? port443.failures[0] : undefined;
+  // The CA need not try where another program has the port.
+  if (taken && status !== "passed") return { status: "unavailable", error: taken };
+  return toVerdict(test, failed && (taken?.with({ subject: challenge.name }) ?? failed.error));
+}
+
+/** Behind NAT, an address that is not this machine's may lead to any of its own in the same family. */
+function mayArrive({ bound }: Binding, address: string): boolean {
+  if (isOwnAddress(address)) return covers(bound, address);
+  return bound.some(({ host = address }) => wildcardFor(host) === wildcardFor(address) && !isLoopback(host));
 }
 
 async function testAt(

@@ -1,4 +1,5 @@
 // Tries all that an order depends on, without placing one. It neither locks the state directory nor writes in it.
+
 import { setMaxListeners } from "node:events";
 import { alertAttention } from "../alert/attention.ts";
 import { groupBy, remember, unique } from "../base/collections.ts";
@@ -28,6 +29,8 @@ import { isNewTarget, newTargetFindings, titleOf } from "./new-target.ts";
 import { type Rehearsal, rehearse } from "./rehearse.ts";
 import { probeNames, routeFindings } from "./route.ts";
 import { checkServers } from "./servers.ts";
+import { checkStorage } from "./storage.ts";
+import { checkUnits } from "./unit.ts";
 
 interface CheckOptions extends Omit<Rehearsal, "provider" | "hooks"> {
   batch: boolean;
@@ -109,12 +112,14 @@ export async function check(survey: Survey, options: CheckOptions, runtime: Runt
         finding("alerts", item.severity === "error" ? "failed" : "warning", item),
       ),
       ...checkUser(stateDir),
+      ...(await checkStorage(stateDir, active, runtime.signal)),
       ...(await contactFindings(contacts, active)),
       ...hookFindings.filter(({ status }) => status !== "ok" || failedHooks.size === 0),
       ...failedHooks.values(),
       // No hook is told of a change here, so only the record shows a reload that fails.
       ...listAttention(survey).flatMap((item) => (item.kind === "hooks" ? finding("hooks", "warning", item) : [])),
-      ...checkTimer(stateDir, written),
+      ...checkTimer(survey, written),
+      ...checkUnits(survey),
     ],
   };
 }

@@ -4,13 +4,17 @@ import { basename, join } from "node:path";
 import { outputLines, runChild, searchPath } from "../base/child.ts";
 import type { Message } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
-import { formatDuration, HOUR, SECOND } from "../base/time.ts";
+import { formatDuration, formatTime, HOUR, SECOND } from "../base/time.ts";
 import { isRoot } from "../base/users.ts";
 import type { FoundHooks } from "../hooks/find.ts";
 import { needsSudo, readHead } from "../hooks/run.ts";
+import { describeSkipped } from "../hooks/skipped.ts";
 import { renewalSpan, shortestUse } from "../plan/due.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
+import { hasDaemon, oftenEnough, TRIES } from "../plan/schedule.ts";
+import type { Survey } from "../run/survey.ts";
 import { findJobs, longestWait, type RenewalJob, runsAcmetool } from "../setup/find-jobs.ts";
+import { lastRun } from "../store/runs.ts";
 import { type Finding, finding } from "./finding.ts";
 
 export function checkUser(stateDir: string): Finding[] {
@@ -21,17 +25,20 @@ export function checkUser(stateDir: string): Finding[] {
 }
 
 /** No hook is really run, because one that does not look at its arguments would act on any event. */
-export async function checkHooks({ hooks, problems }: FoundHooks, signal: AbortSignal): Promise<Finding[]> {
+export async function checkHooks(found: FoundHooks, signal: AbortSignal): Promise<Finding[]> {
+  const { hooks, problems } = found;
+  const skipped = describeSkipped(found).map((about) => finding("hooks", "warning", about));
   const faults: Message[] = [...problems];
   for (const { path } of hooks) {
     const fault = needsSudo(path) ? await sudoFault(path, signal) : startFault(path);
     if (fault) faults.push({ ...fault, subject: path, message: `cannot be run: ${fault.message}` });
   }
-  if (faults.length > 0) return faults.map((fault) => finding("hooks", "failed", fault));
+  if (faults.length > 0) return [...faults.map((fault) => finding("hooks", "failed", fault)), ...skipped];
   if (hooks.length > 0) {
     const names = hooks.map(({ name }) => name);
-    return [finding("hooks", "ok", { message: `can be run: ${abridge(names, 8)}` })];
+    return [finding("hooks", "ok", { message: `can be run: ${abridge(names, 8)}` }), ...skipped];
   }
+  if (skipped.length > 0) return skipped;
   const hint = "acmake quickstart installs one that reloads the usual servers";
   return [finding("hooks", "warning", { message: "there is no hook, so no server hears of a renewal", hint })];
 }
@@ -75,11 +82,8 @@ function allows(path: string, mode: number): boolean {
   }
 }
 
-/** A renewal should get this many tries before the certificate expires. */
-const TRIES = 3;
-
 /** Whether something runs acmake, and often enough. */
-export function checkTimer(stateDir: string, plans: TargetPlan[]): Finding[] {
+export function checkTimer({ stateDir, snapshot, now }: Survey, plans: TargetPlan[]): Finding[] {
   const jobs = findJobs(stateDir).sort((a, b) => longestWait(a) - longestWait(b) || 0);
   const [job] = jobs;
   const valid = plans.filter((plan) => plan.state !== "invalid");
@@ -87,6 +91,11 @@ export function checkTimer(stateDir: string, plans: TargetPlan[]): Finding[] {
   const seen = schedule?.observed ? schedule.wait : 0;
   const byRecord = (): Finding[] =>
     seen ? [judge({ message: `runs have been up to ${formatDuration(seen)} apart` }, seen, valid)] : [];
+  const runs = lastRun(snapshot);
+  // No scheduler starts the daemon of a container.
+  if (!job && hasDaemon(runs, now)) {
+    return [finding("timer", "ok", { message: `the daemon last ran at ${formatTime(runs.daemonAt ?? now)}` })];
+  }
   if (!job) {
     // Only a warning, because a container's scheduler or a wrapper script cannot be seen from here.
     return [
@@ -139,6 +148,6 @@ function judge({ subject, message }: Message, wait: number, plans: ValidPlan[]):
   return finding("timer", lapses ? "failed" : "warning", {
     subject,
     message: `${message}, which is too rare: ${consequence}`,
-    hint: `have it run ${span / TRIES >= HOUR ? "hourly" : `every ${formatDuration(span / TRIES)}`}, or use acmake daemon`,
+    hint: `have it run ${oftenEnough(span)}, or use acmake daemon`,
   });
 }

@@ -1,6 +1,6 @@
 import { spawnSync } from "node:child_process";
 import { openSync, writeSync } from "node:fs";
-import { asError } from "../base/error.ts";
+import { asError, refuseHidden } from "../base/error.ts";
 import type { Event, Message, Report } from "../base/events.ts";
 import { abridge, printable } from "../base/text.ts";
 import { formatTime, SECOND } from "../base/time.ts";
@@ -85,6 +85,7 @@ function lines({ subject, message, details = [], hint }: Message): string[] {
 }
 
 function fileLog(path: string): Log {
+  refuseHidden(path, "write");
   const fd = openSync(path, "a", 0o640);
   return (level, message) => {
     const prefix = `${new Date().toISOString()} acmake[${process.pid}] ${level}: `;

@@ -1,4 +1,6 @@
 // The process: reads the command line, runs one command, and sets the exit status.
+import { writeFileSync } from "node:fs";
+import { basename } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { VERSION } from "../base/version.ts";
@@ -71,4 +73,18 @@ async function main(argv: string[]): Promise<void> {
   }
 }
 
+/**
+ * Has ss, ps and pgrep show the name that the command was started under, as they do for any script, and not Node's.
+ * process.title would also overwrite the command line, where people look for the path and the flags.
+ */
+function nameProcess(startedAs = "acmake"): void {
+  try {
+    // Unlike /proc/self/comm, this stays writable when the program has file capabilities.
+    writeFileSync("/proc/thread-self/comm", basename(startedAs, ".cjs"));
+  } catch {
+    // Without /proc, nothing shows the name.
+  }
+}
+
+nameProcess(process.argv[1]);
 void main(process.argv.slice(2));

@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { limiter } from "../base/concurrency.ts";
+import { hiddenHint } from "../base/confinement.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
@@ -39,7 +40,10 @@ export function createPrompters(options: PromptOptions): Pick<Context, "prompter
   };
 
   if (responseFile.required && !existsSync(responseFile.path)) {
-    throw new AcmakeError("bad-input", "no such file", { subject: responseFile.path, hint: "correct --response-file" });
+    throw new AcmakeError("bad-input", "no such file", {
+      subject: responseFile.path,
+      hint: hiddenHint(responseFile.path, "read") ?? "correct --response-file",
+    });
   }
   return {
     responses: prompterOf(fromFile),

@@ -1,6 +1,7 @@
-import { createServer } from "node:http";
+import { createServer, type Server } from "node:http";
 import { type AcmakeError, asError } from "../base/error.ts";
-import { type Address, listen } from "../base/listen.ts";
+import type { Report } from "../base/events.ts";
+import { type Address, listenWhereFree } from "../base/listen.ts";
 import { printable } from "../base/text.ts";
 import { SECOND } from "../base/time.ts";
 
@@ -14,7 +15,7 @@ interface MetricsSource {
 const FRESH_FOR = SECOND;
 
 /** Serves /metrics and /healthz. Returns a function to stop. */
-export async function serveMetrics(address: Address, source: MetricsSource): Promise<() => void> {
+export async function serveMetrics(address: Address, source: MetricsSource, report: Report): Promise<() => void> {
   let metrics: Promise<string> | undefined;
   const forget = (): void => {
     metrics = undefined;
@@ -36,14 +37,19 @@ export async function serveMetrics(address: Address, source: MetricsSource): Pro
     }
   }
 
-  const server = createServer({ requestTimeout: 10 * SECOND }, async ({ method, url }, response) => {
-    const [status, body] = await answer(method, url?.split("?")[0]);
-    response.writeHead(status, { "content-type": "text/plain; version=0.0.4; charset=utf-8", allow: "GET, HEAD" });
-    response.end(body);
-  });
-  // Renewals need file descriptors more than scrapers do.
-  server.maxConnections = 64;
-  server.setTimeout(30 * SECOND);
-  await listen(server, address);
-  return () => server.close().closeAllConnections();
+  function create(): Server {
+    const server = createServer({ requestTimeout: 10 * SECOND }, async ({ method, url }, response) => {
+      const [status, body] = await answer(method, url?.split("?")[0]);
+      response.writeHead(status, { "content-type": "text/plain; version=0.0.4; charset=utf-8", allow: "GET, HEAD" });
+      response.end(body);
+    });
+    // Renewals need file descriptors more than scrapers do.
+    server.maxConnections = 64;
+    return server.setTimeout(30 * SECOND);
+  }
+
+  const { servers } = await listenWhereFree(address, create, report);
+  return () => {
+    for (const server of servers) server.close().closeAllConnections();
+  };
 }

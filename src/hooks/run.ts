@@ -2,6 +2,7 @@ import { closeSync, openSync, readSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { attendChild, type ChildResult, findProgram, outputLines } from "../base/child.ts";
 import { limiter } from "../base/concurrency.ts";
+import { orElse, programHint } from "../base/confinement.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { isRoot } from "../base/users.ts";
@@ -58,7 +59,8 @@ export function createHookRunner({ hooks, stateDir, timeout, report }: HookOptio
     if (result.status !== 0) {
       const message = `${event} hook ${result.ending}`;
       if (signal?.aborted) throw new AcmakeError("interrupted", message, { subject: path, details });
-      throw new AcmakeError("hook", message, { subject: path, details, hint: hintFor(result, sudo, event, details) });
+      const hint = orElse(programHint(details), hintFor(result, sudo, event, details));
+      throw new AcmakeError("hook", message, { subject: path, details, hint });
     }
     if (details.length > 0) report({ type: "notice", subject: path, message: `${event} hook printed:`, details });
     return "handled";

@@ -2,6 +2,7 @@ import { X509Certificate } from "node:crypto";
 import { delimiter, join } from "node:path";
 import { createSecureContext, rootCertificates, type SecureContext } from "node:tls";
 import { unique } from "../base/collections.ts";
+import { hiddenHint } from "../base/confinement.ts";
 import { AcmakeError } from "../base/error.ts";
 import { MIB, readBytes, readDirectory } from "../base/read.ts";
 import { decodeText } from "../base/text.ts";
@@ -56,7 +57,8 @@ function rootsIn(path: string): string[] {
 function bundleRoots(path: string): string[] {
   const facts = { subject: path, hint: "request.ca-bundle should name a file with the CA's root certificate" };
   const bytes = readBytes(path, path, LARGEST_BUNDLE);
-  if (!bytes) throw new AcmakeError("bad-input", "no such file", facts);
+  if (!bytes)
+    throw new AcmakeError("bad-input", "no such file", { ...facts, hint: hiddenHint(path, "read") ?? facts.hint });
   const blocks = pemBlocks(bytes);
   try {
     return (blocks.length > 0 ? blocks : [bytes]).map((pemOrDer) => new X509Certificate(pemOrDer).toString());

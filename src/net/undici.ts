@@ -1,13 +1,17 @@
+// This has to come before undici.
+import "./jitless.ts";
 import { setMaxListeners } from "node:events";
 import { setImmediate } from "node:timers/promises";
 import type { SecureContext } from "node:tls";
 import { Agent, type Dispatcher, ProxyAgent } from "undici";
 import { remember } from "../base/collections.ts";
 import { unlessAborted } from "../base/concurrency.ts";
+import { jitlessHint, networkHint, orElse } from "../base/confinement.ts";
 import { AcmakeError, errno } from "../base/error.ts";
 import { MIB } from "../base/read.ts";
 import { formatDuration, SECOND, withTimeout } from "../base/time.ts";
 import { VERSION } from "../base/version.ts";
+import { IS_JITLESS } from "./jitless.ts";
 import { type ProxySetting, proxyFor } from "./proxy.ts";
 import type { HttpReply, HttpRequest, OpenTransport, Transport } from "./transport.ts";
 import { trustContext } from "./trust.ts";
@@ -112,7 +116,8 @@ class UndiciTransport implements Transport {
       autoSelectFamilyAttemptTimeout: SECOND,
       signal: this.#closed.signal,
     };
-    const pool = { connections: CONNECTIONS_PER_HOST, keepAliveTimeout: 15 * SECOND };
+    // undici leaves HTTP/2 to Node, so that much works without WebAssembly.
+    const pool = { connections: CONNECTIONS_PER_HOST, keepAliveTimeout: 15 * SECOND, allowH2: IS_JITLESS };
     if (!proxy) return new Agent({ ...pool, connect });
     // Proxies commonly allow tunnels to port 443 alone, so plain http is not tunnelled.
     return new ProxyAgent({ ...pool, uri: proxy.url.href, proxyTunnel: false, proxyTls: connect, requestTls: connect });
@@ -181,6 +186,10 @@ function explainFailure(thrown: unknown, server: Server, proxy: ProxySetting | u
   const words = cause instanceof Error ? cause.message.trim() : String(cause);
   // Node's and undici's own words may name the host.
   const reason = CAUSES[code] ?? (server === UNNAMED ? code || "an unknown error" : words);
+  if (IS_JITLESS && words.includes("WebAssembly")) {
+    const message = `cannot speak HTTP/1 to ${route(server, proxy)}: that takes WebAssembly, which this Node lacks`;
+    return new AcmakeError("system", message, { hint: jitlessHint(), cause });
+  }
   if (BAD_CERTIFICATE.test(code)) {
     const hint = CERTIFICATE_HINTS[code] ?? (server === UNNAMED ? UNTRUSTED_SERVER : UNTRUSTED);
     return new AcmakeError("unreachable", `cannot trust ${route(server, proxy)}: ${reason}`, {
@@ -195,13 +204,15 @@ function explainFailure(thrown: unknown, server: Server, proxy: ProxySetting | u
   }
   const proxyStatus = /^Proxy (?:response|Authentication Required) \((\d+)\)/.exec(words)?.[1];
   const error = unreachable(server, proxy, proxyStatus ? `the proxy answered ${proxyStatus}` : reason);
-  const hint = (proxy ? undefined : NETWORK_HINTS[code]) ?? error.hint;
+  const usual = proxy ? undefined : NETWORK_HINTS[code];
+  const hint = usual ? orElse(networkHint(), usual) : error.hint;
   return error.with({ hint, retry: proxyStatus === "403" || proxyStatus === "407" ? "later" : "soon", cause });
 }
 
 export function unreachable(server: Server, proxy: ProxySetting | undefined, reason: string): AcmakeError {
   const hint = proxy ? `check the address and password in ${proxy.variable}, or add the host to NO_PROXY` : NETWORK;
-  return new AcmakeError("unreachable", `cannot reach ${route(server, proxy)}: ${reason}`, { hint, retry: "soon" });
+  const facts = { hint: orElse(networkHint(), hint), retry: "soon" } as const;
+  return new AcmakeError("unreachable", `cannot reach ${route(server, proxy)}: ${reason}`, facts);
 }
 
 function route({ host }: Server, proxy: ProxySetting | undefined): string {

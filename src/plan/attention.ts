@@ -2,8 +2,9 @@
 import type { AttentionItem } from "../base/attention.ts";
 import { formatDuration } from "../base/time.ts";
 import type { Snapshot } from "../store/snapshot.ts";
+import { renewalSpan } from "./due.ts";
 import type { PlanOptions, TargetPlan, ValidPlan } from "./plan.ts";
-import { fatalGap } from "./schedule.ts";
+import { fatalGap, oftenEnough } from "./schedule.ts";
 
 type Finding = Omit<AttentionItem, "kind" | "subject" | "target">;
 
@@ -38,7 +39,7 @@ function urgent({ file, reason, urgency, order, relink, certificate, served, due
   return { ...unmet(reason, `to replace it now: acmake reconcile --force ${file}`), retryAt: due?.at };
 }
 
-function outlasted({ state, reason, certificate, schedule }: ValidPlan): Finding | undefined {
+function outlasted({ state, reason, claim, certificate, schedule }: ValidPlan): Finding | undefined {
   if (!certificate || !schedule) return undefined;
   const lifetime = certificate.notAfter - certificate.notBefore;
   const gap = fatalGap(schedule, lifetime);
@@ -46,13 +47,17 @@ function outlasted({ state, reason, certificate, schedule }: ValidPlan): Finding
   const apart = formatDuration(gap.length);
   const cause = gap.job ? `${gap.job.file} waits up to ${apart} between runs` : `runs have been ${apart} apart`;
   const lapse = `its certificates expire between runs: they last ${formatDuration(lifetime)}, and ${cause}`;
-  const hint = "have acmake reconcile --batch run hourly, or use acmake daemon";
+  const often = oftenEnough(renewalSpan(certificate, claim.target.margin));
+  const hint = `have acmake reconcile --batch run ${often}, or use acmake daemon`;
   return unmet(state === "expired" ? `${reason}; ${lapse}` : lapse, hint);
 }
 
-function inNeed({ state, reason, order }: ValidPlan): Finding | undefined {
+function inNeed({ file, state, reason, order, due }: ValidPlan): Finding | undefined {
   if (state === "ok" || state === "shadowed") return undefined;
-  return { ...unmet(reason, order ? undefined : "keep the clock right with NTP"), severity: "warning" };
+  if (order) return { ...unmet(reason, undefined), severity: "warning" };
+  // By the CA's clock it was good when it came, and so it may well be still.
+  if (due?.cameExpired) return { ...unmet(reason, "keep the clock right with NTP"), severity: "warning" };
+  return { ...unmet(reason, `to replace it now: acmake reconcile --force ${file}`), retryAt: due?.at };
 }
 
 function unmet(message: string, hint: string | undefined): Finding {

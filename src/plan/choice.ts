@@ -134,6 +134,10 @@ export function mismatch(certificate: StoredCertificate, target: Target, snapsho
   return undefined;
 }
 
-function isFromStaging({ provider, url, issuer }: StoredCertificate): boolean {
+export function isFromStaging({
+  provider,
+  url,
+  issuer,
+}: Pick<StoredCertificate, "provider" | "url" | "issuer">): boolean {
   return isStaging(provider ?? url ?? "") || /^\(STAGING\)|^Fake LE /.test(issuer);
 }

@@ -10,6 +10,8 @@ export interface Due {
   by: "lifetime" | "margin" | "window" | "revocation" | "replacement" | "hold";
   /** The time that the rule gives, if `at` is earlier because the next run might come too late. */
   usual?: number;
+  /** It is held back although, by this machine's clock, it had expired before it was obtained. */
+  cameExpired?: true;
 }
 
 interface Circumstances {
@@ -53,7 +55,7 @@ function usualTime(certificate: Dates, { margin, renewalInfo, origin: history }:
   const life = certificate.notAfter - history.obtainedAt;
   const rest = Math.min(renewalSpan(certificate), life > 0 ? life : Number.POSITIVE_INFINITY) / 2;
   const hold = history.obtainedAt + Math.max(rest, 5 * MINUTE);
-  return hold > due.at ? { at: hold, by: "hold" } : due;
+  return hold > due.at ? { at: hold, by: "hold", ...(life <= 0 && { cameExpired: true }) } : due;
 }
 
 /** A CA that wants every new certificate replaced at once is obeyed after 1, 4, 16... days. */

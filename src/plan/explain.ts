@@ -33,8 +33,10 @@ export function describeDue(
   now: number,
 ): string {
   if (notAfter <= now) {
-    const doubt = due.at > now ? ", which is before it was obtained: check the clock" : "";
-    return `expired on ${formatTime(notAfter)}${doubt}`;
+    const expired = `expired on ${formatTime(notAfter)}`;
+    if (due.at <= now) return expired;
+    if (due.cameExpired) return `${expired}, which is before it was obtained: check the clock`;
+    return `${expired}; ${describeHold(due)}`;
   }
   if (due.by === "replacement") return "the certificate that replaced this one has expired or was revoked";
   const explanation = due.by === "window" ? renewalInfo?.window?.explanation : undefined;

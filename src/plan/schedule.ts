@@ -1,6 +1,6 @@
 // How far apart runs are, going by the job that starts them and by the gaps on record. store/runs.ts writes both.
 import { countRun, GAPS_KEPT, type Gap } from "../base/gaps.ts";
-import { HOUR } from "../base/time.ts";
+import { formatDuration, HOUR } from "../base/time.ts";
 import type { Entry } from "../store/ledgers.ts";
 
 type Runs = Entry<"runs">;
@@ -53,6 +53,14 @@ export function fatalGap({ job, gaps }: Schedule, lifetime: number): { length: n
 /** From this time on, a run that leaves a certificate to the next leaves no run to spare before it expires. */
 export function lastSpareRun(notAfter: number, { wait }: Schedule): number {
   return notAfter - 2 * withLeeway(wait);
+}
+
+/** A renewal should get this many tries before the certificate expires. */
+export const TRIES = 3;
+
+/** How often to run, in words, for a certificate that falls due `span` before it expires. */
+export function oftenEnough(span: number): string {
+  return span / TRIES >= HOUR ? "hourly" : `every ${formatDuration(span / TRIES)}`;
 }
 
 /** Timers are not punctual, and an order takes time. */

@@ -1,6 +1,8 @@
-import { closeSync, constants, fchmodSync, fchownSync, fstatSync, mkdirSync, openSync } from "node:fs";
+import { mkdirSync, statSync } from "node:fs";
+import { basename, dirname, join, resolve } from "node:path";
 import { asError } from "../base/error.ts";
 import { type Report, warn } from "../base/events.ts";
+import { enterDirectory, grantDirectory } from "../base/write.ts";
 import { readDefaultsFiles } from "../target/files.ts";
 import { STANDARD_WEBROOT } from "../target/target.ts";
 
@@ -31,11 +33,6 @@ export function prepareDirectory(path: string, gid: number | undefined): void {
   }
   if (gid === undefined) return;
   // A link is not followed: whoever could plant one would gain write access to the directory that it leads to.
-  const fd = openSync(path, constants.O_RDONLY | constants.O_DIRECTORY | constants.O_NOFOLLOW);
-  try {
-    fchownSync(fd, -1, gid);
-    fchmodSync(fd, fstatSync(fd).mode | 0o070);
-  } finally {
-    closeSync(fd);
-  }
+  const real = join(enterDirectory(dirname(resolve(path)), false), basename(resolve(path)));
+  grantDirectory(real, { mode: (statSync(real).mode & 0o7777) | 0o070, gid });
 }

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import type { Server, Socket } from "node:net";
 import { type Runtime, warn } from "../base/events.ts";
-import { type Address, formatAddress, listen } from "../base/listen.ts";
+import { type Address, formatAddress, listenWhereFree } from "../base/listen.ts";
 import { clamp, MINUTE, SECOND } from "../base/time.ts";
 import { answer } from "./answer.ts";
 import { prepareDirectory } from "./directory.ts";
@@ -33,15 +33,15 @@ export async function runRedirector(options: RedirectorOptions, { now, signal, r
   };
   const settings = { path, statusCode, unreadable: warnRarely };
   const noTimeouts = { headersTimeout: 0, requestTimeout: 0, keepAliveTimeout: 0 };
-  const server = createServer(noTimeouts, (request, response) => answer(request, response, settings));
-  const endConnections = limitConnections(server, options);
+  const create = (): Server => createServer(noTimeouts, (request, response) => answer(request, response, settings));
 
-  await listen(server, address);
-  server.on("error", warnRarely);
+  const { servers, bound } = await listenWhereFree(address, create, report);
+  const endConnections = limitConnections(servers, options);
+  for (const server of servers) server.on("error", warnRarely);
   const tellSystemd = prepareReadiness(report);
   let removePidFile: (() => void) | undefined;
   try {
-    // Nothing is awaited between binding and dropping privileges, so no request is served as root.
+    // No I/O is awaited between binding and dropping privileges, so no request is served as root.
     try {
       prepareDirectory(path, options.challengeGid);
     } catch (error) {
@@ -51,7 +51,10 @@ export async function runRedirector(options: RedirectorOptions, { now, signal, r
     dropPrivileges(options.identity);
 
     await tellSystemd(true);
-    report({ type: "info", message: `listening on ${formatAddress(address)}, with tokens from ${path}` });
+    report({
+      type: "info",
+      message: `listening on ${bound.map(formatAddress).join(" and ")}, with tokens from ${path}`,
+    });
     options.onReady();
     if (!signal.aborted) await once(signal, "abort");
   } catch (error) {
@@ -59,7 +62,7 @@ export async function runRedirector(options: RedirectorOptions, { now, signal, r
     throw error;
   } finally {
     // Each reply is written at once, so no connection needs time to finish.
-    server.close();
+    for (const server of servers) server.close();
     endConnections();
     removePidFile?.();
   }
@@ -80,19 +83,20 @@ const MOST_CONNECTIONS = 1024;
  * Ends connections that go too long without a reply, even if bytes trickle in. Node's own timeouts do not separate
  * reading from writing, so a periodic check takes their place. Returns a function that ends all connections.
  */
-function limitConnections(server: Server, { readTimeout, writeTimeout }: Timeouts): () => void {
+function limitConnections(servers: Server[], { readTimeout, writeTimeout }: Timeouts): () => void {
   const connections = new Map<Socket, { written: number; since: number }>();
   const end = (socket: Socket): void => {
     connections.delete(socket);
     socket.destroy();
   };
 
-  server.on("connection", (socket) => {
+  const admit = (socket: Socket): void => {
     const [oldest] = connections.keys();
     if (oldest && connections.size >= MOST_CONNECTIONS) end(oldest);
     connections.set(socket, { written: 0, since: performance.now() });
     socket.on("close", () => connections.delete(socket));
-  });
+  };
+  for (const server of servers) server.on("connection", admit);
 
   const sweep = (): void => {
     const now = performance.now();

@@ -1,7 +1,9 @@
 // What the redirector does to its own process: privileges, the PID file, and telling systemd.
+
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { closeSync, constants, ftruncateSync, openSync, unlinkSync, writeSync } from "node:fs";
+import { callHint } from "../base/confinement.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { findGroup, findUser, isRoot } from "../base/users.ts";
@@ -28,7 +30,7 @@ export function dropPrivileges({ uid, gid }: Identity): void {
     if (uid !== undefined) process.setuid?.(uid);
   } catch (cause) {
     throw new AcmakeError("system", `cannot switch user and group: ${asError(cause).message}`, {
-      hint: "start as root, or leave out --service.uid and --service.gid",
+      hint: callHint("EPERM", "setuid", undefined) ?? "start as root, or leave out --service.uid and --service.gid",
       cause,
     });
   }

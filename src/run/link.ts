@@ -3,7 +3,7 @@ import { settleAll, settleEach } from "../base/concurrency.ts";
 import type { Claim } from "../plan/claims.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import { checkReplaceable, leadsTo, setLive } from "../store/live.ts";
-import { followers, sourceLink, staleCopies, writeCopy } from "./install.ts";
+import { followers, keepPairsTogether, sourceLink, staleCopies, writeCopy } from "./install.ts";
 import type { Run } from "./run.ts";
 
 const AT_ONCE = 32;
@@ -54,12 +54,13 @@ async function moveLink({ store, snapshot, changed, report }: Run, link: string,
 /** Hooks are told of a copy that changes. That is `recorded` already if the target's links are moving. */
 async function install(run: Run, claim: Claim, notification: "record" | "recorded"): Promise<void> {
   const { store, snapshot, notifier, report } = run;
-  const { stale, errors } = staleCopies(snapshot, store.root, claim);
+  const copies = staleCopies(snapshot, store.root, claim);
+  const { stale, errors } = copies;
   if (stale.length + errors.length === 0) run.installed.add(claim.target.file);
   else run.installed.delete(claim.target.file);
   for (const error of errors) report({ type: "error", error });
-  for (const copy of stale) {
-    const write = (): Promise<void> => writeCopy(copy, report);
+  for (const copy of await keepPairsTogether(copies, report)) {
+    const write = (): Promise<void> => writeCopy(copy, store, report);
     const written = (): boolean =>
       !staleCopies(snapshot, store.root, claim).stale.some(({ path }) => path === copy.path);
     await run.tryStep(copy.path, () =>

@@ -1,16 +1,19 @@
 // Telling hooks of changes in live/. The only writer of notifications.json.
+
 import { existsSync } from "node:fs";
 import { basename } from "node:path";
 import { compareText, unique } from "../base/collections.ts";
 import { coalesce } from "../base/concurrency.ts";
+import { doomedPrograms } from "../base/confinement.ts";
 import { DEFAULT_HOOK_DIRS } from "../base/defaults.ts";
 import { asError } from "../base/error.ts";
-import type { Event, Runtime } from "../base/events.ts";
+import type { Event, Report, Runtime } from "../base/events.ts";
 import { isExecutable } from "../base/read.ts";
 import { abridge } from "../base/text.ts";
 import { SECOND } from "../base/time.ts";
-import type { Hook } from "../hooks/find.ts";
+import { findHooks, type Hook } from "../hooks/find.ts";
 import { type HookRunner, liveUpdated } from "../hooks/run.ts";
+import { describeSkipped } from "../hooks/skipped.ts";
 import { conform } from "../store/conform.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
@@ -160,7 +163,7 @@ export class Notifier {
     } finally {
       // What one hook adds to a certificate's directory has its owner and mode before the next one runs.
       const directories = unique(links.flatMap((link) => snapshot.live.get(link) || [])).map((id) => `certs/${id}`);
-      for (const error of conform(store, directories)) report({ type: "error", error });
+      for (const error of conform({ ...store, report }, directories).errors) report({ type: "error", error });
     }
     for (const link of links) this.told.add(link);
     // One write says both that it has succeeded and that the later hooks are owed again, so no crash comes between.
@@ -216,12 +219,25 @@ export function forgetNotifications(store: Store, links: string[]): Promise<void
   return store.keepOnly("notifications", (link) => !links.includes(link));
 }
 
-/** A slip in --hooks would leave every server with its old certificate, and nothing to show for it. */
-export function warnIfNoHooks({ hooks, report }: NotifierContext, hookDirs: string[] = []): void {
+/** A slip in --hooks, or a lost mode, would leave every server with its old certificate, and nothing to show for it. */
+export function warnIfNoHooks({ hooks, report }: NotifierContext, hookDirs = DEFAULT_HOOK_DIRS): void {
   if (hooks.hooks.length > 0) return;
+  for (const { subject, message, hint } of describeSkipped(findHooks(hookDirs))) {
+    const details = ["no hook was told of the change in live/; to do that afterwards, run: acmake test-notify"];
+    report({ type: "warning", subject, message, details, hint });
+  }
   for (const dir of hookDirs) {
     if (DEFAULT_HOOK_DIRS.includes(dir) || existsSync(dir)) continue;
     const hint = "correct --hooks or ACME_HOOKS_DIR, then run: acmake test-notify";
     report({ type: "warning", subject: dir, message: "no such directory, so no hook was told of the change", hint });
   }
+}
+
+/** A hook that starts a server by itself, and not through systemctl, starts it within acmake's own unit. */
+export function warnOfDoomedPrograms({ notifier, report }: { notifier: Notifier; report: Report }): void {
+  const doomed = notifier.told.size > 0 ? doomedPrograms() : undefined;
+  if (!doomed) return;
+  const message = `systemd is about to kill what was left running: ${abridge(unique(doomed.names))}`;
+  const hint = `have the hook wait for it, or start it with systemctl; or else, ${doomed.hint}`;
+  report({ type: "warning", subject: "hooks", message, hint });
 }

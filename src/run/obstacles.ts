@@ -41,7 +41,7 @@ export function copiesOf(
   { file, claim }: ValidPlan,
   { snapshot, stateDir, installed }: Survey,
 ): ReturnType<typeof staleCopies> {
-  return installed?.has(file) ? { stale: [], errors: [] } : staleCopies(snapshot, stateDir, claim);
+  return installed?.has(file) ? { stale: [], broken: [], errors: [] } : staleCopies(snapshot, stateDir, claim);
 }
 
 export function keyObstacle(plan: ValidPlan, { snapshot, stateDir }: Survey): AcmakeError | undefined {

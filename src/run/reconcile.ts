@@ -1,9 +1,12 @@
 // A whole run: lock, read, plan, order in parallel, link, install, notify, verify, alert.
+
 import { setMaxListeners } from "node:events";
+import { existsSync } from "node:fs";
 import type { AttentionItem } from "../base/attention.ts";
 import { settleAll } from "../base/concurrency.ts";
+import { exceededLimit } from "../base/confinement.ts";
 import { DEFAULT_HOOK_DIRS } from "../base/defaults.ts";
-import { type AcmakeError, asError } from "../base/error.ts";
+import { AcmakeError, asError, refuseHidden } from "../base/error.ts";
 import { type Runtime, warn } from "../base/events.ts";
 import { isDue, planTargets, type TargetPlan } from "../plan/plan.ts";
 import { awaitingRevocation } from "../store/certificates.ts";
@@ -12,7 +15,7 @@ import { type Snapshot, takeSnapshot } from "../store/snapshot.ts";
 import { type Store, withStore } from "../store/store.ts";
 import { alert } from "./alert.ts";
 import { deploy, followChanges } from "./link.ts";
-import { warnIfNoHooks } from "./notify.ts";
+import { warnIfNoHooks, warnOfDoomedPrograms } from "./notify.ts";
 import { recover } from "./recover.ts";
 import { renewDue, renewOnCaRequest } from "./renew.ts";
 import { retestRoutes } from "./routes.ts";
@@ -43,14 +46,27 @@ export interface Outcome {
 export async function reconcile(options: ReconcileOptions, runtime: Runtime): Promise<Outcome> {
   // Check the flags first, so that a usage error does not wait for the lock.
   checkForce(options);
+  // A new, empty directory would have nothing to renew, and nothing to complain of.
+  if (!existsSync(options.stateDir)) refuseHidden(options.stateDir, "write");
   try {
     return await withStore(options, runtime, async (store) =>
       reconcileStore(store, await takeSnapshot(store), options, runtime),
     );
-  } catch (error) {
-    if (options.batch && !options.targets?.length) await alertOfStoppedRun(asError(error), options, runtime);
-    throw error;
+  } catch (thrown) {
+    const overrun = runtime.signal.aborted ? overrunError() : undefined;
+    // systemd leaves time to clean up, and will stop the next run at the same point unless someone hears of it.
+    const signal = overrun ? new AbortController().signal : runtime.signal;
+    if (options.batch && !options.targets?.length) {
+      await alertOfStoppedRun(overrun ?? asError(thrown), options, { ...runtime, signal });
+    }
+    throw overrun ?? thrown;
   }
+}
+
+function overrunError(): AcmakeError | undefined {
+  const { limit, hint } = exceededLimit() ?? {};
+  const details = ["what it had obtained is kept, and the next run takes up its open orders"];
+  return limit ? new AcmakeError("timeout", `systemd stopped the run after ${limit}`, { details, hint }) : undefined;
 }
 
 /** For a command that already holds the lock. */
@@ -64,6 +80,7 @@ export async function reconcileStore(
   const run = startRun(store, snapshot, options, runtime);
   setMaxListeners(0, run.signal);
   try {
+    const wereHooksOwed = store.ledgers.notifications.size > 0;
     await recover(run);
     const marked = scope.only ? [] : awaitingRevocation(snapshot, run.now());
     if (marked.length > 0) await run.tryStep(undefined, async () => (await run.online()).revokeMarked(marked));
@@ -71,6 +88,8 @@ export async function reconcileStore(
     await run.tryStep(undefined, () => gaugeSchedule(run, options));
     let plans = planTargets(snapshot, { ...scope, now: run.now() });
     await deploy(run, plans.filter(needsNoOrderFirst));
+    // What an earlier run left the hooks owed must not wait for an order that outlasts every run's time limit.
+    if (wereHooksOwed) run.notifier.deliverSoon();
 
     await settleAll([renewDue(run, plans), renewOnCaRequest(run, plans, scope)]);
     if (run.wentOnline() || run.changed.size > 0) {
@@ -93,6 +112,7 @@ export async function reconcileStore(
     await run.tryStep(undefined, () => retestRoutes(run, survey));
     run.signal.throwIfAborted();
     const attention = await alert(run, survey);
+    warnOfDoomedPrograms(run);
     run.recorder.settle(attention, scope.only);
     run.signal.throwIfAborted();
     // A run over some targets says nothing about whether the timer works.

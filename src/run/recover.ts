@@ -1,17 +1,19 @@
 // Before planning: mends what can be mended on the spot, and finishes what earlier runs left undone.
+
 import { pruneLimits } from "../ca/limits.ts";
 import { pruneRenewalInfo } from "../ca/renewal-info.ts";
 import { pruneFailures } from "../order/failures.ts";
 import { pruneOrders } from "../order/record.ts";
 import { pruneOrigins, repairCertificate } from "../store/certificates.ts";
 import { admit } from "../store/snapshot.ts";
+import { pruneCopies } from "./install.ts";
 import type { Run } from "./run.ts";
 
 export async function recover(run: Run): Promise<void> {
   const { store, snapshot, tryStep, online, report } = run;
   await repair(run);
   for (const warning of snapshot.warnings) report({ type: "warning", ...warning });
-  for (const error of store.problems) report({ type: "error", error });
+  for (const error of store.takeProblems()) report({ type: "error", error });
   await tryStep(undefined, () => prune(run));
   if (store.ledgers.challenges.size > 0) await tryStep(undefined, async () => (await online()).removeLeftAnswers());
   if (snapshot.uncollected.size > 0) await tryStep(undefined, async () => (await online()).collectAcmetoolOrders());
@@ -24,6 +26,7 @@ async function prune({ store, snapshot, notifier, now }: Run): Promise<void> {
   await pruneRenewalInfo(store, snapshot);
   await pruneFailures(store, snapshot, now());
   await pruneLimits(store, now());
+  await pruneCopies(store, snapshot);
   await notifier.prune();
 }
 

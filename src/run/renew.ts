@@ -9,6 +9,7 @@ import { dueForAriCheck, isUrgedByCa } from "../plan/ari.ts";
 import { isEditedSince } from "../plan/backoff.ts";
 import { recordedOrders } from "../plan/orders.ts";
 import { type DuePlan, isDue, type PlanOptions, planTarget, planTargets, type TargetPlan } from "../plan/plan.ts";
+import { makesKeys } from "../target/target.ts";
 import { reportDiversions, reportFailure } from "./failures.ts";
 import { deploy } from "./link.ts";
 import type { Run } from "./run.ts";
@@ -59,7 +60,7 @@ async function renew(run: Run, plan: DuePlan, mayRepeat = true): Promise<void> {
 async function obtain(run: Run, plan: DuePlan): Promise<IssueResult> {
   try {
     // A disk that could not keep the certificate shows here, before the CA is troubled.
-    await run.store.checkWritable();
+    await run.store.checkWritable(makesKeys(plan.claim.target));
     return await (await run.online()).issue(plan);
   } catch (thrown) {
     const error = asError(thrown);

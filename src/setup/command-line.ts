@@ -51,5 +51,7 @@ function unquote(_match: string, single?: string, double?: string, escaped?: str
 
 /** The absolute words that start this acmake, whatever PATH holds. */
 export function ownCommand(): string[] {
+  // The Debian package's command starts its own Node.
+  if (process.execPath === "/usr/libexec/acmake/node") return ["/usr/bin/acmake"];
   return isSea() ? [process.execPath] : [process.execPath, ...process.argv.slice(1, 2)];
 }

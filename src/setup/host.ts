@@ -1,5 +1,5 @@
 // Reads and changes this host outside the state directory.
-
+import { existsSync } from "node:fs";
 import { dirname } from "node:path";
 import { outputLines, runChild } from "../base/child.ts";
 import { AcmakeError } from "../base/error.ts";
@@ -22,6 +22,11 @@ export function listOrEmpty(dir: string): string[] {
   } catch {
     return [];
   }
+}
+
+/** Whether a file is absent, or is quickstart's own, as the comment `marker` shows. */
+export function mayWrite(path: string, marker: string): boolean {
+  return !existsSync(path) || readOrEmpty(path).includes(marker);
 }
 
 export async function installFile(path: string, text: string, access: Access = { mode: 0o644 }): Promise<void> {

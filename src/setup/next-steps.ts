@@ -5,6 +5,8 @@ import { abridge } from "../base/text.ts";
 import { findHooks } from "../hooks/find.ts";
 import { missingNames } from "../plan/claims.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
+import { hasDaemon } from "../plan/schedule.ts";
+import { lastRun } from "../store/runs.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { lastLook, liveNames } from "../verify/last-look.ts";
 import { findJobs } from "./find-jobs.ts";
@@ -29,9 +31,9 @@ export async function nextSteps(
   if (others.length > 0) {
     const command = commandFor(location, "show", "NAME", "--for", runningServers("")[0] ?? "SERVER");
     const paths = pathsOf({ ...served, link: "NAME", copies: [] });
-    return [paths, `For a server's lines, run: ${command}`, ...whatIsMissing(location)];
+    return [paths, `For a server's lines, run: ${command}`, ...whatIsMissing(location, snapshot)];
   }
-  return [pathsOf(served), ...(await stepForServer(plan, served, snapshot)), ...whatIsMissing(location)];
+  return [pathsOf(served), ...(await stepForServer(plan, served, snapshot)), ...whatIsMissing(location, snapshot)];
 }
 
 /** A web server chooses its certificate by the names in its own configuration. */
@@ -79,9 +81,10 @@ async function stepForServer(plan: ValidPlan, served: Served, snapshot: Snapshot
   }
 }
 
-function whatIsMissing(location: Location): string[] {
+function whatIsMissing(location: Location, snapshot: Snapshot): string[] {
+  const isRenewed = findJobs(location.stateDir).length > 0 || hasDaemon(lastRun(snapshot), Date.now());
   const missing = [
-    ...(findJobs(location.stateDir).length > 0 ? [] : ["no job was found that renews it"]),
+    ...(isRenewed ? [] : ["no job was found that renews it"]),
     ...(findHooks(location.hookDirs).hooks.length > 0 ? [] : ["no hook reloads your servers after a renewal"]),
   ];
   if (missing.length === 0) return [];

@@ -3,7 +3,7 @@ import { spawnSync } from "node:child_process";
 import { existsSync } from "node:fs";
 import { basename, join } from "node:path";
 import { compareText, unique } from "../base/collections.ts";
-import { isExecutable } from "../base/read.ts";
+import { isExecutable, unlessUnreadable } from "../base/read.ts";
 import { DAY, HOUR, MINUTE, SECOND } from "../base/time.ts";
 import { isRoot } from "../base/users.ts";
 import { splitCommands } from "./command-line.ts";
@@ -64,7 +64,7 @@ function filesIn(dir: string): string[] {
 
 function scripts(dir: string, period: number): ScheduledTask[] {
   return filesIn(dir)
-    .filter(isExecutable)
+    .filter((file) => unlessUnreadable(() => isExecutable(file)))
     .map((file) => {
       const text = readOrEmpty(file).replaceAll("\\\n", " ");
       const commands = text.split("\n").flatMap(splitCommands);

@@ -51,7 +51,7 @@ export function asRoot(command: string): string {
   return isRoot() && !process.env.SUDO_USER ? command : `sudo ${command}`;
 }
 
-/** Debian's Apache has other names and places than the Apache project's. */
+/** Debian's Apache has other names and places than the Apache project's. It may be yet to be installed. */
 export function hasDebianApache(): boolean {
-  return existsSync("/etc/apache2/sites-enabled");
+  return existsSync("/etc/apache2/sites-enabled") || (existsSync("/etc/debian_version") && !existsSync("/etc/httpd"));
 }

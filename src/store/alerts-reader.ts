@@ -1,6 +1,8 @@
 // Reading conf/alerts. The snapshot and the cache get only an outline of it: the URLs are read when they are used.
+
 import { lstatSync, statSync } from "node:fs";
 import { join } from "node:path";
+import { hiddenHint } from "../base/confinement.ts";
 import { AcmakeError, asError, errno } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { readText, unlessUnreadable } from "../base/read.ts";
@@ -96,7 +98,7 @@ export function readUrl(way: Way, { url, "url-file": path = "" }: Endpoint): URL
         ? "the file holds no http or https URL, or more than that"
         : "the file is empty";
   const hint = `put the URL there on a line by itself, or correct ${way}.url-file in ${ALERTS_FILE}`;
-  throw new AcmakeError("bad-input", cause, { subject: path, hint });
+  throw new AcmakeError("bad-input", cause, { subject: path, hint: hiddenHint(path, "read") ?? hint });
 }
 
 /** The files that hold a URL, by absolute path. */

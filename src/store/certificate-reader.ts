@@ -4,7 +4,7 @@ import { readdirSync, readlinkSync } from "node:fs";
 import { join } from "node:path";
 import { AcmakeError, asError, errno } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
-import { readText } from "../base/read.ts";
+import { readText, unlessUnreadable } from "../base/read.ts";
 import { type CertificateFacts, type Chain, certificateFacts, encodeChain, parseChain } from "../pki/certificate.ts";
 import { hashId } from "../pki/id.ts";
 import { parseKey } from "../pki/keys.ts";
@@ -34,6 +34,13 @@ export type CertificateDirectory =
   /** acmetool's record of an order whose certificate it did not download. */
   | { status: "uncollected"; order: Provenance & { url: string } }
   | { status: "unreadable"; damage: Message[]; passing: boolean };
+
+/** The entries that are neither links nor the certificate's own files: what hooks add, and what restores leave. */
+export function listExtras(root: string, id: string): string[] {
+  const entries = unlessUnreadable(() => readdirSync(join(root, "certs", id), { withFileTypes: true })) ?? [];
+  const own = ["cert", "chain", "fullchain", "url"];
+  return entries.flatMap((entry) => (entry.isSymbolicLink() || own.includes(entry.name) ? [] : entry.name));
+}
 
 /** The files whose change can change the result. The directory itself stands for its links and markers. */
 export const CERTIFICATE_FILES = ["", "/cert", "/chain", "/fullchain", "/privkey", "/url"];

@@ -128,6 +128,8 @@ export const LEDGERS = {
   blocked: v.object({ at: time, cause: v.picklist(["forbidden", "compromised"]) }),
   /** By a random ID: answers that are published and not yet removed, with their target's settings but `env`. */
   challenges: v.custom<Published>((entry) => v.is(published, entry)),
+  /** By path: `install` copies that were given to another user, which a confined root cannot read back. */
+  copies: v.object({ stamp: v.string() }),
   /** By subject: what failed in the last run and left no other trace. Unless `alone`, it says why something is undone. */
   errors: v.object({ ...error.entries, alone: v.boolean() }),
   /** By target file. */

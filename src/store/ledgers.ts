@@ -47,6 +47,7 @@ export function readLedgers(root: string): StoredLedgers {
     alerts: read("alerts"),
     blocked: read("blocked"),
     challenges: read("challenges"),
+    copies: read("copies"),
     errors: read("errors"),
     failures: read("failures"),
     imports: read("imports"),

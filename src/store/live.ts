@@ -21,7 +21,7 @@ export function checkReplaceable(root: string, link: string): void {
   if (!lstatSync(join(root, "live", link), { throwIfNoEntry: false })?.isDirectory()) return;
   throw new AcmakeError("damaged", "a directory is in the place of this link", {
     subject: `live/${link}`,
-    hint: "move it away and run acmake again; a copy or restore that follows symlinks leaves this behind",
+    hint: "acmake reconcile links it again if it is a restored copy of one in certs/; if not, move it away first",
   });
 }
 

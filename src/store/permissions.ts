@@ -1,11 +1,13 @@
 // The modes and owners that files in the state directory should have: the defaults, and the lines of conf/perm.
 import { type Stats, statSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import { readText } from "../base/read.ts";
 import { findGroup, findUser, isRoot } from "../base/users.ts";
 import type { Access } from "../base/write.ts";
 import { requireUtf8 } from "../target/files.ts";
+
+export const DIRECTORIES = ["accounts", "certs", "conf", "desired", "keys", "live", "tmp"];
 
 export type Owner = Pick<Access, "uid" | "gid">;
 
@@ -23,7 +25,7 @@ export interface Permissions {
   rules: Rule[];
   /** Who gets new files. Root, in another user's state directory, must not lock that user out. */
   owner: Owner;
-  /** conf/perm could not be read: new files get the defaults, and existing ones are left as they are. */
+  /** conf/perm could not be read: new files get the defaults, and of the others only keys are narrowed. */
   error?: AcmakeError;
 }
 
@@ -55,12 +57,34 @@ export function readPermissions(root: string): Permissions {
   return { ...found, owner: uid && isRoot() ? { uid, gid } : {} };
 }
 
-/** No rule applies at or below a name that starts with a dot, as in acmetool. */
-const isHidden = (path: string): boolean => /(^|\/)\.[^/]/.test(path);
+/** No rule applies at or below a name that starts with a dot, as in acmetool; nor to the file system's own directory. */
+const isHidden = (path: string): boolean => /(^|\/)\.[^/]|^lost\+found(\/|$)/.test(path);
+
+/** These repeat what hooks printed, or settings from files that may be private. */
+const PRIVATE_RECORDS = [".acmake/cache", ".acmake/challenges.json", ".acmake/history.jsonl"];
+
+/** Whether the default rules are kept up at this path. Anywhere else, only a key is. */
+export function isManaged(path: string): boolean {
+  if (isHidden(path)) return PRIVATE_RECORDS.includes(path);
+  return path === "." || DIRECTORIES.includes(path.split("/", 1)[0] ?? "");
+}
+
+/** Whether it is .acmake/ or a file in it. */
+export const isRecord = (path: string): boolean => /^\.acmake(\/[^/]+)?$/.test(path);
+
+/** Whether acmake or its haproxy hook keeps a key at this path. */
+export const isKeyPath = (path: string): boolean =>
+  /^(?:(?:keys|accounts\/[^/]+)\/[^/]+\/privkey|certs\/[^/]+\/haproxy)$/.test(path);
+
+/** Whether conf/perm means this rule for the key at `path`. One such as `certs 0644 0755` does not mean a stray copy. */
+export function isExplicitForKey({ explicit, fileMode, glob, pattern }: Rule, path: string): boolean {
+  if (!explicit) return false;
+  return (fileMode & 0o004) === 0 || isKeyPath(path) || (glob.test(path) && basename(pattern) !== "*");
+}
 
 /** The rule with the longest pattern that matches `path` or a directory above it. */
 export function ruleFor({ rules }: Pick<Permissions, "rules">, path: string): Rule {
-  if (isHidden(path)) return path.startsWith(".acmake") ? PUBLIC : PRIVATE;
+  if (isHidden(path)) return path.startsWith(".acmake") && !PRIVATE_RECORDS.includes(path) ? PUBLIC : PRIVATE;
   const lineage = [path];
   for (let at = path; at !== "."; at = dirname(at)) lineage.push(dirname(at));
   return rules.find(({ glob }) => lineage.some((part) => glob.test(part))) ?? PUBLIC;
@@ -72,7 +96,8 @@ export function accessFor(permissions: Permissions, path: string, kind: "file" |
   const mode = kind === "file" ? rule.fileMode : rule.directoryMode;
   const fallback: Owner = old && isRoot() ? old : permissions.owner;
   // Someone who narrowed a file by hand may have put a secret in it.
-  const narrowed = old && !rule.explicit ? old.mode & (mode | 0o7111) : mode;
+  const executable = (mode & 0o444) >> 2;
+  const narrowed = old && !rule.explicit ? old.mode & (mode | executable | 0o7000) : mode;
   return { mode: narrowed, uid: rule.uid ?? fallback.uid, gid: rule.gid ?? fallback.gid };
 }
 

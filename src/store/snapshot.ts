@@ -1,20 +1,23 @@
+import { lstatSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
-import { readDirectory } from "../base/read.ts";
+import { readDirectory, unlessUnreadable } from "../base/read.ts";
 import { type AlertsOutline, outlineAlerts, secretFiles, warnIfExposed } from "./alerts-reader.ts";
 import { readCache, StatCache, type StatCaches, stampOf, writeCache } from "./cache.ts";
 import {
   CERTIFICATE_FILES,
   type CertificateDirectory,
+  listExtras,
   type Provenance,
   readCertificateDirectory,
   type StoredCertificate,
 } from "./certificate-reader.ts";
-import { conformAll } from "./conform.ts";
+import { conform } from "./conform.ts";
 import { isId } from "./keys.ts";
 import { applyChanges, type Ledgers, readFormat, readLedgers } from "./ledgers.ts";
 import { readLive } from "./live.ts";
+import { findLostLinks } from "./lost-links.ts";
 import type { Store } from "./store.ts";
 import { readTargets, type TargetCache, type Targets } from "./target-reader.ts";
 
@@ -31,7 +34,15 @@ export interface Snapshot extends Targets {
   alerts: AlertsOutline | undefined;
 }
 
-type Cached = TargetCache & { certificates: CertificateDirectory; alerts: AlertsOutline };
+/** By certs/ID. */
+type Extras = Map<string, string[]>;
+
+type Cached = TargetCache & {
+  certificates: CertificateDirectory & { extras: string[] };
+  alerts: AlertsOutline;
+  /** That all in keys/ had its modes. */
+  keys: true;
+};
 
 /** For commands that only read: takes no lock and writes nothing. */
 export async function readSnapshot(stateDir: string): Promise<Snapshot> {
@@ -50,27 +61,62 @@ export async function readSnapshot(stateDir: string): Promise<Snapshot> {
   }
 }
 
-/** For the holder of the lock. It also puts modes and owners right, and brings the cache up to date. */
-export async function takeSnapshot(store: Store): Promise<Snapshot> {
-  const cache = openCache(store.root);
-  const snapshot = await read(store.root, store.ledgers, cache, "new");
+/** For the holder of the lock. It also puts links, modes and owners right, and brings the cache up to date. */
+export async function takeSnapshot(store: Store, mayRelink = true): Promise<Snapshot> {
+  const { root } = store;
+  const cache = openCache(root);
+  const extras: Extras = new Map();
+  const snapshot = await read(root, store.ledgers, cache, "new", extras);
   // A file that a run may not read is at fault, whoever else could read it.
   for (const fault of snapshot.alerts?.faults ?? []) fault.denied = false;
-  const secrets = secretFiles(store.root, snapshot.alerts);
-  store.problems.push(...conformAll(store, snapshot.changed, secrets));
+  const secrets = secretFiles(root, snapshot.alerts);
+  const { errors, complete } = conform(store, ["."], {
+    isSettled: findSettled(root, snapshot, extras, cache),
+    secrets,
+  });
+
+  const lost = mayRelink && findLostLinks(root, snapshot, extras);
+  if (lost) {
+    const { relink } = await import("./relink.ts");
+    if (await relink(store, lost, snapshot.certificates)) return takeSnapshot(store, false);
+  }
+
+  store.conformed = true;
+  store.problems.push(...errors);
   snapshot.warnings.push(...secrets.flatMap(warnIfExposed));
   // Modes are not checked again for what is cached, so a fault in them must keep the cache from being written.
-  if (store.problems.length === 0) await Promise.allSettled([writeCache(store, cache)]);
+  if (complete && !store.permissions.error) await Promise.allSettled([writeCache(store, cache)]);
   return snapshot;
 }
 
+/** A change of mode is a change to the cache, so of the many targets, certificates and keys few need a visit. */
+function findSettled(
+  root: string,
+  snapshot: Snapshot,
+  extras: Extras,
+  cache: StatCaches<Cached>,
+): (path: string) => boolean {
+  const changed = new Set(snapshot.changed);
+  const stamp = stampOf([`${root}/keys`, `${root}/conf/perm`]);
+  const sameKeys = cache.keys.get("keys", stamp);
+  if (!sameKeys) cache.keys.set("keys", stamp, true);
+  const isClosed = (path: string): boolean => unlessUnreadable(() => lstatSync(`${root}/${path}`).mode & 0o077) === 0;
+  return (path) => {
+    if (changed.has(path)) return false;
+    if (path.startsWith("keys/")) return sameKeys === true && isId(path.slice("keys/".length));
+    if (!path.startsWith("certs/")) return cache.targets.kept.has(path);
+    return extras.get(path)?.every((name) => isClosed(`${path}/${name}`)) === true;
+  };
+}
+
 function openCache(root: string): StatCaches<Cached> {
-  const { defaults, targets, certificates, alerts } = readCache<Cached>(root);
+  const { defaults, targets, certificates, alerts, keys } = readCache<Cached>(root);
   return {
     defaults: new StatCache(defaults),
     targets: new StatCache(targets),
     certificates: new StatCache(certificates),
     alerts: new StatCache(alerts),
+    keys: new StatCache(keys),
   };
 }
 
@@ -80,6 +126,7 @@ async function read(
   ledgers: Ledgers,
   cache: StatCaches<Cached>,
   damage: "all" | "new",
+  extras: Extras = new Map(),
 ): Promise<Snapshot> {
   // Links first: a run in progress writes a certificate before any link to it.
   const live = readLive(root);
@@ -97,7 +144,8 @@ async function read(
     if (!isId(id)) continue;
     const stamp = stampOf(CERTIFICATE_FILES.map((file) => `${root}/certs/${id}${file}`));
     const known = cache.certificates.get(id, stamp);
-    const found = known ?? readCertificateDirectory(root, id);
+    const found = known ?? { ...readCertificateDirectory(root, id), extras: listExtras(root, id) };
+    extras.set(`certs/${id}`, found.extras);
     if (!known) {
       if (isCacheable(found)) cache.certificates.set(id, stamp, found);
       snapshot.changed.push(`certs/${id}`);

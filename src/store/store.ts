@@ -1,11 +1,11 @@
-import { lstatSync, statSync } from "node:fs";
+import { accessSync, constants, existsSync, lstatSync, renameSync, statSync } from "node:fs";
 import { basename, dirname, join, relative, resolve } from "node:path";
 import { remember } from "../base/collections.ts";
 import { coalesce, settleAll } from "../base/concurrency.ts";
 import { DEFAULT_LOCK_TIMEOUT } from "../base/defaults.ts";
 import { type AcmakeError, asError, errno } from "../base/error.ts";
 import { type Event, type Report, type Runtime, warn } from "../base/events.ts";
-import { isAbsent, nearestExisting, readDirectory } from "../base/read.ts";
+import { isAbsent, nearestExisting, readDirectory, unlessUnreadable } from "../base/read.ts";
 import { isRoot, userName } from "../base/users.ts";
 import {
   createDirectory,
@@ -19,6 +19,7 @@ import {
   syncDirectory,
   temporaryName,
 } from "../base/write.ts";
+import { conform } from "./conform.ts";
 import {
   applyChanges,
   type Entry,
@@ -34,9 +35,8 @@ import {
   type WritableLedgers,
 } from "./ledgers.ts";
 import { lock } from "./lock.ts";
-import { accessFor, type Permissions, readPermissions } from "./permissions.ts";
-
-export const DIRECTORIES = ["accounts", "certs", "conf", "desired", "keys", "live", "tmp"];
+import { accessFor, DIRECTORIES, type Permissions, readPermissions } from "./permissions.ts";
+import { checkDirectory, explainLinkFailure, explainRefusal, tryVolume } from "./volume.ts";
 
 /** A file's contents, or where a symlink leads. */
 export type Contents = string | Uint8Array | { link: string };
@@ -48,20 +48,45 @@ export async function withStore<T>(
   work: (store: Store) => Promise<T>,
 ): Promise<T> {
   const root = resolve(options.stateDir);
-  const release = await prepareAndLock(root, options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT, runtime).catch((error) => {
-    throw explainRefusal(asError(error, root), root);
-  });
+  let release: (() => void) | undefined;
+  let store: Store | undefined;
   try {
-    return await work(await Store.open(root, runtime));
+    release = await prepareAndLock(root, options.lockTimeout ?? DEFAULT_LOCK_TIMEOUT, runtime).catch((error) => {
+      throw explainClosed(asError(error, root), root);
+    });
+    store = await Store.open(root, runtime);
+    return await work(store);
   } finally {
-    release();
+    // However early the work ends, it leaves no key open, and is not silent about one.
+    const problems = store?.conformed ? store.takeProblems() : closeKeys(root, runtime.report);
+    for (const problem of problems) if (problem !== store?.permissions.error) warn(runtime.report, problem);
+    release?.();
+  }
+}
+
+/** Needs no lock. Someone who has only left out sudo, or whose acmake is too old for the directory, changes nothing. */
+function closeKeys(root: string, report: Report): AcmakeError[] {
+  if (!unlessUnreadable(() => readFormat(root)) || !existsSync(root) || isClosed(root)) return [];
+  // Those of a run that holds the lock have the modes of where they are going.
+  const isSettled = (path: string): boolean => dirname(path) === "tmp" && isTemporaryName(path);
+  const tree = { root, permissions: readPermissions(root), report };
+  return conform(tree, ["."], { keysOnly: true, isSettled }).errors;
+}
+
+function isClosed(directory: string): boolean {
+  try {
+    accessSync(directory, constants.W_OK);
+    return false;
+  } catch (error) {
+    return errno(error) === "EACCES" && !isRoot();
   }
 }
 
 /** Which file was closed first says nothing to someone who has only left out sudo. */
-function explainRefusal(error: AcmakeError, root: string): AcmakeError {
+function explainClosed(error: AcmakeError, root: string): AcmakeError {
   if (errno(error.cause) !== "EACCES" || isRoot()) return error;
   const existing = nearestExisting(root);
+  if (!isClosed(existing)) return explainRefusal(error, resolve(root, error.subject ?? "."));
   const { uid } = statSync(existing);
   if (uid === process.geteuid?.()) return error;
   const owner = userName(uid);
@@ -92,12 +117,20 @@ export class Store {
   readonly problems: AcmakeError[];
   /** What was reported while it was being opened, before there was a run to put that in the history. */
   readonly openingEvents: Event[] = [];
+  readonly report: Report;
+  /** Whether the modes of the whole tree have been seen to. */
+  conformed = false;
+  #isVolumeFit = false;
   readonly #ledgers: WritableLedgers;
   readonly #savers = new Map<Ledger, () => Promise<void>>();
   readonly #syncers = new Map<string, () => Promise<void>>();
 
-  private constructor(root: string, ledgers: WritableLedgers) {
+  private constructor(root: string, ledgers: WritableLedgers, report: Report) {
     this.root = root;
+    this.report = (event) => {
+      this.openingEvents.push(event);
+      report(event);
+    };
     this.permissions = readPermissions(root);
     this.ledgers = ledgers;
     this.#ledgers = ledgers;
@@ -108,11 +141,8 @@ export class Store {
   static async open(root: string, runtime: Runtime): Promise<Store> {
     const format = readFormat(root);
     const { ledgers, damaged } = readLedgers(root);
-    const store = new Store(root, ledgers);
-    const report: Report = (event) => {
-      store.openingEvents.push(event);
-      runtime.report(event);
-    };
+    const store = new Store(root, ledgers, runtime.report);
+    const { report } = store;
     for (const { name } of readDirectory(store.path("tmp"))) {
       if (!isTemporaryName(name)) continue;
       await rm(store.path(`tmp/${name}`), { recursive: true }).catch((error) => warn(report, error, `tmp/${name}`));
@@ -134,6 +164,11 @@ export class Store {
       await store.#save(ledger);
     }
     return store;
+  }
+
+  /** For whoever reports them. */
+  takeProblems(): AcmakeError[] {
+    return this.problems.splice(0);
   }
 
   path(path: string): string {
@@ -164,13 +199,31 @@ export class Store {
       await this.#sync(dirname(this.path(path)));
       await rm(temporary, { recursive: true });
     } catch (error) {
-      if (!isAbsent(error) || this.exists(path)) throw asError(error, path);
+      if (!isAbsent(error) || this.exists(path)) throw this.#explain(asError(error, path), path);
     }
+  }
+
+  /** Puts a link in the place of a file or a whole directory. With `keep`, returns where the directory went. */
+  async replaceWithLink(path: string, link: string, keep = false): Promise<string | undefined> {
+    const place = this.path(path);
+    if (!lstatSync(place, { throwIfNoEntry: false })?.isDirectory()) return void (await this.write(path, { link }));
+    const [temporary, old] = [`tmp/${temporaryName()}`, keep ? asideName(path) : `tmp/${temporaryName()}`];
+    await this.#create(this.path(temporary), path, { link });
+    // No rename replaces a directory by a link. Nothing comes between these two, not even the handler of a signal.
+    renameSync(place, this.path(old));
+    try {
+      renameSync(this.path(temporary), place);
+    } catch (error) {
+      renameSync(this.path(old), place);
+      throw error;
+    }
+    await this.#sync(dirname(place));
+    return keep ? old : void (await rm(this.path(old), { recursive: true }));
   }
 
   /** Frees a name without losing what someone may have put there. Returns where that went. */
   async setAside(path: string): Promise<string> {
-    const aside = join(dirname(path), `.${basename(path).slice(0, 200)}.damaged-${Date.now()}`);
+    const aside = asideName(path);
     await rename(this.path(path), this.path(aside));
     return aside;
   }
@@ -197,9 +250,12 @@ export class Store {
     );
   }
 
-  /** Throws if the disk is full, read-only or closed to this user. */
-  checkWritable(): Promise<void> {
-    return this.#writeVersion();
+  /** Throws if the disk is full, read-only or closed to this user, or if it cannot keep links or keys. */
+  async checkWritable(makesKey: boolean): Promise<void> {
+    await this.#writeVersion();
+    for (const directory of ["certs", "live", ...(makesKey ? ["keys"] : [])]) checkDirectory(this.root, directory);
+    if (!this.#isVolumeFit) tryVolume(this.root, this.permissions);
+    this.#isVolumeFit = true;
   }
 
   readonly #writeVersion = coalesce(() => this.write(VERSION_FILE, `${FORMAT_VERSION}\n`));
@@ -216,7 +272,17 @@ export class Store {
       await makeRoom(this.root, dirname(path), this.permissions);
       await moveIntoPlace(temporary, this.path(path), () => create(temporary), this.#sync);
     } catch (error) {
-      throw asError(error, this.path(path));
+      throw this.#explain(asError(error, this.path(path)), path);
+    }
+  }
+
+  /** A rename into a read-only mount fails for crossing a mount, which is not what there is to mend. */
+  #explain(error: AcmakeError, path: string): AcmakeError {
+    try {
+      if (errno(error.cause) === "EXDEV") checkDirectory(this.root, dirname(path));
+      return error;
+    } catch (cause) {
+      return asError(cause).with({ subject: error.subject });
     }
   }
 
@@ -225,11 +291,17 @@ export class Store {
     remember(this.#syncers, directory, () => coalesce(() => syncDirectory(directory)))();
 
   #create(temporary: string, path: string, contents: Contents, mode?: number): Promise<void> {
-    if (typeof contents === "object" && "link" in contents) return symlink(contents.link, temporary);
+    if (typeof contents === "object" && "link" in contents) {
+      return symlink(contents.link, temporary).catch((error) => Promise.reject(explainLinkFailure(error)));
+    }
     const old = lstatSync(this.path(path), { throwIfNoEntry: false });
     const access = accessFor(this.permissions, path, "file", old?.isFile() ? old : undefined);
     return createFile(temporary, contents, { ...access, mode: mode ?? access.mode });
   }
+}
+
+function asideName(path: string): string {
+  return join(dirname(path), `.${basename(path).slice(0, 200)}.damaged-${Date.now()}`);
 }
 
 function makeRoom(root: string, directory: string, permissions: Permissions): Promise<void> {

@@ -1,6 +1,8 @@
 // Turns the text of target files into Targets.
+
 import { basename } from "node:path";
 import { unique } from "../base/collections.ts";
+import { hiddenHint } from "../base/confinement.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { readBytes } from "../base/read.ts";
@@ -207,7 +209,9 @@ async function withCsr(target: Target, path: string, { locate }: YamlFile): Prom
   const refuse = (message: string, hint: string): never => {
     throw new AcmakeError("bad-input", `request.csr: ${message}`, { subject: locate(["request", "csr"]), hint });
   };
-  const bytes = readBytes(path) ?? refuse(`there is no file ${path}`, "put the request there, or correct the path");
+  const bytes =
+    readBytes(path) ??
+    refuse(`there is no file ${path}`, hiddenHint(path, "read") ?? "put the request there, or correct the path");
   const { parseCsr } = await import("../pki/x509.ts");
   const { names, keyId } = parseCsr(bytes, path);
 

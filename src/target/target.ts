@@ -132,3 +132,6 @@ export function firstType(settings: ChallengeSettings): ChallengeType {
 
 /** The nearest size that CAs accept. */
 export const clampRsaSize = (bits: number): number => clamp(bits, 2048, 4096);
+
+/** Whether each of its orders needs a new key in keys/. */
+export const makesKeys = ({ csr, key }: Settings): boolean => !csr && !key.id && !key.reuse;

@@ -125,7 +125,7 @@ test("behind HAProxy, which passes acme-tls/1 to one of tls-alpn-ports, and http
   expect(status).toBe(1);
   expect(site.list("live")).toEqual(["passed.test", "proxied.test"]);
   expect(stderr).toMatch(/kept\.test: tls-alpn-01 self-test was refused the handshake by 127\.0\.0\.1:443/);
-  expect(stderr).toMatch(/portless\.test: tls-alpn-01: cannot listen on :443: the port is in use/);
+  expect(stderr).toMatch(/portless\.test: tls-alpn-01: cannot listen on 0\.0\.0\.0:443: the port is in use/);
 });
 
 test("the first type that passes is used, and goes first the next time", async () => {

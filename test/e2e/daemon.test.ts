@@ -83,6 +83,10 @@ test("it follows desired/ and conf/, reruns on SIGHUP, leaves the lock free and 
   process.kill(daemon.pid, "SIGHUP");
   await daemon.until(() => site.exists("live/a.test"));
 
+  // As in a container, no scheduler knows of it.
+  expect((await site.acmake("check c.test")).stdout).toMatch(/^ {2}ok +timer: the daemon last ran at /m);
+  expect(await site.acmake("want d.test")).toMatchObject({ status: 0, stdout: expect.not.stringContaining("no job") });
+
   expect(await daemon.kill("SIGTERM")).toMatchObject({ status: 0, stdout: "" });
   expect(daemon.stderr).toContain("desired/c.test: obtained a certificate for c.test");
 });

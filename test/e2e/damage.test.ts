@@ -196,7 +196,7 @@ test("a part of the tree that is not a directory, or is on another file system, 
   for (const [site, message] of [
     [file, /^acmake: \S+\/live: not a directory\n {2}hint: move it away.*\n$/],
     [lock, /^acmake: \S+\/\.acmake\/lock: .*\n {2}hint: .*\n$/],
-    [mounted, /^acmake: \S+\/live\/a\.test: cannot be written: [\w -]+\n {2}hint: .*one file system\n$/],
+    [mounted, /^acmake: desired\/a\.test: \S+\/live: cannot be written: [\w -]+\n {2}hint: .*one file system\n$/],
   ]) {
     site.target("a.test");
     expect(await site.acmake("--batch")).toMatchObject({ status: 1, stderr: expect.stringMatching(message) });

@@ -5,6 +5,7 @@ import { expect, test } from "vitest";
 import {
   cleanUp,
   createSite,
+  labTls,
   listen,
   NOBODY,
   run,
@@ -77,10 +78,16 @@ test("nginx: each usual mistake is named, and the hint mends it", async () => {
   const passwords = write(`${app}/passwords`, "");
   const dots = "location ~ /\\. { deny all; }";
   const guard = `auth_basic site; auth_basic_user_file ${passwords};`;
-  await listen(createServer(), 443);
+  const tls = `listen 443 ssl; ssl_certificate ${labTls.certFile}; ssl_certificate_key ${labTls.keyFile};`;
+  // As certbot --nginx --redirect leaves a site.
+  const certbot = (name: string, secure: string): string =>
+    server(name, `if ($host = ${name}) { return 301 https://$host$request_uri; } ${SNIPPET} return 404;`) +
+    `server { ${tls} server_name ${name}; root ${www}; ${secure} }`;
   await startNginx(
     [
       `server { listen ${ELSEWHERE}:80; return 404; }`,
+      certbot("certbot.test", ""),
+      certbot("certbot-mended.test", SNIPPET),
       server("moved.test four.test www.pair.test", SNIPPET),
       server("root.test", `root ${www};`),
       server("return.test", `${SNIPPET} return 301 https://$host:444$request_uri;`),
@@ -98,8 +105,9 @@ test("nginx: each usual mistake is named, and the hint mends it", async () => {
   );
   await dns.a("moved.test", ELSEWHERE);
   await dns.aaaa("four.test", "::1");
-  const plain = ["bare", "moved", "four", "return", "dots", "password", "app", "proxy", "dropped"];
-  for (const name of [...plain, "return-mended", "dots-mended", "password-mended"]) site.target(`${name}.test`);
+  const plain = ["bare", "moved", "four", "return", "dots", "password", "app", "proxy", "dropped", "certbot"];
+  for (const name of [...plain, "certbot-mended", "return-mended", "dots-mended", "password-mended"])
+    site.target(`${name}.test`);
   site.target("root.test", undefined, webroot(www));
   site.target("closed.test", undefined, webroot(closed.root + PATH));
   site.target("typo.test", undefined, webroot(www + PATH));
@@ -113,6 +121,7 @@ test("nginx: each usual mistake is named, and the hint mends it", async () => {
     "four.test": /at 127\.0\.0\.1 nginx gives the right answer.*hint: .*"listen \[::\]:80;" in its server block/,
     "root.test": new RegExp(`is the site's root.*hint: .*run: acmake want root.test --webroot ${www}$`),
     "return.test": /:444.*the port is closed.*redirects every path.*hint: exempt .*server-wide "return"/,
+    "certbot.test": /hint: .*certbot's "if \(\$host = certbot\.test\)".*location into the HTTPS server block/,
     "dots.test": /nginx forbids .*, but not the whole site.*hint: .*location \^~/,
     "password.test": /asks for a password.*hint: .*auth_basic off/,
     "closed.test": new RegExp(`got 404.*mode 750 keeps nginx's user out.*chmod a\\+x ${closed.home};`),
@@ -130,7 +139,8 @@ test("nginx: each usual mistake is named, and the hint mends it", async () => {
   expect(Object.values(said).join()).not.toContain("also tried");
 
   expect(await site.acmake(`want root.test --webroot ${www} --batch`)).toMatchObject({ status: 0, stderr: "" });
-  expect(site.list("live")).toEqual(["root.test"]);
+  expect(await site.acmake("reconcile certbot-mended.test --batch")).toMatchObject({ status: 0, stderr: "" });
+  expect(site.list("live")).toEqual(["certbot-mended.test", "root.test"]);
 });
 
 test("Apache: each usual mistake is named, and the hint mends it", async () => {
@@ -224,11 +234,13 @@ test("a server that listens on loopback only, or on IPv4 only; and a hundred nam
 
   expectEach(await check(site), {
     "public.test": /listens on port 80 only at 127\.0\.0\.1.*hint: .* at 127\.0\.0\.2 too/,
-    "::1": /listens on port 80 for IPv4 only/,
+    "::1": /^ok/,
     "n0.test": /holds port 80/,
     "n99.test": /got 404.*hint: start with the first names/,
   });
   expect(requests).toBeLessThan(130);
+  // Only root can take the free half of the port itself.
+  expect((await site.acmake("check six", { uid: NOBODY })).stdout).toContain("listens on port 80 for IPv4 only");
 });
 
 test("where /etc/hosts hides DNS, the addresses in DNS are tried too, and never stop an order", async () => {
@@ -262,7 +274,7 @@ test("where /etc/hosts hides DNS, the addresses in DNS are tried too, and never 
     "unlisted.hosts.test": /^warning .*only by way of \/etc\/hosts.*DNS has no A or AAAA record/,
     "same.hosts.test": /^ok/,
     "bound.hosts.test": /^ok/,
-    "no-dns.hosts.test": /^ok/,
+    "no-dns.hosts.test": /^warning .*passed by way of \/etc\/hosts, but the DNS lookup .* SERVFAIL/,
     "broken.hosts.test": /^failed .*hint: run: acmake quickstart/,
   });
   expect(site.list("live")).toEqual(["bound.hosts.test", "same.hosts.test"]);

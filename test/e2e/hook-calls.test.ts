@@ -62,7 +62,7 @@ test("the three standard directories are merged by name, and the first hides the
   mkdirSync("/etc/acme/hooks/directory");
 
   const result = await site.acmake("test-notify", { env: { ACME_HOOKS_DIR: undefined } });
-  expect(result).toMatchObject({ status: 0, stderr: "" });
+  expect(result).toMatchObject({ status: 0, stderr: expect.stringMatching(/^.*README: not executable.*\n.*\n$/) });
   expect(site.read(log).trim().split("\n")).toEqual(running);
   expect(result.stdout).toBe(running.map((path) => `${path}: handled the event\n`).join(""));
 });

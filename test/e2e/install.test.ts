@@ -102,3 +102,35 @@ test("nothing is written through a symlink, and a bad entry stops no other", asy
   expect(read(at("link.pem"))).toBe(site.read("live/a.test/privkey"));
   expect(read(at("b.pem"))).toBe(site.read("live/b.test/privkey"));
 });
+
+test("a key and a certificate in separate copies are replaced together or not at all", async () => {
+  const site = createSite(pebble);
+  const at = (name) => `${site.root}/${name}`;
+  const copy = (name, ...contents) => ({ path: at(name), contents });
+  const pair = (name, more) => [copy(`${name}.crt`, "fullchain"), { ...copy(`${name}/key`, "privkey"), ...more }];
+  const names = ["disk", "mount", "owner", "good"];
+  await site.seed([...names, "certs"].map((name) => `${name}.test`));
+  for (const name of names) for (const { path } of pair(name)) write(path, "old");
+  installing(site, "disk.test", ...pair("disk"), copy("both.pem", "privkey", "cert"));
+  installing(site, "mount.test", ...pair("mount"));
+  installing(site, "owner.test", ...pair("owner", { owner: "no-such-user" }));
+  installing(site, "good.test", ...pair("good"));
+  installing(site, "certs.test", copy("disk/cert", "cert"), copy("certs.crt", "cert"));
+  const mounts = `mount -o bind,ro ${at("disk")} ${at("disk")} && mount --bind ${at("mount/key")} ${at("mount/key")}`;
+
+  const wrapper = ["unshare", "--mount", "sh", "-c", `${mounts} && exec "$@"`, "sh"];
+  const { status, stderr } = await site.acmake("--batch", { wrapper });
+  expect(status).toBe(1);
+  expect(names.filter((name) => read(at(`${name}.crt`)) !== "old")).toEqual(["good"]);
+  expect(stderr).toContain(`${at("disk.crt")}: held back, as it must match ${at("disk/key")}`);
+  expect(read(at("both.pem"))).toContain(site.read("live/disk.test/cert"));
+  expect(read(at("certs.crt"))).toBe(site.read("live/certs.test/cert"));
+
+  installing(site, "owner.test", ...pair("owner"));
+  expect(await site.acmake("--batch")).toMatchObject(QUIET);
+  for (const name of names) {
+    expect(read(at(`${name}.crt`))).toBe(site.read(`live/${name}.test/fullchain`));
+    expect(read(at(`${name}/key`))).toBe(site.read(`live/${name}.test/privkey`));
+  }
+  expect(await run(["find", site.root, "-name", "*.tmp"])).toMatchObject(QUIET);
+});

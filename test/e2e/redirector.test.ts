@@ -3,6 +3,7 @@ import { chmodSync, existsSync, mkdirSync, readFileSync, readlinkSync, statSync,
 import { connect } from "node:net";
 import { expect, test } from "vitest";
 import {
+  ACMAKE,
   cleanUp,
   createSite,
   isListening,
@@ -220,6 +221,23 @@ test("honours each --service flag, or says that it does not", async () => {
   expect(readlinkSync(`/proc/${talking.pid}/fd/2`)).not.toBe("/dev/null");
   expect(await talking.kill()).toMatchObject({ status: 0 });
   expect(existsSync(pidFile)).toBe(false);
+});
+
+test("ss, ps and pgrep show the name that it was started under, and its whole command line", async () => {
+  const site = createSite();
+  const link = `${site.root}/acmetool`;
+  symlinkSync(ACMAKE, link);
+  const flags = `--service.fork --service.uid=daemon --service.pidfile=${site.root}/pid --state=${site.state}`;
+  expect(await run(`${link} redirector ${flags}`)).toMatchObject({ status: 0 });
+  const pid = site.read(`${site.root}/pid`).trim();
+  cleanUp(() => {
+    process.kill(Number(pid));
+    return waitFor(async () => !(await isListening(80)));
+  });
+
+  expect((await run("ss -Hltnp sport = :80")).stdout).toContain(`(("acmetool",pid=${pid},`);
+  expect((await run("pgrep -x acmetool")).stdout).toBe(`${pid}\n`);
+  expect((await run(`ps -ww -o args= ${pid}`)).stdout).toContain(`${link} redirector ${flags}`);
 });
 
 test("explains bad flags and missing privileges, and serves despite a broken conf/target or a linked directory", async () => {

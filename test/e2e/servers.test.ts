@@ -21,7 +21,7 @@ import { startPostfix } from "../lab/postfix.ts";
 import { filesIn, virtualHost } from "../lab/servers.ts";
 
 await startDns();
-const pebble = await startPebble();
+const pebble = await startPebble({ keyAlgorithm: "rsa" });
 
 const DUE = { notBefore: "-80d", notAfter: "10d" };
 const SILENT = { status: 0, stdout: "", stderr: "" };

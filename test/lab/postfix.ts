@@ -1,5 +1,6 @@
-import { execFileSync } from "node:child_process";
+import { execFileSync, spawn } from "node:child_process";
 import { chownSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { createInterface } from "node:readline";
 import { scratch, write } from "./files.ts";
 import { NOBODY, run, start } from "./process.ts";
 import { cleanUp, showOnFailure } from "./scope.ts";
@@ -38,8 +39,23 @@ export interface Mail {
 
 const DECODE = `
 import email, email.policy, json, sys
-mail = email.message_from_binary_file(sys.stdin.buffer, policy=email.policy.strict)
-json.dump({"subject": mail["subject"], "body": mail.get_content()}, sys.stdout)`;
+for path in sys.stdin:
+    with open(path.strip(), "rb") as file:
+        mail = email.message_from_binary_file(file, policy=email.policy.strict)
+    print(json.dumps({"subject": mail["subject"], "body": mail.get_content()}), flush=True)`;
+
+/** One Python reads all the mail, as it is slow to start. It ends, with its reason on stderr, at the first defect. */
+function startDecoder(): (path: string) => Promise<Pick<Mail, "subject" | "body">> {
+  const python = spawn("/usr/bin/python3", ["-ISc", DECODE], { stdio: ["pipe", "pipe", "inherit"] });
+  cleanUp(() => python.kill());
+  const replies = createInterface(python.stdout)[Symbol.asyncIterator]();
+  return async (path) => {
+    python.stdin.write(`${path}\n`);
+    const { done, value } = await replies.next();
+    if (done) throw new Error(`Python's mail parser refuses this:\n${readFileSync(path, "utf8")}`);
+    return JSON.parse(value);
+  };
+}
 
 export interface Postfix {
   /** Waits until the queue is empty, and takes what has been delivered out of the mailbox, oldest first. */
@@ -100,19 +116,20 @@ export async function startPostfix(settings: Record<string, string> = {}): Promi
     ["maildrop", "incoming", "active"].some((queue) => readdirSync(`${QUEUE}/${queue}`).length > 0);
   const smtpServers = async (): Promise<string[]> =>
     (await run(`pgrep -x -P ${master.pid} smtpd`)).stdout.split("\n").filter(Boolean);
+  const decode = startDecoder();
   return {
     async take() {
       await waitFor(() => !queued());
       // A maildir's names begin with the second, and hold the microsecond after an M.
       const time = (name: string): number => Number.parseInt(name, 10) * 1e6 + Number(/M(\d+)/.exec(name)?.[1]);
-      return readdirSync(mailbox)
-        .sort((a, b) => time(a) - time(b))
-        .map((name) => {
-          const raw = readFileSync(`${mailbox}/${name}`, "utf8");
-          rmSync(`${mailbox}/${name}`);
-          const decoded = execFileSync("/usr/bin/python3", ["-ISc", DECODE], { input: raw, encoding: "utf8" });
-          return { recipient: /^Delivered-To: (.*)$/m.exec(raw)?.[1] ?? "", raw, ...JSON.parse(decoded) };
-        });
+      const mails: Mail[] = [];
+      for (const name of readdirSync(mailbox).sort((a, b) => time(a) - time(b))) {
+        const path = `${mailbox}/${name}`;
+        const raw = readFileSync(path, "utf8");
+        mails.push({ recipient: /^Delivered-To: (.*)$/m.exec(raw)?.[1] ?? "", raw, ...(await decode(path)) });
+        rmSync(path);
+      }
+      return mails;
     },
     async reload() {
       const reloads = (): number => log().split("reload -- version").length;

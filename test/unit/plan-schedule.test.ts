@@ -135,6 +135,35 @@ describe("renewing ahead", () => {
       message([...every(168, 4), ...every(1, 4, 505)]),
     ]).toEqual(Array(5).fill(undefined));
   });
+
+  test.each([
+    [6, 7 * DAY, "run hourly"],
+    [1 / 8, DAY, "run every 30 minutes"],
+    [1 / 48, HOUR, "run every 5 minutes"],
+  ])("the hint for certificates of %d days gives an interval that would do", (life, interval, hint) => {
+    expect(renewalAttention(planOne(site({ life, runs: { job: job(interval) } }))).hint).toContain(hint);
+  });
+});
+
+describe("a certificate that has expired while its renewal is held back", () => {
+  /** Of 90 days, obtained three minutes ago with this long left. */
+  function attention(left) {
+    const snapshot = site({ age: 90 + (3 * MINUTE - left) / DAY });
+    snapshot.ledgers.origins.get("c").obtainedAt = NOW - 3 * MINUTE;
+    return renewalAttention(planOne(snapshot));
+  }
+
+  test("is an error that says until when, if it came in its last minutes", () => {
+    expect(attention(99_000)).toMatchObject({
+      severity: "error",
+      message: expect.stringMatching(/^expired on [^,]*; its renewal is held back until 2027-01-01 00:02 UTC/),
+      hint: expect.stringContaining("--force"),
+    });
+  });
+
+  test("casts doubt on the clock only if it had expired when it came", () => {
+    expect(attention(-DAY)).toMatchObject({ severity: "warning", message: expect.stringContaining("check the clock") });
+  });
 });
 
 describe("weeks of runs", () => {

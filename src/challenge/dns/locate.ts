@@ -2,12 +2,14 @@
 // can be reached: a resolver would remember that it does not exist yet.
 import { randomBytes } from "node:crypto";
 import { remember, unique } from "../../base/collections.ts";
-import { AcmakeError } from "../../base/error.ts";
+import { AcmakeError, asError } from "../../base/error.ts";
 import { cnameOf, type DnsClient, firstOf, recordsOf, suffixes } from "./query.ts";
 import { describeServer, foldCase, type Reply, type Server } from "./wire.ts";
 
 interface Zone {
   name: string;
+  /** The names of its name servers. */
+  hosts: string[];
   /** Each address of each of its name servers. */
   servers: Server[];
 }
@@ -17,6 +19,8 @@ export interface RecordName {
   name: string;
   /** Undefined if the DNS names no servers for it. */
   zone: Zone | undefined;
+  /** Why it is not known whether the name is an alias. */
+  unchecked?: AcmakeError;
 }
 
 /** Gives the name of a hostname's TXT record. It throws only if there is no name that could hold it. */
@@ -46,10 +50,10 @@ export function createLocator(dns: DnsClient, followCname: boolean): Locator {
     const { zone, reply } = await descend(name, start);
     // A CNAME cannot stand beside the SOA at the top of a zone.
     if (!followCname || zone?.name === name) return { name, zone };
-    const ask = (other: string): Promise<Reply | undefined> =>
-      (reply && zone ? askZone(zone, other) : dns.lookUp(other, "CNAME")).catch(noReply);
-    const answer = reply ?? (await ask(name));
-    const alias = answer && cnameOf(answer, name);
+    const ask = (other: string): Promise<Reply> => (reply && zone ? askZone(zone, other) : dns.lookUp(other, "CNAME"));
+    const answer = reply ?? (await ask(name).catch((error: unknown) => asError(error)));
+    if (answer instanceof AcmakeError) return { name, zone, unchecked: answer };
+    const alias = cnameOf(answer, name);
     if (!alias || (await isWildcardMatch(name, alias, ask))) return { name, zone };
     if (!PLAIN_NAME.test(alias)) throw oddAlias(name, alias);
     return locate([...chain, name], alias, zone);
@@ -90,7 +94,7 @@ export function createLocator(dns: DnsClient, followCname: boolean): Locator {
     if (!reply) return undefined;
     const names = recordsOf([...reply.answers, ...reply.authorities], "NS", name).map(({ data }) => foldCase(data));
     const servers = await Promise.all(unique(names).map((host) => addressesOf(host, reply)));
-    return names.length > 0 ? { name, servers: servers.flat() } : undefined;
+    return names.length > 0 ? { name, hosts: unique(names), servers: servers.flat() } : undefined;
   }
 
   function addressesOf(host: string, { additionals: glue }: Reply): Promise<Server[]> {
@@ -110,14 +114,10 @@ export function createLocator(dns: DnsClient, followCname: boolean): Locator {
  * Whether the CNAME comes from a wildcard, which was meant for web sites and gives way to a TXT record at the name.
  * A wildcard also matches a made-up sibling, and a made-up child unless the name itself exists (RFC 4592 section 2.2).
  */
-async function isWildcardMatch(
-  name: string,
-  alias: string,
-  ask: (name: string) => Promise<Reply | undefined>,
-): Promise<boolean> {
+async function isWildcardMatch(name: string, alias: string, ask: (name: string) => Promise<Reply>): Promise<boolean> {
   for (const parent of [parentOf(name), name]) {
     const madeUp = `${randomBytes(6).toString("hex")}.${parent}`;
-    const reply = await ask(madeUp);
+    const reply = await ask(madeUp).catch(noReply);
     if (!reply || cnameOf(reply, madeUp) !== alias) return false;
   }
   return true;

@@ -2,7 +2,6 @@
 import { createSocket } from "node:dgram";
 import { once } from "node:events";
 import { createServer, isIPv6, type Socket } from "node:net";
-import { networkInterfaces } from "node:os";
 import {
   type Answer,
   AUTHORITATIVE_ANSWER,
@@ -12,10 +11,11 @@ import {
   RECURSION_DESIRED,
   TRUNCATED_RESPONSE,
 } from "dns-packet";
-import { remember, unique } from "../../base/collections.ts";
+import { remember } from "../../base/collections.ts";
 import { limiter } from "../../base/concurrency.ts";
-import { type AcmakeError, asError } from "../../base/error.ts";
-import { type Address, bindError, formatAddress, listen } from "../../base/listen.ts";
+import type { AcmakeError } from "../../base/error.ts";
+import { type Address, bindEach, bindError, formatAddress, listen } from "../../base/listen.ts";
+import { ownAddresses } from "../../base/sockets.ts";
 import { SECOND } from "../../base/time.ts";
 import { recordsOf } from "./query.ts";
 import { foldCase, frame, HEADER_SIZE, OPCODE_MASK, onFrames, RCODES } from "./wire.ts";
@@ -33,10 +33,10 @@ export class NameServer {
   /** Gives the errors for those of the host's addresses that could not be had, and throws if none could. */
   add({ host, port }: Address, name: string, value: string): Promise<AcmakeError[]> {
     return this.#inTurn(async () => {
-      const hosts = host === undefined ? ownAddresses() : [host];
-      const failures: AcmakeError[] = [];
-      for (const each of hosts) await this.#bind(each, port).catch((error) => failures.push(asError(error)));
-      if (failures[0] && failures.length === hosts.length) throw failures[0];
+      // Each address is bound by itself. A UDP socket on all of them may reply from another than was asked.
+      const addresses = (host === undefined ? ownAddresses() : [host]).map((each) => ({ host: each, port }));
+      const { bound, failures } = await bindEach(addresses, (address) => this.#bind(address));
+      if (bound.length === 0) throw failures[0];
       remember(this.#records, name, () => new Set()).add(value);
       return failures;
     });
@@ -56,10 +56,10 @@ export class NameServer {
     await Promise.all(closers.map((close) => close()));
   }
 
-  async #bind(host: string, port: number): Promise<void> {
-    const address = { host, port };
+  async #bind(address: Address): Promise<void> {
+    const { host = "", port, ipv6Only } = address;
     if (this.#open.has(formatAddress(address))) return;
-    const udp = createSocket(isIPv6(host) ? "udp6" : "udp4");
+    const udp = createSocket({ type: isIPv6(host) ? "udp6" : "udp4", ipv6Only });
     const connections = new Set<Socket>();
     const tcp = createServer((socket) => {
       connections.add(socket.on("close", () => connections.delete(socket)));
@@ -104,15 +104,6 @@ export class NameServer {
 
 /** One client's trouble is not the server's. */
 function ignore(): void {}
-
-/**
- * Each address is bound by itself. A UDP socket on all of them may reply from another than was asked, and could not
- * be had at all beside systemd-resolved or dnsmasq.
- */
-function ownAddresses(): string[] {
-  const all = Object.values(networkInterfaces()).flatMap((addresses) => addresses ?? []);
-  return unique(all.filter(({ scopeid }) => !scopeid).map(({ address }) => address));
-}
 
 /** The TXT values of each name, in lower case. */
 type Records = ReadonlyMap<string, ReadonlySet<string>>;

@@ -1,5 +1,5 @@
 import { randomInt } from "node:crypto";
-import dns from "node:dns";
+import { lookup } from "node:dns/promises";
 import { isIP } from "node:net";
 import { type Answer, encode, RECURSION_DESIRED, type RecordType } from "dns-packet";
 import { remember } from "../../base/collections.ts";
@@ -7,6 +7,7 @@ import { type Limiter, limiter } from "../../base/concurrency.ts";
 import { AcmakeError, errno } from "../../base/error.ts";
 import { type Address, toAddress } from "../../base/listen.ts";
 import { SECOND } from "../../base/time.ts";
+import { systemResolvers } from "./system.ts";
 import { describeServer, exchange, foldCase, type Reply, type Server } from "./wire.ts";
 
 /** Asks DNS questions for one piece of work. A server that cannot be reached is waited for only once. */
@@ -34,8 +35,9 @@ export function createDnsClient(resolvers: string[] | undefined, signal: AbortSi
   let servers: Promise<Server[]> | undefined;
   const client: DnsClient = {
     resolvers() {
-      const names = resolvers?.length ? resolvers : dns.getServers();
-      servers ??= Promise.all(names.map(findServers)).then((found) => found.flat());
+      servers ??= resolvers?.length
+        ? Promise.all(resolvers.map(findServers)).then((found) => found.flat())
+        : Promise.resolve(systemResolvers());
       return servers;
     },
     ask(server, name, type, recurse) {
@@ -49,13 +51,22 @@ export function createDnsClient(resolvers: string[] | undefined, signal: AbortSi
           throw error;
         });
         peer.heard = true;
-        if (reply.rcode === "NOERROR" || reply.rcode === "NXDOMAIN") return reply;
-        throw new AcmakeError("refused", `${describeServer(server)} answers ${reply.rcode} for ${name} ${type}`);
+        if (reply.rcode !== "NOERROR" && reply.rcode !== "NXDOMAIN")
+          throw new AcmakeError("refused", `${describeServer(server)} answers ${reply.rcode} for ${name} ${type}`);
+        if (recurse && isReferral(reply))
+          throw new AcmakeError("refused", `${describeServer(server)} is no resolver, and does not look up ${name}`);
+        return reply;
       });
     },
     lookUp: async (name, type) => firstOf(await client.resolvers(), (server) => client.ask(server, name, type, true)),
   };
   return client;
+}
+
+/** It has no records, but does not say that there are none. */
+function isReferral({ rcode, authoritative, recursive, answers, authorities }: Reply): boolean {
+  const saysSomething = authoritative || recursive || answers.length > 0 || recordsOf(authorities, "SOA").length > 0;
+  return rcode === "NOERROR" && !saysSomething;
 }
 
 /** The first answer from any of `servers`, tried in order. If all fail, the first one's error is thrown. */
@@ -83,7 +94,7 @@ export async function findServers(setting: string): Promise<Server[]> {
   const { host = "localhost", port } = toDnsAddress(setting);
   if (isIP(host)) return [{ address: host, port }];
   try {
-    return (await dns.promises.lookup(host, { all: true })).map(({ address }) => ({ address, port, name: host }));
+    return (await lookup(host, { all: true })).map(({ address }) => ({ address, port, name: host }));
   } catch (cause) {
     const hint = "correct its name in request.challenge.dns, or give its address";
     throw new AcmakeError("bad-input", `cannot find the name server ${host}: ${errno(cause)}`, { hint, cause });

@@ -62,12 +62,19 @@ export async function selfTest(
     const seen = direct?.answers.size
       ? direct
       : await watchRecord(watch, { servers: await watch.dns.resolvers(), recurse: true }, name, values);
-    if (seen === direct) warnOfBroken(seen, report);
+    const broken = seen === direct ? brokenServers(seen) : [];
+    warnOfBroken(broken, report);
+    const accountedFor = [...(direct?.answers.keys() ?? []), ...broken.map(([server]) => server)];
+    const unasked = zone?.hosts.filter((host) => !accountedFor.some((server) => server.name === host)) ?? [];
     checked.ttls.set(name, seen.ttl);
 
     return (record) => {
       if (seen.overwritten.has(record.value)) return { status: "deferred" };
-      if (seen.answers.size > 0 && lacking(seen, record.value).length === 0) return { status: "passed" };
+      if (seen.answers.size > 0 && lacking(seen, record.value).length === 0)
+        return {
+          status: "passed",
+          caveat: direct && unasked.length > 0 ? notAsked(record, unasked, direct) : undefined,
+        };
       // Where the name servers are out of reach, a resolver that lacks the value may only be remembering its absence.
       const best = direct ?? seen;
       if (best.answers.size === 0) return unseen(record, { status: "unproven", error: unreachable(record, best) });
@@ -108,8 +115,17 @@ function unreachable({ name, challenge, value }: TxtRecord, seen: ServerAnswers)
   });
 }
 
-function warnOfBroken(seen: ServerAnswers, report: Runtime["report"]): void {
-  for (const [server, { code }] of brokenServers(seen)) {
+/** They have no address that this host can find or reach, but the CA may ask them. */
+function notAsked({ challenge }: TxtRecord, hosts: string[], { failures }: ServerAnswers): AcmakeError {
+  return new AcmakeError("challenge", `dns-01 self-test passed, but could not ask ${abridge(hosts.toSorted())}`, {
+    subject: challenge.name,
+    details: [...failures].flatMap(([{ name = "" }, { message }]) => (hosts.includes(name) ? message : [])),
+    hint: `see that each name server has an address whose port 53 this host can reach, or set ${SETTINGS}.propagation to resolvers`,
+  });
+}
+
+function warnOfBroken(broken: [Server, AcmakeError][], report: Runtime["report"]): void {
+  for (const [server, { code }] of broken) {
     const fault = code === "unreachable" ? "does not answer" : "does not serve the zone";
     const message = `the name server ${describeServer(server)} ${fault}, so it was not checked`;
     report({ type: "warning", message, hint: "repair it, or remove its NS record" });

@@ -2,11 +2,12 @@
 import { createHash } from "node:crypto";
 import { setMaxListeners } from "node:events";
 import { keyedLock } from "../../base/concurrency.ts";
-import { type AcmakeError, asError } from "../../base/error.ts";
+import { AcmakeError, asError } from "../../base/error.ts";
+import { type Report, warn } from "../../base/events.ts";
 import { readSecret } from "../../base/read.ts";
 import { formatDuration, MINUTE, sleep } from "../../base/time.ts";
 import type { Transport } from "../../net/transport.ts";
-import { withoutRepeats } from "../explain.ts";
+import { gather, withoutRepeats } from "../explain.ts";
 import type { Answers, Challenge, Solver, SolverContext, Verdict } from "../solver.ts";
 import { createLocator } from "./locate.ts";
 import { NameServer } from "./name-server.ts";
@@ -124,6 +125,10 @@ function dnsAnswers(context: ProviderContext, scheduler: Scheduler): Answers {
     async test(signal) {
       const added = (asked ?? []).filter(({ challenge }) => !failures.has(challenge));
       if (added.length > 0) tested = await selfTest({ now, signal, report }, route, provider(), added);
+      // A value that was seen is in the right place, even below a name server that runs only for the challenge.
+      const isUnseen = ({ challenge }: TxtRecord): boolean =>
+        settings.propagation === "none" || verdictOf(challenge).status !== "passed";
+      warnOfUnchecked((asked ?? []).filter(isUnseen), report);
       const works = ({ challenge }: TxtRecord): boolean => ["passed", "unproven"].includes(verdictOf(challenge).status);
       const later = new Set(reservation?.crowdedOut(works).map(({ challenge }) => challenge));
       return challenges.map((challenge) => (later.has(challenge) ? { status: "deferred" } : verdictOf(challenge)));
@@ -152,6 +157,17 @@ function dnsAnswers(context: ProviderContext, scheduler: Scheduler): Answers {
       }
     },
   };
+}
+
+function warnOfUnchecked(records: TxtRecord[], report: Report): void {
+  const hint = "check /etc/resolv.conf, or under request.challenge.dns set resolvers, or follow-cname: false";
+  // A name and its wildcard share a record's name.
+  const byName = new Map(records.map((record) => [record.name, record]));
+  const [first, ...rest] = [...byName.values()].flatMap(({ name, challenge, unchecked }) => {
+    const message = `cannot tell whether ${name} is an alias: ${unchecked?.message}`;
+    return unchecked ? new AcmakeError("challenge", message, { subject: challenge.name, hint }) : [];
+  });
+  if (first) warn(report, gather(first, rest));
 }
 
 /** Such a failure is the service's, and the next record would meet it too. */

@@ -1,6 +1,6 @@
 // One DNS message there and back (RFC 1035 section 4.2).
-import { createSocket } from "node:dgram";
-import { connect, isIPv6, type Socket } from "node:net";
+import { createSocket, type SocketOptions } from "node:dgram";
+import { connect, type Socket } from "node:net";
 import { type Answer, decode, type Question, TRUNCATED_RESPONSE } from "dns-packet";
 import { AcmakeError, errno } from "../../base/error.ts";
 import { SECOND, withTimeout } from "../../base/time.ts";
@@ -11,12 +11,17 @@ export interface Server {
   port: number;
   /** Its hostname, where it has one. */
   name?: string;
+  /** Why it is asked, where nobody chose it. */
+  note?: string;
+  tcpOnly?: boolean;
 }
 
 export interface Reply {
   /** NOERROR, NXDOMAIN, REFUSED and so on. */
   rcode: string;
   authoritative: boolean;
+  /** The server looks names up for us. */
+  recursive: boolean;
   answers: Answer[];
   authorities: Answer[];
   additionals: Answer[];
@@ -41,8 +46,9 @@ export function foldCase(name: string): string {
 }
 
 /** "ns1.example.com (192.0.2.53)" */
-export function describeServer({ address, port, name }: Server): string {
+export function describeServer({ address, port, name, note }: Server): string {
   const place = port === 53 ? address : `${address} port ${port}`;
+  if (note) return `${place} (${note})`;
   return name ? `${name} (${place})` : place;
 }
 
@@ -52,7 +58,8 @@ export async function exchange(server: Server, request: Buffer, signal: AbortSig
   const over = (send: typeof overUdp): Promise<Reply | undefined> =>
     withTimeout(PATIENCE, signal, silence, (limited) => send(server, request, limited));
   try {
-    const reply = (await over(overUdp).catch(() => undefined)) ?? (await over(overTcp));
+    const quick = server.tcpOnly ? undefined : await over(overUdp).catch(() => undefined);
+    const reply = quick ?? (await over(overTcp));
     if (!reply) throw new Error("no usable reply");
     return reply;
   } catch (cause) {
@@ -64,7 +71,10 @@ export async function exchange(server: Server, request: Buffer, signal: AbortSig
 
 /** Gives undefined for a truncated reply. */
 function overUdp({ address, port }: Server, request: Buffer, signal: AbortSignal): Promise<Reply | undefined> {
-  const socket = createSocket(isIPv6(address) ? "udp6" : "udp4");
+  const family = address.includes(":") ? 6 : 4;
+  // Node would take an address with a zone such as br_lan for a hostname, and lose the zone.
+  const lookup: SocketOptions["lookup"] = (host, _options, done) => process.nextTick(done, null, host, family);
+  const socket = createSocket({ type: `udp${family}`, lookup });
   let resending: NodeJS.Timeout | undefined;
   return new Promise<Reply | undefined>((resolve, reject) => {
     signal.addEventListener("abort", () => reject(signal.reason));
@@ -123,7 +133,7 @@ function isTruncatedReply(request: Buffer, bytes: Buffer): boolean {
 function readReply(request: Buffer, bytes: Buffer): Reply | undefined {
   try {
     const asked = decode(request);
-    const { id, flags = 0, flag_qr, flag_aa, questions = [], ...sections } = decode(bytes);
+    const { id, flags = 0, flag_qr, flag_aa, flag_ra, questions = [], ...sections } = decode(bytes);
     // dns-packet reads a last record that is cut short without complaint.
     if (decode.bytes > bytes.length) return undefined;
     const rcode = RCODES[flags & 0xf] ?? `error ${flags & 0xf}`;
@@ -132,7 +142,7 @@ function readReply(request: Buffer, bytes: Buffer): Reply | undefined {
     const bare = questions.length === 0 && rcode !== "NXDOMAIN" && (rcode !== "NOERROR" || isUpdate(request));
     if (!flag_qr || id !== asked.id || !(bare || spell(questions) === spell(asked.questions))) return undefined;
     const { answers = [], authorities = [], additionals = [] } = sections;
-    return { rcode, authoritative: flag_aa, answers, authorities, additionals, bytes };
+    return { rcode, authoritative: flag_aa, recursive: flag_ra, answers, authorities, additionals, bytes };
   } catch {
     return undefined;
   }

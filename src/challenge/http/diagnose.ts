@@ -1,4 +1,5 @@
 // Why an http-01 self-test failed, and the next step. It names a cause only where the facts show it. No I/O.
+import { portHint } from "../../base/confinement.ts";
 import { AcmakeError } from "../../base/error.ts";
 import { ANY_IPV4 } from "../../base/sockets.ts";
 import { abridge, shellWord } from "../../base/text.ts";
@@ -112,7 +113,7 @@ function noPrivilege({ barred, server, isOwn, failed, hooks, webroots }: Case): 
   if (!barred || server || !needsPort) return undefined;
   return {
     finding: "nothing listens on this machine's port 80, and this user may not",
-    hint: "start the web server; if there is none, run as root or grant CAP_NET_BIND_SERVICE",
+    hint: `start the web server; if there is none, ${portHint() ?? "run as root or grant CAP_NET_BIND_SERVICE"}`,
   };
 }
 
@@ -172,7 +173,7 @@ function siteRoot(facts: Case): Cause | undefined {
   };
 }
 
-function redirect({ seen, control, who, kind }: Case): Cause | undefined {
+function redirect({ challenge, seen, status, control, who, kind }: Case): Cause | undefined {
   if (!wasRedirected(seen)) return undefined;
   if (control && !wasRedirected(control)) {
     return {
@@ -180,10 +181,15 @@ function redirect({ seen, control, who, kind }: Case): Cause | undefined {
       hint: "have the token served where that redirect leads, or remove the redirect",
     };
   }
+  const last = seen.redirects.at(-1) ?? "";
+  const reachesHttps = status !== undefined && last === seen.url.replace("http:", "https:");
+  const orFollow = reachesHttps
+    ? "; or put that location into the HTTPS server block, as the CA follows the redirect"
+    : "";
   const how =
     kind &&
     {
-      nginx: `: give it a location of its own, and put any server-wide "return" or "rewrite" inside "location /"`,
+      nginx: `: give it a location of its own, and put any server-wide "return", "rewrite" or "if", such as certbot's "if ($host = ${challenge.name})", inside "location /"${orFollow}`,
       Apache: `: redirect by RewriteRule, not Redirect, and put "RewriteCond %{REQUEST_URI} !^${CHALLENGE_PATH}" before it`,
     }[kind];
   return {

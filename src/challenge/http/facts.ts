@@ -3,16 +3,18 @@ import { readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { remember, unique } from "../../base/collections.ts";
 import { settleAll } from "../../base/concurrency.ts";
+import { type Address, covers } from "../../base/listen.ts";
 import { unlessUnreadable } from "../../base/read.ts";
-import { findHolder, type Holder, readListeners } from "../../base/sockets.ts";
+import { type Holder, holderOf, readListeners } from "../../base/sockets.ts";
 import { STANDARD_WEBROOT } from "../../target/target.ts";
 import { isOwnAddress, type NameTest } from "../reach.ts";
 import type { Challenge } from "../solver.ts";
 import { type Fetch, fetchToken } from "./self-test.ts";
 
 /** How acmake itself offered the tokens. */
-export interface Offer {
-  ownsPort80: boolean;
+interface Offer {
+  /** Where it has port 80. */
+  port80: Address[];
   /** This user may not listen on port 80. */
   barred: boolean;
   /** The target's webroot-paths that hold them. */
@@ -39,7 +41,9 @@ interface Evidence {
   closed?: { path: string; mode: number } | undefined;
 }
 
-export interface Facts extends Offer, Evidence {
+export interface Facts extends Omit<Offer, "port80">, Evidence {
+  /** acmake has port 80 at the address that was asked, or in all of its family. */
+  ownsPort80: boolean;
   challenge: Challenge;
   failed: Fetch;
   /** The address that was asked is one of this machine's. */
@@ -66,22 +70,25 @@ type FactFinder = (
 /** Gives facts for each name that has a fetch which failed. It does nothing if there is none. */
 export function createFactFinder(): FactFinder {
   // Finding the program means a search of /proc, so it is done once for each socket.
-  const holders = new Map<string, Holder | undefined>();
-  function findServer(): WebServer | undefined {
-    const sockets = readListeners()?.filter(({ port }) => port === 80) ?? [];
-    const holder = sockets[0] && remember(holders, sockets[0].inode, () => findHolder(80));
+  const holders = new Map<string, Holder>();
+  function findServer(ours: Address[]): WebServer | undefined {
+    const sockets = readListeners()?.filter(({ host, port }) => port === 80 && !covers(ours, host)) ?? [];
+    const [first] = sockets;
+    const holder = first && remember(holders, first.inode, () => holderOf(first));
     return holder && { ...holder, bound: unique(sockets.map(({ host }) => host)) };
   }
 
-  return async (tests, offer, signal) => {
+  return async (tests, { port80, ...offer }, signal) => {
     const failures = [...tests].flatMap(([challenge, { failed }]) => (failed ? { challenge, failed } : []));
-    const server = failures.length === 0 || offer.ownsPort80 ? undefined : findServer();
+    const server = failures.some(({ failed }) => !covers(port80, failed.address)) ? findServer(port80) : undefined;
     const passedFor = new Map([...tests].flatMap(([{ name }, { passedAt }]) => passedAt.map((at) => [at, name])));
     const gathering = failures.map(async ({ challenge, failed }, index): Promise<[Challenge, Facts]> => {
       const { address } = failed;
       const lookedInto = index < MOST_LOOKED_INTO;
-      const facts = { ...offer, challenge, failed, server, lookedInto, isOwn: isOwnAddress(address) };
-      const evidence = lookedInto && !offer.ownsPort80 ? await lookInto(facts, signal) : {};
+      const ownsPort80 = covers(port80, address);
+      const here = { ownsPort80, server: ownsPort80 ? undefined : server, isOwn: isOwnAddress(address) };
+      const facts = { ...offer, ...here, challenge, failed, lookedInto };
+      const evidence = lookedInto && !ownsPort80 ? await lookInto(facts, signal) : {};
       return [challenge, { ...facts, ...evidence, worksFor: passedFor.get(address) }];
     });
     return new Map(await settleAll(gathering));

@@ -2,8 +2,9 @@
 import { createServer, type Server } from "node:http";
 import { unique } from "../../base/collections.ts";
 import { limiter, settleAll } from "../../base/concurrency.ts";
-import { AcmakeError, asError, errno } from "../../base/error.ts";
+import { AcmakeError, asError, asWriteError, errno } from "../../base/error.ts";
 import { warn } from "../../base/events.ts";
+import { type Address, type Binding, formatAddress } from "../../base/listen.ts";
 import { CHALLENGE_PATH, STANDARD_WEBROOT } from "../../target/target.ts";
 import { summarize, throwAll } from "../explain.ts";
 import { type HookAnswers, type HookChallenge, isPinnedToHooks, startHooks, stopHooks } from "../hooks.ts";
@@ -14,18 +15,17 @@ import type { Answers, Challenge, FinalVerdict, Route, Solver, SolverContext, Ve
 import { type Diagnosis, diagnose, wasAnswered } from "./diagnose.ts";
 import { createFactFinder } from "./facts.ts";
 import { type Fetch, selfTest } from "./self-test.ts";
-import { removeTokens, writeTokens } from "./webroot.ts";
+import { removeTokens, siteRootOf, writeTokens } from "./webroot.ts";
 
 /** Where web servers that were set up for acmetool forward the challenges. */
 const PROXY_PORTS = ["402", "4402"];
 
 /** How acmake's own ways fared. */
 interface Ways {
-  /** Why port 80 is not ours. */
-  port80?: AcmakeError | undefined;
+  port80: Binding;
   /** The target's webroot-paths that hold the tokens. */
   webroots: string[];
-  /** Where else acmake is listening, as the settings spell it. */
+  /** Where else acmake is listening, as the settings spell it if all of it was free. */
   ports: string[];
   /** Of the ways that the target asks for by name. */
   failures: AcmakeError[];
@@ -33,7 +33,7 @@ interface Ways {
 
 export function createHttpSolver({ hooks, report }: SolverContext): Solver {
   const served = new Map<string, string>();
-  const listeners = new Listeners(() => tokenServer(served));
+  const listeners = new Listeners((address) => tokenServer(served, address));
   const inTurn = limiter(PARALLEL_TESTS);
   const gatherFacts = createFactFinder();
 
@@ -46,19 +46,18 @@ export function createHttpSolver({ hooks, report }: SolverContext): Solver {
     const fail = (key: string, error: AcmakeError): void => {
       ways.failures.push(error.with({ subject: file, message: `request.challenge.${key}: ${error.message}` }));
     };
-    for (const port of settings.httpPorts) {
-      const error = await listeners.hold(port, tokens);
-      if (error) fail("http-ports", error);
-      else ways.ports.push(port);
+    for (const port of unique([...settings.httpPorts, ...PROXY_PORTS])) {
+      const { bound, failures } = await listeners.hold(port, tokens);
+      ways.ports.push(...(failures.length > 0 ? bound.map(formatAddress) : [port]));
+      if (settings.httpPorts.includes(port)) for (const error of failures) fail("http-ports", error);
     }
-    for (const port of PROXY_PORTS) if (!(await listeners.hold(port, tokens))) ways.ports.push(port);
     for (const directory of webrootsOf(route)) {
       const named = settings.webrootPaths.includes(directory);
       try {
         writeTokens(directory, challenges);
         if (named) ways.webroots.push(directory);
       } catch (error) {
-        if (named) fail("webroot-paths", asError(error));
+        if (named) fail("webroot-paths", asWriteError(error, directory, siteRootOf(directory)));
       }
     }
     return ways;
@@ -82,7 +81,7 @@ export function createHttpSolver({ hooks, report }: SolverContext): Solver {
   function answers(route: Route, challenges: Challenge[]): Answers {
     const pinned = isPinnedToHooks(route);
     const started = new Map<Challenge, HookAnswers>();
-    let ways: Ways = { webroots: [], ports: [], failures: [] };
+    let ways: Ways = { port80: { bound: [], failures: [] }, webroots: [], ports: [], failures: [] };
     const hookedFor = (challenge: Challenge): HookAnswers => started.get(challenge) ?? { handled: [], errors: [] };
     const isUntaken = (challenge: Challenge): boolean => pinned && hookedFor(challenge).handled.length === 0;
 
@@ -92,7 +91,8 @@ export function createHttpSolver({ hooks, report }: SolverContext): Solver {
         await settleAll(tested.map(async (each) => [each, await inTurn(() => selfTest(each, signal))] as const)),
       );
       const { port80, webroots, ports } = ways;
-      const offered = { webroots, ports, ownsPort80: !pinned && !port80, barred: errno(port80?.cause) === "EACCES" };
+      const barred = port80.failures.some(({ cause }) => errno(cause) === "EACCES");
+      const offered = { webroots, ports, port80: port80.bound, barred };
       const gathered = await gatherFacts(tests, offered, signal);
       return challenges.map((challenge) => {
         const hooked = hookedFor(challenge);
@@ -139,12 +139,16 @@ function webrootsOf(route: Route): string[] {
   return isPinnedToHooks(route) ? [] : unique([...route.challenge.webrootPaths, STANDARD_WEBROOT]);
 }
 
-function tokenServer(answers: Map<string, string>): Server {
+function tokenServer(answers: Map<string, string>, { host, port }: Address): Server {
+  // A web server has the rest of the port. A proxy goes on to that after a dropped connection, but passes on a 404.
+  const isBesideServer = port === 80 && host !== undefined;
   return createServer(({ url = "" }, response) => {
     const [path = ""] = url.split("?");
-    const answer = path.startsWith(CHALLENGE_PATH) ? answers.get(path.slice(CHALLENGE_PATH.length)) : undefined;
+    const token = path.startsWith(CHALLENGE_PATH) ? path.slice(CHALLENGE_PATH.length) : undefined;
+    if (token === undefined && isBesideServer) return void response.destroy();
+    const answer = token && answers.get(token);
     response.writeHead(answer ? 200 : 404, { "content-type": "text/plain", "cache-control": "no-store" });
-    response.end(answer ?? "no such challenge\n");
+    response.end(answer || "no such challenge\n");
   });
 }
 
@@ -171,7 +175,7 @@ function withRoute(
   const { file, challenge: settings } = route;
   const pinned = isPinnedToHooks(route);
   const byHook = hooked.handled.length + hooked.errors.length > 0;
-  const ownsPort80 = !pinned && !ways.port80;
+  const ownsPort80 = !pinned && ways.port80.failures.length === 0;
   const configured = byHook || (!pinned && settings.webrootPaths.length + settings.httpPorts.length > 0);
   if (verdict.status === "passed")
     return { ...verdict, route: { setUp: configured || !ownsPort80, byHook, ownsPort80 } };

@@ -46,5 +46,5 @@ async function serve(bind: string, context: Context, fault: () => AcmakeError | 
   const quiet = { ...context, runtime: { ...context.runtime, report: (): void => {} } };
   const metrics = async (): Promise<string> => formatMetrics(await survey(quiet, { respectBackoff: true }));
   const { serveMetrics } = await import("../../daemon/monitor.ts");
-  return serveMetrics(address, { metrics, fault });
+  return serveMetrics(address, { metrics, fault }, context.runtime.report);
 }

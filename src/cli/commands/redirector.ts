@@ -74,7 +74,9 @@ async function forkService(keepStderr: boolean): Promise<void> {
   const args = [...script, ...process.argv.slice(2), "--no-service.fork", "--service.daemon"];
   // Node opens a terminal a second time, where `detach` cannot close it. So the child gets a pipe, which is copied here.
   const stderr = keepStderr ? "inherit" : "pipe";
-  const child = spawn(program, args, { detached: true, stdio: ["ignore", "ignore", stderr, "ipc"] });
+  // The single executable takes its name from argv0.
+  const { argv0 } = process;
+  const child = spawn(program, args, { argv0, detached: true, stdio: ["ignore", "ignore", stderr, "ipc"] });
   child.stderr?.pipe(process.stderr);
   let ready = false;
   child.on("message", () => {

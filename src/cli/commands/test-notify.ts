@@ -3,6 +3,7 @@ import { asError } from "../../base/error.ts";
 import { abridge } from "../../base/text.ts";
 import { findHooks } from "../../hooks/find.ts";
 import { createHookRunner, liveUpdated } from "../../hooks/run.ts";
+import { describeSkipped } from "../../hooks/skipped.ts";
 import { parseName, toName } from "../../pki/names.ts";
 import { readLive } from "../../store/live.ts";
 import { linkName } from "../../target/target.ts";
@@ -25,9 +26,14 @@ export const testNotifyCommand = defineCommand({
     const absent = links.filter((link) => !live.has(link));
     if (absent.length > 0) report({ type: "warning", message: `live/ has no ${abridge(absent)}` });
 
-    const { hooks, problems } = findHooks(hookDirs);
+    const found = findHooks(hookDirs);
+    const { hooks, problems } = found;
+    const skipped = describeSkipped(found);
     for (const error of problems) report({ type: "error", error });
-    if (hooks.length === 0) report({ type: "warning", message: `there is no hook to run in ${hookDirs.join(", ")}` });
+    for (const about of skipped) report({ type: "warning", ...about });
+    if (hooks.length + skipped.length === 0) {
+      report({ type: "warning", message: `there is no hook to run in ${hookDirs.join(", ")}` });
+    }
     const runner = createHookRunner({ hooks, stateDir, timeout: hookTimeout, report });
     const call = liveUpdated(links, signal);
     for (const hook of hooks) {

@@ -1,4 +1,5 @@
 // Scripts written for lego's exec provider, certbot's manual hooks or dehydrated.
+import { orElse, programHint } from "../../../base/confinement.ts";
 import { AcmakeError } from "../../../base/error.ts";
 import { type ProgramResult, runProgram } from "../program.ts";
 import type { Provider, ProviderContext, SettingsOf, TxtRecord } from "../provider.ts";
@@ -51,7 +52,7 @@ export function exec(settings: SettingsOf<"exec">, context: ProviderContext): Pr
       });
     }
     const hint = `correct it, or set request.challenge.dns.style if it was not written for ${style}`;
-    throw new AcmakeError("hook", message, { details: run.output, hint });
+    throw new AcmakeError("hook", message, { details: run.output, hint: orElse(programHint(run.output), hint) });
   }
 
   /** A shell command may have a secret among its words. */

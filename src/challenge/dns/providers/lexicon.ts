@@ -1,5 +1,7 @@
 // The command of the dns-lexicon package, which speaks to many DNS services.
+
 import { join } from "node:path";
+import { orElse, programHint } from "../../../base/confinement.ts";
 import { AcmakeError, asError } from "../../../base/error.ts";
 import { readDirectory, readText } from "../../../base/read.ts";
 import { redact } from "../../../base/text.ts";
@@ -27,7 +29,10 @@ export function lexicon(settings: SettingsOf<"lexicon">, context: ProviderContex
     const cause = run.output.slice(-1).map((line) => line.replace(/\?\S+|(?<=\/\/)[^\s/]+@/g, "…"));
     throw new AcmakeError("hook", `lexicon could not ${action} the TXT record ${name} at ${service}`, {
       details: cause.map((line) => redact(line, secrets)),
-      hint: `check the credentials and the zone with: lexicon ${options.join(" ")} ${service} list ${words[2]} TXT`,
+      hint: orElse(
+        programHint(run.output),
+        `check the credentials and the zone with: lexicon ${options.join(" ")} ${service} list ${words[2]} TXT`,
+      ),
     });
   }
 
