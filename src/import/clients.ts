@@ -1,20 +1,20 @@
 // The clients that can be imported from, and where each keeps its state.
-import { statSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { join, resolve } from "node:path";
 import { AcmakeError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { readAcmeSh } from "./acme-sh.ts";
-import { readCertbot } from "./certbot.ts";
-import { readDehydrated } from "./dehydrated.ts";
+import { CERTBOT_HOME, readCertbot } from "./certbot.ts";
+import { dehydratedHome, readDehydrated } from "./dehydrated.ts";
 import type { Found, Source } from "./found.ts";
 import { readLego } from "./lego.ts";
 
 const CLIENTS: Record<string, { read(source: Source): Found; usual(): string }> = {
-  certbot: { read: readCertbot, usual: () => "/etc/letsencrypt" },
-  dehydrated: { read: readDehydrated, usual: () => "/etc/dehydrated" },
+  certbot: { read: readCertbot, usual: () => CERTBOT_HOME },
+  dehydrated: { read: readDehydrated, usual: dehydratedHome },
   "acme.sh": { read: readAcmeSh, usual: () => join(homedir(), ".acme.sh") },
-  lego: { read: readLego, usual: () => ".lego" },
+  lego: { read: readLego, usual: () => [".lego.yml", ".lego.yaml"].find(existsSync) ?? ".lego" },
 };
 
 /** Only reads, so that a wrong path is refused before a state directory is made. */
@@ -24,7 +24,7 @@ export function readClient(client: string, given: string | undefined, providers:
   const directory = resolve(given ?? reader.usual());
   const refuse = (message: string): AcmakeError =>
     new AcmakeError("bad-input", message, { subject: directory, hint: `name ${client}'s directory after the command` });
-  if (!statSync(directory, { throwIfNoEntry: false })?.isDirectory()) throw refuse("no such directory");
+  if (!existsSync(directory)) throw refuse("no such directory");
   const found = reader.read({ directory, providers, report });
   if (found.accounts.length + found.lineages.length > 0) return found;
   throw refuse(`found no account or certificate of ${client} that could be imported`);

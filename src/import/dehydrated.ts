@@ -1,111 +1,277 @@
-import { existsSync } from "node:fs";
-import { basename, join, resolve } from "node:path";
+import { existsSync, statSync } from "node:fs";
+import { basename, dirname, join, resolve } from "node:path";
+import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
-import { readText } from "../base/read.ts";
+import { readText, unlessUnreadable } from "../base/read.ts";
 import { certificateFacts } from "../pki/certificate.ts";
 import type { Changes } from "../target/edit.ts";
 import { parseNameLines } from "../target/name-list.ts";
 import { DEFAULT_PROVIDER, resolveProvider } from "../target/providers.ts";
+import { dnsScript, firstAddress } from "./equivalents.ts";
 import {
-  DNS_HINT,
-  dnsScript,
+  directoriesIn,
   type Found,
   type FoundAccount,
-  HOOK_HINT,
+  type IssuedCertificate,
   type Lineage,
   pathsIn,
   readEach,
-  readIssued,
+  readIfThere,
   readKeyFile,
-  reportOmitted,
+  readPemFiles,
   type Source,
+  tryRead,
 } from "./found.ts";
-import { readVariables, type Variables } from "./shell-config.ts";
+import { HINTS, reportNoAccount, reportOmitted } from "./omissions.ts";
+import { type Guide, Settings } from "./settings.ts";
+import { readScript, type Variables } from "./shell-config.ts";
 
-export function readDehydrated({ directory, report }: Source): Found {
-  const configFile = join(directory, "config");
-  const config = readConfig(configFile, directory, report);
-  const configuredPath = (name: string, usual: string): string =>
-    resolve(directory, config.get(name) || join(config.get("BASEDIR") ?? "", usual));
+/** Where dehydrated looks for its config, in this order. */
+const HOMES = ["/etc/dehydrated", "/usr/local/etc/dehydrated"] as const;
 
-  const accounts = readEach(pathsIn(configuredPath("ACCOUNTDIR", "accounts")), report, readAccount);
-  const provider = providerOf(config, accounts);
-  const certificates = configuredPath("CERTDIR", "certs");
-  const domainsFile = configuredPath("DOMAINS_TXT", "domains.txt");
-  const domains = readText(domainsFile);
+export const dehydratedHome = (): string => HOMES.find((home) => existsSync(join(home, "config"))) ?? HOMES[0];
 
-  const lineage = (alias: string, origin: string, listed?: string[]): Lineage & { home: string } => {
+const GUIDE: Guide = {
+  needless: [
+    // dehydrated's own files and tools.
+    /LOCKFILE|CHAINCACHE|ALPNCERTDIR|AUTO_CLEANUP(_DELETE)?|OPENSSL|API/,
+    // These count only when an account is made.
+    /ACCOUNT_KEYSIZE|ACCOUNT_KEY_ALGO|LICENSE/,
+    // acmake has its own deadlines, and always goes on after a failure.
+    /ORDER_TIMEOUT|VALIDATION_TIMEOUT|KEEP_GOING/,
+    // A hook that takes many challenges in one call takes one, too.
+    /HOOK_CHAIN/,
+    // Turned off, or of use only with one that is listed.
+    /(OCSP_FETCH|PRIVATE_KEY_ROLLOVER)=no|OCSP_DAYS/,
+  ],
+  hints: [
+    [/OCSP_FETCH/, "acmake writes no ocsp.der; take it out of the server's configuration"],
+    [/PRIVATE_KEY_ROLLOVER/, "acmake makes no key ahead of time; if the key is pinned, set request.key.reuse"],
+    [/DEHYDRATED_(USER|GROUP)/, "acmake and its scripts run as whoever starts it; for other readers, see conf/perm"],
+    [/CURL_OPTS|IP_VERSION/, "for a private root or a proxy, see docs/certificate-authorities.md"],
+    [/OPENSSL_CNF/, "for a request with special contents, set request.csr"],
+    [/EAB_KID|EAB_HMAC_KEY/, HINTS.eab],
+    [/.*/, "if dehydrated's HOOK needs it to publish DNS records, add it to request.challenge.env"],
+  ],
+};
+
+/** dehydrated's names for CAs, where acmake's differ. */
+const PRESETS = new Map([
+  ["letsencrypt-test", "letsencrypt-staging"],
+  ["google-test", "google-staging"],
+  ["buypass", "https://api.buypass.com/acme/directory"],
+  ["buypass-test", "https://api.test4.buypass.no/acme/directory"],
+]);
+
+/** Files of variables, of which each later one overrides those before. */
+class Config {
+  readonly #files: Settings[];
+  readonly #variables: Variables;
+
+  constructor(variables: Variables, files: Settings[] = []) {
+    this.#variables = variables;
+    this.#files = files;
+  }
+
+  with(path: string, report: Report): Config {
+    const { assigned, used, exported } = readScript(path, this.#variables, report);
+    const file = new Settings(path, assigned);
+    const next = new Config(new Map([...this.#variables, ...assigned]), [...this.#files, file]);
+    // A variable that only goes into others is carried over with them.
+    for (const name of used) if (!exported.has(name)) next.take(name);
+    if (file.take("HOOK")) reportOmitted(report, path, "what HOOK does besides answering dns-01", HINTS.hook);
+    return next;
+  }
+
+  take(name: string): string | undefined {
+    for (const file of this.#files) file.take(name);
+    return this.#variables.get(name) || undefined;
+  }
+
+  /** Of the files that `base` does not have. */
+  reportRest(report: Report, base?: Config): void {
+    for (const file of this.#files.slice(base ? base.#files.length : 0)) file.reportRest(GUIDE, report);
+  }
+}
+
+export function readDehydrated({ directory: given, report }: Source): Found {
+  // dehydrated's --config takes a file of any name.
+  const isFile = statSync(given).isFile();
+  const [directory, file] = isFile ? [dirname(given), given] : [given, configFileOf(given)];
+  const main = readConfig(file, report);
+  const base = resolve(directory, main.take("BASEDIR") ?? "");
+  if (!existsSync(base)) {
+    const hint = "if the directory was moved, correct BASEDIR in a copy of it, and import that";
+    throw new AcmakeError("bad-input", `BASEDIR is ${base}, which does not exist`, { subject: file, hint });
+  }
+  const pathOf = (from: Config, name: string, usual: string): string =>
+    resolve(directory, from.take(name) ?? join(base, usual));
+
+  const accounts = readEach(pathsIn(pathOf(main, "ACCOUNTDIR", "accounts")), report, (home) =>
+    readAccount(home, report),
+  );
+  const provider = providerOf(main, accounts, file);
+  const account = accountAt(provider, accounts, main, base, report);
+  const config = account?.home ? main.with(join(account.home, "config"), report) : main;
+  const certificates = pathOf(config, "CERTDIR", "certs");
+  const ownConfigs = config.take("DOMAINS_D");
+  const email = firstAddress(config.take("CONTACT_EMAIL"), file, report);
+
+  const readLineage = ({ alias, origin, names }: Line): Lineage | undefined => {
     const home = join(certificates, alias);
-    const ownConfig = config.get("DOMAINS_D") ? join(configuredPath("DOMAINS_D", ""), alias) : join(home, "config");
-    const [issued] = readEach(existsSync(join(home, "cert.pem")) ? [home] : [], report, () =>
-      readIssued(join(home, "privkey.pem"), join(home, "cert.pem"), join(home, "chain.pem")),
-    );
-    const names = listed ?? (issued ? certificateFacts(issued.chain[0]).names : []);
-    const account = accounts.find((candidate) => candidate.provider === provider);
-    const keys = keysOf(readVariables(ownConfig, config, report), origin, report);
-    return { origin, home, names, provider, account, issued, keys };
+    // Revoking a certificate renames its file, so that none is found.
+    const issued = readIfThere(join(home, "cert.pem"), report, () => readPemFiles((kind) => join(home, `${kind}.pem`)));
+    const wanted = names ?? (issued && certificateFacts(issued.chain[0]).names);
+    if (!wanted?.length)
+      return void reportOmitted(report, home, "this certificate, which is revoked or missing", HINTS.want);
+    const own = config.with(ownConfigs ? resolve(directory, ownConfigs, alias) : join(home, "config"), report);
+    const keys = {
+      "request.account.email": email,
+      ...keysOf(own, issued),
+      ...challengeOf(own, directory, origin, report),
+    };
+    own.reportRest(report, config);
+    return { origin, names: wanted, provider, account, issued, keys };
   };
 
+  const homes = directoriesIn(certificates, report);
   // Without the list, as when dehydrated is given its names by --domain, the certificates are all there is to go by.
-  const lineages =
-    domains === undefined
-      ? readEach(pathsIn(certificates), report, (home) => lineage(basename(home), home))
-      : parseNameLines(domainsFile, domains, report).map(({ alias, origin, names }) =>
-          lineage(basename(alias?.toLowerCase() ?? names[0]), origin, names),
-        );
-  for (const home of pathsIn(certificates)) {
-    if (lineages.some((listed) => listed.home === home)) continue;
-    reportOmitted(
-      report,
-      home,
-      "this certificate, which domains.txt does not list",
-      "if it is needed, list it and import again",
-    );
+  const lines =
+    readLines(pathOf(config, "DOMAINS_TXT", "domains.txt"), report) ??
+    homes.map((home): Line => ({ alias: basename(home), origin: home }));
+  const lineages = lines.flatMap((line) => tryRead(line.origin, report, () => readLineage(line)) ?? []);
+
+  const listed = new Set(lines.map(({ alias }) => alias.split("/")[0]));
+  for (const home of homes.filter((each) => !listed.has(basename(each)))) {
+    const what = "this certificate, which domains.txt does not list";
+    reportOmitted(report, home, what, "if it is needed, list it and import again");
   }
-  if (config.get("HOOK")) reportOmitted(report, configFile, "what HOOK does with a new certificate", HOOK_HINT);
-  return { accounts, lineages: lineages.filter(({ names }) => names.length > 0) };
+  if (lineages.length > 0 && !existsSync(file)) {
+    const hint = "if it has one elsewhere, import that file; otherwise check the new targets";
+    report({ type: "warning", subject: file, message: "no such file, so dehydrated's defaults are assumed", hint });
+  }
+  if (!account && lineages.some(({ issued }) => issued)) reportNoAccount(report, directory, provider);
+  config.reportRest(report);
+  return { accounts: account ? [...accounts, account] : accounts, lineages };
 }
 
-function readConfig(file: string, directory: string, report: Report): Variables {
-  const main = readVariables(file, new Map([["BASEDIR", directory]]), report);
-  const more = main.get("CONFIG_D");
-  const files = more ? pathsIn(resolve(directory, more)).filter((path) => path.endsWith(".sh")) : [];
-  return files.reduce((known, path) => readVariables(path, known, report), main);
+/** Debian keeps the config in /etc and the rest in /var/lib, and people name either. */
+function configFileOf(directory: string): string {
+  const own = join(directory, "config");
+  const leadsHere = (file: string): boolean =>
+    unlessUnreadable(() => resolve(readConfig(file, () => {}).take("BASEDIR") ?? "/")) === directory;
+  return existsSync(own) ? own : (HOMES.map((home) => join(home, "config")).find(leadsHere) ?? own);
 }
 
-/** The directory is named for the CA's URL, in base64url. */
-function readAccount(home: string): FoundAccount | undefined {
+function readConfig(file: string, report: Report): Config {
+  const main = new Config(new Map([["BASEDIR", dirname(file)]])).with(file, report);
+  const named = main.take("CONFIG_D");
+  const more = named && resolve(dirname(file), named);
+  if (more && !existsSync(more)) reportOmitted(report, file, `CONFIG_D, as ${more} does not exist`, HINTS.compare);
+  const files = more ? pathsIn(more).filter((path) => /\/[^./][^/]*\.sh$/.test(path)) : [];
+  return files.reduce((config, path) => config.with(path, report), main);
+}
+
+/** A certificate that dehydrated keeps. */
+interface Line {
+  origin: string;
+  /** The name of its directory. */
+  alias: string;
+  names?: string[];
+}
+
+/** Those of domains.txt and of domains.txt.d/. Undefined if there is no such file. */
+function readLines(file: string, report: Report): Line[] | undefined {
+  const files = [file, ...pathsIn(`${file}.d`).filter((path) => /\/[^./][^/]*\.txt$/.test(path))].filter(existsSync);
+  if (files.length === 0) return undefined;
+  return readEach(files, report, (path) => {
+    // An address is written ip:ADDRESS. If it comes first, its directory has that prefix too.
+    const text = (readText(path) ?? "")
+      .replace(/^[ \t]*(ip:\S+)(?!.*>)/gim, ">$1 $1")
+      .replace(/(?<=^|\s)(?<!> *)ip:/gim, "");
+    return parseNameLines(path, text, report).map(({ alias, origin, names }) => ({
+      origin,
+      names,
+      // An alias may name a directory further down, but none above.
+      alias: alias?.toLowerCase().replace(/^(?:.*\.\.)?\/+/, "") ?? names[0],
+    }));
+  }).flat();
+}
+
+interface Account extends FoundAccount {
+  /** Its directory, and the CA's URL as that spells it. */
+  home?: string;
+  url?: string;
+}
+
+/** The directory is named for the CA's URL, in base64url. Its JSON files need nothing: the CA has what they hold. */
+function readAccount(home: string, report: Report): Account | undefined {
   const keyFile = join(home, "account_key.pem");
-  if (!existsSync(keyFile) || existsSync(join(home, "deactivated"))) return undefined;
-  return { provider: resolveProvider(Buffer.from(basename(home), "base64url").toString()), key: readKeyFile(keyFile) };
+  if (!existsSync(keyFile)) return undefined;
+  if (existsSync(join(home, "deactivated"))) {
+    reportOmitted(report, home, "this account, which is deactivated", "acmake registers another when it needs one");
+    return undefined;
+  }
+  const url = Buffer.from(basename(home), "base64url").toString().trim();
+  return { provider: resolveProvider(url), key: readKeyFile(keyFile), home, url };
+}
+
+/** Where a CA has no account yet, dehydrated takes that of OLDCA, or else the key that its first versions kept. */
+function accountAt(
+  provider: string,
+  accounts: Account[],
+  config: Config,
+  base: string,
+  report: Report,
+): Account | undefined {
+  const former = config.take("OLDCA");
+  const oldest = join(base, "private_key.pem");
+  // Let's Encrypt's two URLs are one provider, and may each have an account.
+  const account =
+    accounts.find(({ url }) => url === provider) ??
+    accounts.find((each) => each.provider === provider) ??
+    accounts.find(({ url }) => url === former) ??
+    readIfThere(oldest, report, () => ({ key: readKeyFile(oldest) }));
+  return account && { ...account, provider };
 }
 
 /** If the file names no CA, --ca may have: then the only account shows which. */
-function providerOf(config: Variables, [first, ...others]: FoundAccount[]): string {
-  const named = config.get("CA")?.replace(/^letsencrypt-test$/, "letsencrypt-staging");
-  if (named) return resolveProvider(named);
-  return first && others.length === 0 ? first.provider : DEFAULT_PROVIDER;
+function providerOf(config: Config, [first, ...others]: Account[], file: string): string {
+  const named = config.take("CA");
+  if (!named) return first && others.length === 0 ? first.provider : DEFAULT_PROVIDER;
+  try {
+    return resolveProvider(PRESETS.get(named) ?? named);
+  } catch (error) {
+    throw asError(error, file);
+  }
 }
 
-function keysOf(config: Variables, origin: string, report: Report): Changes {
-  const setting = (name: string): string | undefined => config.get(name) || undefined;
+function keysOf(config: Config, issued: IssuedCertificate | undefined): Changes {
+  const [algorithm, size] = [config.take("KEY_ALGO"), config.take("KEYSIZE")];
+  // dehydrated makes a new key for "yes" and for nothing else.
+  const reuse = (config.take("PRIVATE_KEY_RENEW") ?? "yes") !== "yes";
+  // The default was rsa before version 0.7, so where none is set, the present key shows what is meant.
+  const isRsa = (algorithm ?? issued?.key?.asymmetricKeyType) === "rsa";
+  const key = isRsa
+    ? { "request.key.type": "rsa", "request.key.rsa-size": size }
+    : { "request.key.type": algorithm && "ecdsa", "request.key.ecdsa-curve": algorithm };
   return {
-    "satisfy.margin": setting("RENEW_DAYS"),
-    "request.account.email": setting("CONTACT_EMAIL"),
-    "request.profile": setting("ACME_PROFILE"),
-    "request.preferred-chain": setting("PREFERRED_CHAIN"),
-    "request.key.reuse": setting("PRIVATE_KEY_RENEW") === "no" || undefined,
-    "request.ocsp-must-staple": setting("OCSP_MUST_STAPLE") === "yes" || undefined,
-    ...challengeOf(config, origin, report),
+    "satisfy.margin": config.take("RENEW_DAYS"),
+    "request.profile": config.take("ACME_PROFILE"),
+    "request.preferred-chain": config.take("PREFERRED_CHAIN"),
+    "request.ocsp-must-staple": config.take("OCSP_MUST_STAPLE") === "yes" || undefined,
+    ...key,
+    "request.key.reuse": reuse || undefined,
   };
 }
 
-function challengeOf(config: Variables, origin: string, report: Report): Changes {
-  const type = config.get("CHALLENGETYPE") || "http-01";
-  if (type === "http-01")
-    return { "request.challenge.webroot-paths": [config.get("WELLKNOWN") || "/var/www/dehydrated"] };
-  const script = type === "dns-01" ? dnsScript("dehydrated", config.get("HOOK")) : undefined;
-  const hint = type === "dns-01" ? DNS_HINT : "stop it, and give its port as request.challenge.tls-alpn-ports";
+function challengeOf(config: Config, directory: string, origin: string, report: Report): Changes {
+  const type = config.take("CHALLENGETYPE") ?? "http-01";
+  const webroot = resolve(directory, config.take("WELLKNOWN") ?? "/var/www/dehydrated");
+  if (type === "http-01") return { "request.challenge.webroot-paths": [webroot] };
+  const byDns = type.startsWith("dns");
+  const script = type === "dns-01" ? dnsScript("dehydrated", config.take("HOOK")) : undefined;
+  const hint = byDns ? HINTS.dns : "stop it, and give its port as request.challenge.tls-alpn-ports";
   if (!script) reportOmitted(report, origin, `what answers ${type} challenges`, hint);
-  return { "request.challenge.types": [type], ...script };
+  return { "request.challenge.types": [byDns ? "dns-01" : type], ...script };
 }

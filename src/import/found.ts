@@ -1,12 +1,13 @@
 // What a reader finds in another client's directory, and the means of reading that the readers share.
 import type { KeyObject } from "node:crypto";
-import { readdirSync } from "node:fs";
+import { existsSync, readdirSync } from "node:fs";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { isAbsent, readText } from "../base/read.ts";
 import { type Chain, parseChain } from "../pki/certificate.ts";
 import { parseKey } from "../pki/keys.ts";
 import type { Changes } from "../target/edit.ts";
+import { isStaging } from "../target/providers.ts";
 
 export interface FoundAccount {
   provider: string;
@@ -15,7 +16,8 @@ export interface FoundAccount {
 
 export interface IssuedCertificate {
   chain: Chain;
-  key: KeyObject;
+  /** Absent if it was ordered with a CSR, whose key is held elsewhere. */
+  key: KeyObject | undefined;
 }
 
 /** A certificate that the other client keeps renewed. */
@@ -43,27 +45,28 @@ export interface Source {
   report: Report;
 }
 
-export const HOOK_HINT = "put what it does in a live-updated hook; see docs/hooks.md";
-export const DNS_HINT = "set request.challenge.dns before the next renewal; see docs/dns.md";
-export const WEBROOT_HINT = "set request.challenge.webroot-paths, or proxy to acmake; then run: acmake check";
+/** Also true for a CA that acmake does not know, if its URL has the word by which certbot tells, or is Buypass's. */
+export const isTestProvider = (url: string): boolean => isStaging(url) || /staging|\.test4\.buypass\./.test(url);
 
-/** Tells the user of something that is not carried over. */
-export function reportOmitted(report: Report, subject: string, what: string, hint: string): void {
-  report({ type: "warning", subject, message: `not carried over: ${what}`, hint });
+/** Undefined if it fails. That is reported, and does not stop the import. */
+export function tryRead<T>(path: string, report: Report, read: (path: string) => T): T | undefined {
+  try {
+    return read(path);
+  } catch (thrown) {
+    const error = asError(thrown, path);
+    report({ type: "error", error: error.with({ hint: error.hint ?? "repair it and import again" }) });
+    return undefined;
+  }
 }
 
-/** Reads each path in turn. One that fails is reported, and does not stop the others. */
+/** As `tryRead`, for a file that need not be there. */
+export function readIfThere<T>(path: string, report: Report, read: (path: string) => T): T | undefined {
+  return existsSync(path) ? tryRead(path, report, read) : undefined;
+}
+
+/** The results of the paths that could be read. */
 export function readEach<T>(paths: string[], report: Report, read: (path: string) => T | undefined): T[] {
-  return paths.flatMap((path) => {
-    try {
-      const result = read(path);
-      return result === undefined ? [] : [result];
-    } catch (thrown) {
-      const error = asError(thrown, path);
-      report({ type: "error", error: error.with({ hint: error.hint ?? "repair it and import again" }) });
-      return [];
-    }
-  });
+  return paths.map((path) => tryRead(path, report, read)).filter((result) => result !== undefined);
 }
 
 /** The paths of a directory's entries, in order; none if it is absent. */
@@ -78,6 +81,16 @@ export function pathsIn(directory: string): string[] {
   }
 }
 
+/** The entries of those directories that can be read. */
+export function pathsInEach(directories: string[], report: Report): string[] {
+  return readEach(directories, report, pathsIn).flat();
+}
+
+/** The directories in `parent` that hold something. */
+export function directoriesIn(parent: string, report: Report): string[] {
+  return readEach(pathsIn(parent), report, (path) => (pathsIn(path).length > 0 ? path : undefined));
+}
+
 export function readRequired(path: string): string {
   const text = readText(path);
   if (text !== undefined) return text;
@@ -89,28 +102,24 @@ export function readKeyFile(path: string): KeyObject {
 }
 
 /** The issuers follow the certificate in its own file, or else are in `issuerFile`. */
-export function readIssued(keyFile: string, certificateFile: string, issuerFile: string): IssuedCertificate {
+export function readIssued(
+  keyFile: string | undefined,
+  certificateFile: string,
+  issuerFile: string,
+): IssuedCertificate {
   const [leaf, ...bundled] = parseChain(readRequired(certificateFile), certificateFile);
   const issuers = readText(issuerFile)?.trim();
   const separate = issuers ? parseChain(issuers, issuerFile) : [];
-  const key = readKeyFile(keyFile);
-  if (!leaf.checkPrivateKey(key)) {
+  const key = keyFile === undefined ? undefined : readKeyFile(keyFile);
+  if (key && !leaf.checkPrivateKey(key)) {
     throw new AcmakeError("bad-input", `this is not the key of ${certificateFile}`, { subject: keyFile });
   }
   return { chain: [leaf, ...(bundled.length > 0 ? bundled : separate)], key };
 }
 
-/** Where a web server whose document root is `root` looks for challenges. */
-export const challengeDirectory = (root: string): string => `${root.replace(/\/+$/, "")}/.well-known/acme-challenge`;
-
-/** The keys that have acmake run another client's DNS script, if `command` is no more than a script's path. */
-export function dnsScript(style: string, command: string | undefined, cleanup?: string): Changes | undefined {
-  const isPath = (line: string): boolean => /^\/[\w./+-]+$/.test(line);
-  if (!command || !isPath(command) || (cleanup && !isPath(cleanup))) return undefined;
-  return {
-    "request.challenge.dns.provider": "exec",
-    "request.challenge.dns.style": style,
-    "request.challenge.dns.command": command,
-    "request.challenge.dns.cleanup-command": cleanup,
-  };
+/** From the four files that certbot and dehydrated keep. fullchain stands in for a cert or chain that is gone. */
+export function readPemFiles(fileOf: (kind: string) => string): IssuedCertificate {
+  const [cert, chain, fullchain] = [fileOf("cert"), fileOf("chain"), fileOf("fullchain")];
+  const isWhole = [cert, chain].every((file) => readText(file)?.trim());
+  return readIssued(fileOf("privkey"), isWhole || !existsSync(fullchain) ? cert : fullchain, chain);
 }

@@ -1,21 +1,27 @@
 // Copies what another client holds into the store, and changes nothing that is there already.
 import { createHash } from "node:crypto";
 import { basename } from "node:path";
-import { groupBy, remember, unique } from "../base/collections.ts";
+import { remember, unique } from "../base/collections.ts";
 import { asError } from "../base/error.ts";
-import type { Report } from "../base/events.ts";
+import type { Report, Runtime } from "../base/events.ts";
+import { abridge, count } from "../base/text.ts";
+import { DAY } from "../base/time.ts";
+import { certificateFacts } from "../pki/certificate.ts";
 import { hashId } from "../pki/id.ts";
 import { keyId, keySpec } from "../pki/keys.ts";
+import { renewalSpan } from "../plan/due.ts";
 import { listAccounts, saveAccount } from "../store/accounts.ts";
 import { recordOrigin, saveCertificate } from "../store/certificates.ts";
-import { addTarget, adoptDefaults, type Desired, findTarget, openDesired } from "../store/desired.ts";
+import { addTarget, adoptDefaults, type Desired, openDesired } from "../store/desired.ts";
 import { saveKey } from "../store/keys.ts";
 import { takeSnapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { Changes } from "../target/edit.ts";
-import { isStaging } from "../target/providers.ts";
-import { clampRsaSize } from "../target/target.ts";
-import type { Found, FoundAccount, IssuedCertificate, Lineage } from "./found.ts";
+import { knownProvider } from "../target/providers.ts";
+import { clampRsaSize, type Target } from "../target/target.ts";
+import { type Found, type FoundAccount, type IssuedCertificate, isTestProvider, type Lineage } from "./found.ts";
+import { HINTS, reportOmitted } from "./omissions.ts";
+import { type Candidate, IMPORTED, NameOwners, type Overlap, rank } from "./overlap.ts";
 
 /** An account, certificate or target that the import put in the state directory, or found there already. */
 interface Imported {
@@ -26,27 +32,48 @@ interface Imported {
   added: boolean;
 }
 
-export async function importFound(store: Store, { accounts, lineages }: Found, report: Report): Promise<Imported[]> {
-  const desired = await openDesired(store, await takeSnapshot(store));
-  const [provider, ...others] = unique([...lineages, ...accounts].map((each) => each.provider));
-  if (others.length === 0) await adoptDefaults(desired, { "request.provider": provider });
+export async function importFound(
+  store: Store,
+  { accounts, lineages }: Found,
+  { now, report }: Runtime,
+): Promise<Imported[]> {
+  const snapshot = await takeSnapshot(store);
+  const desired = await openDesired(store, snapshot);
+  await adoptDefaults(desired, { "request.provider": onlyProvider(accounts, lineages) });
 
   const imported = new Map<string, Imported>();
   const note = (item: Imported): Imported => remember(imported, item.path, () => item);
   for (const account of accounts) note(await importAccount(store, account));
-  for (const lineage of withLabels(lineages)) {
+  const owners = new NameOwners(desired, snapshot, now());
+  for (const lineage of rank(lineages, now())) {
+    const { origin, issued } = lineage;
     try {
+      const found = owners.find(lineage, issued !== undefined && store.exists(pathOf(lineage, issued)), report);
+      if (!found) continue;
       // The certificate first: a target without it would be ordered anew.
-      const certificate = lineage.issued && note(await importCertificate(store, lineage, lineage.issued));
-      const target = note(await importTarget(desired, lineage, report));
-      if (certificate) await recordProfile(store, lineage, basename(certificate.path), target.path);
+      const certificate = issued && note(await importCertificate(store, lineage, issued));
+      const isKnown = "file" in found;
+      const target = isKnown ? found : await importTarget(desired, lineage, found, report);
+      owners.assign(target, lineage);
+      note({ path: target.file, about: target.names, added: !isKnown });
+      if (isKnown && certificate?.added) {
+        reportOmitted(report, origin, `its settings, as ${target.file} has its names already`, "compare the two files");
+      }
+      if (certificate) await recordProfile(store, lineage, basename(certificate.path), target.file);
     } catch (thrown) {
-      const error = asError(thrown, lineage.origin);
-      const facts = { subject: lineage.origin, hint: "correct that, and import again" };
+      const error = asError(thrown, origin);
+      const facts = { subject: origin, hint: "correct that, and import again" };
       report({ type: "error", error: error.code === "bad-input" ? error.with(facts) : error });
     }
   }
   return [...imported.values()];
+}
+
+/** The one CA that the client used, apart from trials. A dry run leaves an account at the test CA. */
+function onlyProvider(accounts: FoundAccount[], lineages: Lineage[]): string | undefined {
+  const real = [...lineages, ...accounts].filter(({ provider }) => !isTestProvider(provider));
+  const providers = unique((real.length > 0 ? real : lineages).map(({ provider }) => provider));
+  return providers.length === 1 ? providers[0] : undefined;
 }
 
 export async function importAccount(store: Store, { provider, key }: FoundAccount): Promise<Imported> {
@@ -56,13 +83,19 @@ export async function importAccount(store: Store, { provider, key }: FoundAccoun
   return { path: `accounts/${id}`, about: [provider], added: !known };
 }
 
-async function importCertificate(store: Store, lineage: Lineage, { chain, key }: IssuedCertificate): Promise<Imported> {
-  const { provider, account, names } = lineage;
-  const url = `https://${new URL(provider).host}/imported/${createHash("sha256").update(chain[0].raw).digest("hex")}`;
-  const path = `certs/${hashId(url)}`;
+function urlOf({ provider }: Lineage, { chain }: IssuedCertificate): string {
+  return `https://${new URL(provider).host}${IMPORTED}${createHash("sha256").update(chain[0].raw).digest("hex")}`;
+}
+
+const pathOf = (lineage: Lineage, issued: IssuedCertificate): string => `certs/${hashId(urlOf(lineage, issued))}`;
+
+async function importCertificate(store: Store, lineage: Lineage, issued: IssuedCertificate): Promise<Imported> {
+  const { account, names } = lineage;
+  const { chain, key } = issued;
+  const [url, path] = [urlOf(lineage, issued), pathOf(lineage, issued)];
   if (store.exists(path)) return { path, about: names, added: false };
   const accountId = account && (await importAccount(store, account)).path.replace("accounts/", "");
-  await saveCertificate(store, { url, chain, keyId: await saveKey(store, key), accountId });
+  await saveCertificate(store, { url, chain, keyId: key && (await saveKey(store, key)), accountId });
   return { path, about: names, added: true };
 }
 
@@ -79,45 +112,91 @@ async function recordProfile(
   await recordOrigin(store, id, { provider, profile, target, obtainedAt, replaces: [], hasty: 0 });
 }
 
-async function importTarget(desired: Desired, lineage: Lineage, report: Report): Promise<Imported> {
-  const { names, provider, issued, keys } = lineage;
-  const known = findTarget(desired, names, String(keys.label ?? desired.settings.label));
-  if (known) return { path: known.file, about: known.names, added: false };
+async function importTarget(desired: Desired, lineage: Candidate, overlap: Overlap, report: Report): Promise<Target> {
+  const { names, provider, keys } = lineage;
+  const changes: Changes = { "request.provider": provider, ...keys, ...keyOf(lineage), priority: overlap.priority };
+  // With it, no renewal could succeed.
+  if (knownProvider(provider)?.policy.refusesMustStaple) changes["request.ocsp-must-staple"] = undefined;
+  const target = await addTarget(desired, names, changes);
+  reportStanding(target.file, lineage, overlap, report);
+  reportOutOfReach(target, lineage, report);
+  reportOutsideFiles(target, lineage, report);
+  return target;
+}
 
-  const { file } = await addTarget(desired, names, { "request.provider": provider, ...keyOf(issued), ...keys });
-  const script = keys["request.challenge.dns.command"];
-  if (script) {
-    const hint = "make sure that no other user can change the script";
-    report({ type: "notice", subject: file, message: `acmake will run ${script} to publish DNS records`, hint });
+/** Which names a new target shares, and whether it has a certificate that will serve. */
+function reportStanding(subject: string, lineage: Candidate, { keeping, yielding }: Overlap, report: Report): void {
+  const { provider, condition } = lineage;
+  const warn = (message: string, hint: string): void => report({ type: "warning", subject, message, hint });
+  const files = (targets: Target[]): string => abridge(targets.map(({ file }) => file));
+  if (keeping.length > 0) {
+    warn(`leaves the names that they share to ${files(keeping)}`, "if its other names are retired, delete this file");
   }
-  return { path: file, about: names, added: true };
+  if (yielding.length > 0) {
+    warn(
+      `takes names from ${files(yielding)}, whose certificate is older, missing or for tests`,
+      "if that target is retired, delete it",
+    );
+  }
+  if (condition === "expired" || condition === "unissued") {
+    const cause =
+      condition === "expired" ? "its certificate has expired" : "has no valid certificate for all its names";
+    warn(`${cause}, so the next run orders one`, "if its names are retired, delete this file");
+  }
+  if (isTestProvider(provider)) {
+    warn("its CA is for tests, and no browser trusts it", "for a real certificate, change request.provider");
+  } else if (condition === "test") {
+    warn("its certificate is from a test CA, so the next run orders one", "if its names are retired, delete this file");
+  }
 }
 
-function keyOf(issued: IssuedCertificate | undefined): Changes {
-  const spec = issued && keySpec(issued.key);
+/** The settings that ask for more than acmake or the CA will do. */
+function reportOutOfReach({ file, key }: Target, { provider, issued, keys }: Lineage, report: Report): void {
+  const margin = Number(keys["satisfy.margin"]);
+  const most = issued && Math.max(1, Math.round(renewalSpan(certificateFacts(issued.chain[0]), margin * DAY) / DAY));
+  if (most && margin > most) {
+    const hint = `acmake renews this certificate at most ${count(most, "day")} before, unless the CA asks`;
+    reportOmitted(report, file, `renewal ${count(margin, "day")} before expiry`, hint);
+  }
+  if (margin === 0) reportOmitted(report, file, "renewal only at expiry", HINTS.margin);
+  const size = Number(keys["request.key.rsa-size"]);
+  if (key.type === "rsa" && !key.reuse && size && size !== clampRsaSize(size)) {
+    reportOmitted(report, file, `RSA keys of ${size} bits`, HINTS.key);
+  }
+  const ca = knownProvider(provider);
+  if (keys["request.ocsp-must-staple"] && ca?.policy.refusesMustStaple) {
+    reportOmitted(
+      report,
+      file,
+      `Must-Staple, which ${ca.title} refuses`,
+      "nothing to do: the next certificate lacks it",
+    );
+  }
+}
+
+/** The files outside the state directory that the target has acmake run, write or read. */
+function reportOutsideFiles({ file: subject, install, csr }: Target, { keys }: Lineage, report: Report): void {
+  const tell = (message: string, hint: string): void => report({ type: "notice", subject, message, hint });
+  const script = keys["request.challenge.dns.command"];
+  if (script)
+    tell(`acmake will run ${script} to publish DNS records`, "make sure that no other user can change the script");
+  if (install.length > 0) {
+    const paths = install.map(({ path }) => path).join(", ");
+    tell(`acmake will keep these copies up to date: ${paths}`, "the servers that read them need a reload hook");
+  }
+  if (csr) tell(`acmake will order with ${csr.path}`, "keep that file, or move it and change request.csr");
+}
+
+/** The kind of key that the client was set to make next; that of the present key if it does not say, or reuses it. */
+function keyOf({ issued, keys }: Lineage): Changes {
+  const spec = issued?.key && keySpec(issued.key);
+  const wanted = spec && keys["request.key.reuse"] ? {} : keys;
+  const type = wanted["request.key.type"] ?? spec?.type;
+  const size = Number(wanted["request.key.rsa-size"] ?? (spec?.type === "rsa" ? spec.size : 0));
+  const curve = wanted["request.key.ecdsa-curve"] ?? (spec?.type === "ecdsa" ? spec.curve : undefined);
   return {
-    "request.key.type": spec?.type,
-    "request.key.rsa-size": spec?.type === "rsa" ? clampRsaSize(spec.size) : undefined,
-    "request.key.ecdsa-curve": spec?.type === "ecdsa" ? spec.curve : undefined,
+    "request.key.type": type,
+    "request.key.rsa-size": type === "rsa" && size ? clampRsaSize(size) : undefined,
+    "request.key.ecdsa-curve": type === "ecdsa" ? curve : undefined,
   };
-}
-
-/**
- * Where lineages repeat names, the first gives the target its settings: so test certificates come last, and newer ones
- * before older. An RSA twin of an ECDSA certificate gets a label, since one link cannot lead to both.
- */
-function withLabels(lineages: Lineage[]): Lineage[] {
-  const isTest = ({ provider }: Lineage): number => Number(isStaging(provider));
-  const expiry = ({ issued }: Lineage): number => (issued ? Date.parse(issued.chain[0].validTo) : 0);
-  const typeOf = ({ issued }: Lineage): string | undefined => issued && keySpec(issued.key)?.type;
-  const ordered = lineages.toSorted((a, b) => isTest(a) - isTest(b) || expiry(b) - expiry(a));
-  return [...groupBy(ordered, (lineage) => `${isTest(lineage)} ${lineage.names.toSorted()}`).values()].flatMap(
-    (twins) => {
-      if (!["rsa", "ecdsa"].every((type) => twins.some((twin) => typeOf(twin) === type))) return twins;
-      return twins.map((twin) => {
-        const type = typeOf(twin);
-        return { ...twin, keys: { ...twin.keys, "satisfy.key.type": type, label: type === "rsa" ? type : undefined } };
-      });
-    },
-  );
 }

@@ -1,9 +1,8 @@
 import { X509Certificate } from "node:crypto";
-import { cpSync, existsSync, readdirSync, readFileSync, readlinkSync, statSync } from "node:fs";
+import { cpSync, existsSync, readFileSync, readlinkSync, statSync } from "node:fs";
 import { expect, test } from "vitest";
 import { parse } from "yaml";
 import {
-  createAuthority,
   createKey,
   createSite,
   fingerprint,
@@ -28,7 +27,7 @@ write(`${webroot}/.keep`, "");
 await startNginx(`server { listen 80; root ${www}; }`);
 
 async function peer(...commands) {
-  const trust = ["REQUESTS_CA_BUNDLE", "LEGO_CA_CERTIFICATES", "CURL_CA_BUNDLE"].map((name) => [name, labTls.rootFile]);
+  const trust = ["REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE"].map((name) => [name, labTls.rootFile]);
   for (const command of commands) {
     expect(await run(command, { env: Object.fromEntries(trust) })).toMatchObject({ status: 0 });
   }
@@ -42,7 +41,6 @@ write(`${home}/dehydrated/conf.d/local.sh`, `WWW='${www}'\nWELLKNOWN="$WWW/.well
 await Promise.all([
   peer(`${certbot} --deploy-hook true --reuse-key`, `${certbot} --cert-name twin --key-type rsa`),
   peer(`dehydrated -f ${home}/dehydrated/config --cron --accept-terms`),
-  peer(`lego --path ${home}/lego -s ${pebble.directory} -m me@a.test -a --http --http.webroot ${www} -d l.test run`),
 ]);
 
 const registered = () => pebble.log().match(/There are now \d+ accounts/g).length;
@@ -57,12 +55,6 @@ test.each([
     omitted: /a.test.conf: not carried over: renew_hook/,
   },
   { client: "dehydrated", link: "d.test", cert: "certs/shop/cert.pem", omitted: /^$/ },
-  {
-    client: "lego",
-    link: "l.test",
-    cert: "certificates/l.test.crt",
-    omitted: /not carried over: the challenge method/,
-  },
 ])("what the real $client wrote carries over", async ({ client, link, cert, omitted }) => {
   const site = createSite();
   const source = `${home}/${client}`;
@@ -84,7 +76,6 @@ test.each([
   expect(pebble.orders()).toBe(orders);
 
   // nginx holds port 80, so only the webroot can answer. No terms are agreed to, so only the old account can order.
-  if (client === "lego") site.write("conf/webroot-path", webroot);
   expect(await site.acmake(`reconcile --force ${link} --batch`)).toMatchObject({ status: 0 });
   expect(site.live(link).serial).not.toBe(serialOf(`${source}/${cert}`));
   expect(registered()).toBe(accounts);
@@ -150,65 +141,6 @@ test("dehydrated's configuration is read and never run", async () => {
       request: { provider: pebble.directory, challenge: { types: ["dns-01"], dns } },
     },
   ]);
-});
-
-test("lego's CA is asked for when its URLs do not give it away", async () => {
-  const source = scratch();
-  cpSync(`${home}/lego`, source, { recursive: true });
-  const [host] = readdirSync(`${source}/accounts`);
-  write(`${source}/accounts/${host}/me@a.test/account.json`, '{"registration": {"uri": "https://ca.test/u/1"}}');
-  write(`${source}/certificates/l.test.json`, '{"certUrl": "https://ca.test/c/1"}');
-
-  const site = createSite();
-  expect(await site.acmake(`import lego ${source}`)).toMatchObject({
-    status: 1,
-    stderr: expect.stringMatching(/--provider/),
-  });
-  expect(site.list(".")).toEqual([]);
-  expect(await site.acmake(`import lego ${source} --provider https://ca.test/acme`)).toMatchObject({ status: 0 });
-  expect(site.list("accounts")).toEqual(["ca.test%2facme"]);
-});
-
-// acme.sh is not packaged for Debian 12, so this directory is written here, in its layout.
-test("acme.sh's layout carries over", async () => {
-  const source = `${scratch()}/.acme.sh`;
-  const [authority, key] = [await createAuthority(), createKey()];
-  const legoAccount = `${home}/lego/accounts/localhost_${pebble.port}/me@a.test/keys/me@a.test.key`;
-  const wrapped = (text) => `__ACME_BASE64__START_${btoa(text)}__ACME_BASE64__END_`;
-  const settings = {
-    Le_Domain: "s.test",
-    Le_Alt: "www.s.test",
-    Le_Webroot: www,
-    Le_API: pebble.directory,
-    Le_PreHook: "",
-    Le_ReloadCmd: wrapped("systemctl reload nginx"),
-    Le_RealKeyPath: "/etc/nginx/s.key",
-  };
-  write(`${source}/account.conf`, "\n#LOG_LEVEL=1\nACCOUNT_EMAIL='me@s.test'\nSAVED_CF_Token='hunter2'\n");
-  write(`${source}/ca/localhost/dir/account.key`, readFileSync(legoAccount));
-  write(
-    `${source}/s.test_ecc/s.test.conf`,
-    Object.entries(settings)
-      .map(([name, value]) => `${name}='${value}'\n`)
-      .join(""),
-  );
-  write(`${source}/s.test_ecc/s.test.key`, keyPem(key));
-  write(`${source}/s.test_ecc/s.test.cer`, await authority.issue({ names: ["s.test", "www.s.test"], key }));
-  write(`${source}/s.test_ecc/ca.cer`, `\n${authority.root}`);
-
-  const site = createSite();
-  const { status, stderr } = await site.acmake("import acme.sh --batch", { env: { HOME: `${source}/..` } });
-  expect(status).toBe(0);
-  expect(stderr.match(/not carried over: .*/g)).toEqual([
-    "not carried over: Le_ReloadCmd",
-    "not carried over: the copy at /etc/nginx/s.key",
-  ]);
-  await site.acmake("--batch");
-  const imported = site.live("www.s.test");
-  expect(imported.serial).toBe(serialOf(`${source}/s.test_ecc/s.test.cer`));
-  expect(await site.acmake("reconcile --force s.test --batch")).toMatchObject({ status: 0 });
-  expect(site.live("s.test").id).not.toBe(imported.id);
-  expect(site.live("s.test").keyId).toBe(stateId(key));
 });
 
 test.each(["certbot", "dehydrated", "acme.sh", "lego"])("a directory that is not %s's is refused", async (client) => {

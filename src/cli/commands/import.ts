@@ -1,6 +1,5 @@
 import type { KeyObject } from "node:crypto";
 import { abridge } from "../../base/text.ts";
-import { readClient } from "../../import/clients.ts";
 import { parseJwk } from "../../import/json.ts";
 import { parseKey } from "../../pki/keys.ts";
 import { withStore } from "../../store/store.ts";
@@ -13,9 +12,9 @@ export const importCommand = defineCommand({
   usage: "certbot|dehydrated|acme.sh|lego [DIR]",
   summary: "Take over another client's certificates",
   description:
-    "Copies its accounts, keys and certificates, and writes a target for each certificate. DIR is left untouched; by default it is /etc/letsencrypt, /etc/dehydrated, ~/.acme.sh or ./.lego. What cannot be carried over is listed. Nothing is ordered, and the next reconcile makes the links in live/.",
+    "Copies its accounts, keys and certificates, and writes a target for each certificate. DIR is left untouched; by default it is /etc/letsencrypt, /etc/dehydrated, ~/.acme.sh or ./.lego, and it may be the config file of dehydrated or lego 5. What cannot be carried over is listed. Nothing is ordered, and the next reconcile makes the links in live/.",
   flags: {
-    provider: { type: "string", value: "URL", multiple: true, help: "lego's --server, which it does not record" },
+    provider: { type: "string", value: "URL", multiple: true, help: "lego 4's --server, which it does not record" },
   },
   examples: ["acmake import certbot", "acmake import lego /var/lib/lego"],
   run: ({ flags, args: [client = "", directory] }, context) => importClient(context, client, directory, flags.provider),
@@ -75,10 +74,14 @@ async function importClient(
   providers: string[],
 ): Promise<void> {
   const { runtime, stdout, stderr } = context;
+  const { readClient } = await import("../../import/clients.ts");
   const { importFound } = await import("../../import/import.ts");
+  const { withoutRepeats } = await import("../../import/omissions.ts");
   const urls = providers.map((provider) => providerArgument(provider));
-  const found = readClient(client, directory, urls, runtime.report);
-  const imported = await withStore(context, runtime, (store) => importFound(store, found, runtime.report));
+  const imported = await withoutRepeats(runtime.report, async (report) => {
+    const found = readClient(client, directory, urls, report);
+    return withStore(context, runtime, (store) => importFound(store, found, { ...runtime, report }));
+  });
 
   for (const { path, about, added } of imported) {
     const what = path.startsWith("accounts/") ? "account" : path.startsWith("certs/") ? "certificate" : path;
