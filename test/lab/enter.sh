@@ -46,6 +46,8 @@ chmod -R a+rX $lab/acmake $lab/releases
 ln -s $lab/acmake/dist/acmake.cjs $lab/bin/acmake
 touch $lab/bin/node
 mount --bind -o ro "$node" $lab/bin/node
+mkdir $lab/lib # A Node from conda-forge looks for its libraries here.
+[ ! -d "${node%/*}/../lib" ] || mount --bind -o ro "${node%/*}/../lib" $lab/lib
 
 # The packages of test/newer-packages.txt. Their programs come before Debian 12's on PATH.
 mkdir $lab/debian
