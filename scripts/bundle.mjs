@@ -1,16 +1,19 @@
 // The esbuild settings that the command, the library and the single executable share.
 import { createHash } from "node:crypto";
 import { readdirSync, readFileSync } from "node:fs";
-import { join, resolve } from "node:path";
+import { dirname, join, resolve } from "node:path";
 import { build } from "esbuild";
+import { lazyStringWidth } from "./lazy-string-width.mjs";
 
 process.chdir(resolve(import.meta.dirname, ".."));
 
-const hooksAsText = {
-  name: "hooks-as-text",
+/** quickstart installs these files, and has them with it even in the single executable. */
+const shippedAsText = {
+  name: "shipped-as-text",
   setup(bundler) {
-    bundler.onLoad({ filter: /\/hooks\/[^/]+$/ }, ({ path }) =>
-      path.startsWith(`${resolve("hooks")}/`) ? { contents: readFileSync(path), loader: "text" } : undefined,
+    const directories = ["hooks", "packaging/systemd"].map((directory) => resolve(directory));
+    bundler.onLoad({ filter: /\/(hooks|systemd)\/[^/]+$/ }, ({ path }) =>
+      directories.includes(dirname(path)) ? { contents: readFileSync(path), loader: "text" } : undefined,
     );
   },
 };
@@ -49,7 +52,7 @@ export function bundleCommand(options) {
 }
 
 export function bundle(options) {
-  return build({ ...COMMON, ...options, plugins: [hooksAsText] });
+  return build({ ...COMMON, ...options, plugins: [shippedAsText, lazyStringWidth] });
 }
 
 /** The package.json of each package that went into a bundle, with its directory. */

@@ -1,15 +1,13 @@
 // The form of dist/acmake.pack, which src/cli/launcher.ts reads. It holds each chunk's source and V8's code cache for
 // it, then an index in JSON. Its first 32 bytes say where that index is.
 //
-// The pack and the split at import() each save about 100 ms, on every run and on every Tab in a shell. This is the
-// processor time of `reconcile --batch` with one target and nothing due: user plus system, the median of 40 runs taken
-// in turn on two busy cores, under Node 20.20.
+// The pack and the split at import() each save about 100 ms, on every run and on every Tab in a shell. This is what
+// each other form adds to the processor time of `reconcile --batch` with one target and nothing due: user plus system,
+// the median of 40 runs taken in turn on two busy cores, under Node 20.20.
 //
-//   an empty script, for comparison                              32 ms
-//   as built                                                    138 ms
-//   without the code cache, as under another version of Node    180 ms
-//   packed, but with everything loaded at the start             233 ms
-//   one plain bundle, with the same import()s                   236 ms
+//   without the code cache, as under another version of Node    42 ms
+//   packed, but with everything loaded at the start             95 ms
+//   one plain bundle, with the same import()s                   98 ms
 import { basename } from "node:path";
 import { setFlagsFromString } from "node:v8";
 import { Script } from "node:vm";

@@ -5,7 +5,7 @@
 set -eu
 cd "$(dirname "$0")/.."
 suite=forky
-cache=$PWD/.cache/debian
+cache=$PWD/.cache/debian scripts=$PWD/scripts
 
 fail() {
   echo "unpack-debs.sh: $1" >&2
@@ -45,19 +45,7 @@ Dir::State::lists "$work/lists";
 Dir::State::status "/dev/null";
 END
 
-# Usage: find_mirror [APT-OPTION...]
-find_mirror() {
-  # shellcheck disable=SC2016 # apt expands it
-  apt-get "$@" indextargets --format '$(REPO_URI)' 'Label: Debian' | head -n 1
-}
-mirror=$(find_mirror)
-if [ -z "$mirror" ]; then
-  # Only a source's lists say that it is Debian's, and container images come without them.
-  apt-get -c apt.conf -qq update || true
-  mirror=$(find_mirror -c apt.conf)
-fi
-[ -n "$mirror" ] || fail "apt has no Debian mirror among its sources, or cannot reach it"
-
+mirror=$("$scripts/debian-mirror.sh")
 echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $suite main" >sources.list
 cat >>apt.conf <<END
 Dir::Etc::sourcelist "$work/sources.list";

@@ -44,7 +44,7 @@ export function manualPage(commands: Command[]): string {
     ENVIRONMENT: definitions(ENVIRONMENT),
     FILES: ["These are in the state directory.", ...definitions(FILES)],
     EXAMPLES: examples(EXAMPLES),
-    "SEE ALSO": ["SCHEMA.md and the docs directory in acmake's package."],
+    "SEE ALSO": ["SCHEMA.md and the docs directory, in /usr/share/doc/acmake or in acmake's npm package."],
   };
   const body = Object.entries(sections).flatMap(([title, lines]) => [`.SH "${title}"`, ...lines]);
   return [`.TH ACMAKE 1 "" "acmake ${VERSION}" "User Commands"`, ".nh", ".ad l", ...body].join("\n");

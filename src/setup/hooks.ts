@@ -9,6 +9,8 @@ import { findProgram } from "../base/child.ts";
 import { asError, errno } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { isRoot } from "../base/users.ts";
+import { findHooks } from "../hooks/find.ts";
+import { describeSkipped } from "../hooks/skipped.ts";
 import { installFile, readOrEmpty } from "./host.ts";
 import type { Interview, Step } from "./interview.ts";
 
@@ -56,8 +58,15 @@ export async function askHooks({ hookDirs, prompter, expert, attended, runtime }
   }
   return chosen.map(({ name, text }) => {
     const path = find(name) ?? join(home, name);
-    return () => installHook(path, text, runtime.report);
+    return () => {
+      if (name === "reload") warnOfSkipped(hookDirs, runtime.report);
+      return installHook(path, text, runtime.report);
+    };
   });
+}
+
+function warnOfSkipped(hookDirs: string[], report: Report): void {
+  for (const about of describeSkipped(findHooks(hookDirs))) report({ type: "warning", ...about });
 }
 
 async function installHook(path: string, text: string, report: Report): Promise<string> {

@@ -1,5 +1,6 @@
 // Tries a challenge method with made-up tokens, as an order would.
 import { randomBytes } from "node:crypto";
+import { isDeepStrictEqual } from "node:util";
 import { type AcmakeError, asError } from "../base/error.ts";
 import { createHttpSolver } from "../challenge/http/solver.ts";
 import { type Challenge, NO_JOURNAL, type Route, type SolverContext, type Verdict } from "../challenge/solver.ts";
@@ -8,7 +9,7 @@ import { givingWay, HAS_TURN } from "../challenge/turn.ts";
 import { findHooks } from "../hooks/find.ts";
 import { createHookRunner } from "../hooks/run.ts";
 import { openTransport } from "../net/undici.ts";
-import { type ChallengeSettings, firstType } from "../target/target.ts";
+import { type ChallengeSettings, firstType, type Target } from "../target/target.ts";
 import type { MethodAnswers } from "./ask-method.ts";
 import type { Interview } from "./interview.ts";
 import type { WebServer } from "./web-server.ts";
@@ -20,6 +21,7 @@ export interface Trial extends Interview {
   /** As they have been written. */
   settings: ChallengeSettings;
   thumbprint: string;
+  targets: Target[];
 }
 
 export type Proof =
@@ -44,7 +46,12 @@ export async function prove(trial: Trial, server: WebServer | undefined): Promis
   const context: SolverContext = { ...runtime, hooks, openTransport };
   const types = method === "hook" ? settings.types : [firstType(settings)];
   const route: Route = { file: "conf/target", challenge: { ...settings, types, httpSelfTest: true } };
-  const names = testName ? [testName] : (server?.names ?? []);
+  const others = trial.targets.filter(({ challenge }) => !isDeepStrictEqual(challenge, settings));
+  const hasOwnMethod = new Set(others.flatMap(({ names }) => names));
+  const names = testName ? [testName] : (server?.names ?? []).filter((name) => !hasOwnMethod.has(name));
+  if (names.length === 0 && server?.names.length) {
+    return { status: "untested", reason: "the target of each site has a method of its own" };
+  }
 
   let errors: (AcmakeError | undefined)[] = [];
   await givingWay(runtime, { ...trial, batch: !trial.attended }, async (signal) => {

@@ -6,18 +6,20 @@ import { abridge, decodeText } from "../base/text.ts";
 import { isRoot } from "../base/users.ts";
 import { listAccounts } from "../store/accounts.ts";
 import { behindLinks } from "../store/desired.ts";
+import { readSnapshot } from "../store/snapshot.ts";
 import { type Store, withStore } from "../store/store.ts";
 import { type Changes, setKeys } from "../target/edit.ts";
 import { readDefaultsFiles } from "../target/files.ts";
 import { valueAt } from "../target/inherit.ts";
 import { parseDefaults } from "../target/parse.ts";
-import { firstType, type Issuer, type Settings } from "../target/target.ts";
+import { firstType, type Issuer, type Settings, type Target } from "../target/target.ts";
 import { askAlerts, writeAlerts } from "./ask-alerts.ts";
 import { askMethod } from "./ask-method.ts";
 import { askIssuer, askKey, type IssuerAnswers } from "./ask-settings.ts";
 import { stepsForMethod } from "./challenge-lines.ts";
 import { askHooks } from "./hooks.ts";
 import type { Interview } from "./interview.ts";
+import { linkManual } from "./manual.ts";
 import { type Proof, prove, type Trial } from "./prove.ts";
 import { askRedirectorUnit, askRenewalJob, commandFor } from "./services.ts";
 import { findWebServer } from "./web-server.ts";
@@ -57,6 +59,7 @@ export async function quickstart(options: QuickstartOptions): Promise<void> {
     ...(await askHooks(interview)),
     ...(await askRenewalJob(interview)),
     ...(answers.method === "redirector" ? [await askRedirectorUnit(interview, server?.program)] : []),
+    ...linkManual(),
   ];
   const contact = issuer.changes["request.account.email"] ?? settings.issuers[0].email;
   const alertsTo = await askAlerts(interview, typeof contact === "string" ? contact : undefined);
@@ -78,12 +81,13 @@ export async function quickstart(options: QuickstartOptions): Promise<void> {
   say(done.join("\n"));
   if (alertsTo) say(`To see that mail reaches you: ${commandFor(options, "test-alert")}`);
 
-  const proof = await guideToProof({ ...interview, answers, settings: written.challenge, thumbprint }, say);
+  const { targets } = await readSnapshot(stateDir);
+  const proof = await guideToProof({ ...interview, answers, settings: written.challenge, thumbprint, targets }, say);
   if (!isRoot()) say('Reloading a service takes root: see "Without root" in docs/getting-started.md.');
   if (server?.root && answers.webroot?.startsWith(server.root)) {
     say(`Challenges go into ${server.root}.\nFor a site with another root, give want --webroot DIR.`);
   }
-  say(...conclusion(options, proof));
+  say(...conclusion(options, proof, targets));
 }
 
 /** Tests the method. If that fails it says what the web server needs, and offers to test once more. */
@@ -104,22 +108,28 @@ async function guideToProof(trial: Trial, say: QuickstartOptions["say"]): Promis
   return again ? prove(trial, await findWebServer(runtime.signal)) : proof;
 }
 
-function conclusion(options: QuickstartOptions, proof: Proof): string[] {
+function conclusion(options: QuickstartOptions, proof: Proof, targets: Target[]): string[] {
   const names = proof.status === "untested" ? [] : proof.names;
-  const [name = "example.com"] = names;
-  const command = (word: string): string => `    ${commandFor(options, word, name)}`;
+  const wanted = new Set(targets.flatMap((target) => target.names));
+  const name = names.find((each) => !wanted.has(each)) ?? (targets.length === 0 ? "example.com" : undefined);
+  const command = (...words: string[]): string => `    ${commandFor(options, ...words)}`;
+  const forTargets = targets.length > 0 ? ["To test the targets that you have:", command("check")] : [];
   const forNames = names.length > 0 ? ` for ${abridge(names)}` : "";
   if (proof.status === "passed") {
-    return [`Done: a test challenge got through${forNames}. To get a certificate:`, command("want")];
+    const done = `Done: a test challenge got through${forNames}.`;
+    return [...(name ? [`${done} To get a certificate:`, command("want", name)] : [done]), ...forTargets];
   }
   const describe = ({ message, details, hint }: AcmakeError): string =>
     [`Not done yet: a test challenge failed${forNames}.`, message, ...details, ...(hint ? [`hint: ${hint}`] : [])].join(
       "\n  ",
     );
+  const forName = name
+    ? ["Once it is in place, test it and get a certificate:", `${command("check", name)}\n${command("want", name)}`]
+    : [];
   return [
     proof.status === "failed" ? describe(proof.error) : `Not done yet: the method is untested, as ${proof.reason}.`,
-    "Once it is in place, test it and get a certificate:",
-    `${command("check")}\n${command("want")}`,
+    ...forName,
+    ...forTargets,
   ];
 }
 

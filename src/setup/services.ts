@@ -11,11 +11,12 @@ import { DAY, formatDuration } from "../base/time.ts";
 import { isRoot } from "../base/users.ts";
 import { hashId } from "../pki/id.ts";
 import { STANDARD_WEBROOT } from "../target/target.ts";
-import { cronCommand, ownCommand, unitCommand } from "./command-line.ts";
+import { cronCommand, ownCommand } from "./command-line.ts";
 import { findJobs, findRedirector, longestWait, type RenewalJob, runsAcmetool } from "./find-jobs.ts";
-import { installFile, readOrEmpty, runTool } from "./host.ts";
+import { installFile, mayWrite, readOrEmpty, runTool } from "./host.ts";
 import type { Interview, Step } from "./interview.ts";
 import { hasSystemd, UNIT_DIR, userCrontab } from "./schedulers.ts";
+import { canProvide, provide, REDIRECTOR, redirectorUnits, renewalUnits } from "./units.ts";
 
 /** Settings that reaching the CA may depend on, and that a scheduler does not pass on. */
 const ENVIRONMENT = ["HTTPS_PROXY", "https_proxy", "SSL_CERT_FILE", "SSL_CERT_DIR", "NODE_EXTRA_CA_CERTS"];
@@ -83,7 +84,7 @@ function keepJob(job: RenewalJob, report: Report): string {
   if (job.missing) {
     warn(`this job runs ${job.missing}, which does not exist`, "correct it, or remove it and run quickstart again");
   } else if (runsAcmetool(job)) {
-    const hint = `link ${job.program} to acmake, or remove the job and run quickstart again`;
+    const hint = "turn the job off and run quickstart again, or have it run acmake";
     warn("this job runs acmetool itself, which ignores the settings that only acmake has", hint);
   }
   if ((job.interval ?? 0) > DAY) {
@@ -92,46 +93,19 @@ function keepJob(job: RenewalJob, report: Report): string {
   return `Kept the job in ${job.file}, and added no second one`;
 }
 
-/** DIR/acmake, unless that belongs to another state directory or to the administrator. */
-function freeName(dir: string, suffixes: string[], marker: string): string {
-  const isFree = (name: string): boolean =>
-    suffixes.every(
-      (suffix) => !existsSync(`${dir}/${name}${suffix}`) || readOrEmpty(`${dir}/${name}${suffix}`).includes(marker),
-    );
+/** "acmake", unless that belongs to another state directory, the package or the administrator. */
+function freeName(isFree: (name: string) => boolean): string {
   let name = "acmake";
   for (let number = 2; !isFree(name); number++) name = `acmake-${number}`;
   return name;
 }
 
 function timer({ command, marker, minute }: NewJob): Step {
-  const name = freeName(UNIT_DIR, [".service", ".timer"], marker);
-  const service = `${marker}
-[Unit]
-Description=Obtain and renew TLS certificates
-Wants=network-online.target
-After=network-online.target
-
-[Service]
-Type=oneshot
-ExecStart=${unitCommand(command)}
-`;
-  const timer = `${marker}
-[Unit]
-Description=Obtain and renew TLS certificates, hourly
-
-[Timer]
-OnCalendar=*-*-* *:${String(minute).padStart(2, "0")}:00
-Persistent=true
-
-[Install]
-WantedBy=timers.target
-`;
+  const name = freeName((each) => canProvide(renewalUnits(each, command, minute), marker));
   return async () => {
-    await installFile(`${UNIT_DIR}/${name}.service`, service);
-    await installFile(`${UNIT_DIR}/${name}.timer`, timer);
-    await runTool("systemctl", ["daemon-reload"]);
+    const directory = await provide(renewalUnits(name, command, minute), marker);
     await runTool("systemctl", ["enable", "--now", `${name}.timer`]);
-    return `Installed and started ${UNIT_DIR}/${name}.timer`;
+    return `${directory === UNIT_DIR ? "Installed" : "Enabled"} and started ${directory}/${name}.timer`;
   };
 }
 
@@ -145,7 +119,7 @@ function cronJob({ command, marker, minute }: NewJob): Step {
   return async () => {
     if (!findProgram("crontab")) refuse("cron is not installed");
     if (inCronD) {
-      const path = `/etc/cron.d/${freeName("/etc/cron.d", [""], marker)}`;
+      const path = `/etc/cron.d/${freeName((name) => mayWrite(`/etc/cron.d/${name}`, marker))}`;
       await installFile(path, text);
       return `Installed the cron job ${path}`;
     }
@@ -158,49 +132,27 @@ function cronJob({ command, marker, minute }: NewJob): Step {
   };
 }
 
-const REDIRECTOR_NAME = "acmake-redirector.service";
-const REDIRECTOR_PATH = `${UNIT_DIR}/${REDIRECTOR_NAME}`;
 const REDIRECTOR_MARKER = "# Written by acmake quickstart.";
 
 /** `holder` is the program that has port 80 now, if any. */
 export async function askRedirectorUnit({ prompter }: Interview, holder: string | undefined): Promise<Step> {
-  const isOurs = !existsSync(REDIRECTOR_PATH) || readOrEmpty(REDIRECTOR_PATH).includes(REDIRECTOR_MARKER);
+  const command = [...ownCommand(), "redirector", "--service.uid=daemon", `--path=${STANDARD_WEBROOT}`];
+  const units = redirectorUnits(command);
+  const isFree = canProvide(units, REDIRECTOR_MARKER);
   const existing = findRedirector();
-  if (existing && !(existing.missing && existing.file === REDIRECTOR_PATH && isOurs)) {
+  if (existing && !(existing.missing && existing.file === `${UNIT_DIR}/${REDIRECTOR}` && isFree)) {
     return async () => `Kept the redirector in ${existing.file}`;
   }
-  const command = [...ownCommand(), "redirector", "--service.uid=daemon", `--path=${STANDARD_WEBROOT}`];
   const id = "acmetool-quickstart-install-redirector-systemd";
   const message = "Install the redirector as a systemd service?";
-  if (!isRoot() || !hasSystemd() || !isOurs || !(await prompter.confirm({ id, message, initial: true }))) {
+  if (!isRoot() || !hasSystemd() || !isFree || !(await prompter.confirm({ id, message, initial: true }))) {
     return async () => `Have root start the redirector at boot:\n    ${command.map(shellWord).join(" ")}`;
   }
-  const unit = `${REDIRECTOR_MARKER}
-[Unit]
-Description=Answer ACME challenges and redirect HTTP to HTTPS
-After=network.target
-
-[Service]
-Type=notify
-# systemd-notify speaks for the redirector.
-NotifyAccess=all
-ExecStart=${unitCommand(command)}
-Restart=on-failure
-RestartSec=5
-NoNewPrivileges=yes
-PrivateDevices=yes
-ProtectSystem=full
-
-[Install]
-WantedBy=multi-user.target
-`;
   return async () => {
-    await installFile(REDIRECTOR_PATH, unit);
-    await runTool("systemctl", ["daemon-reload"]);
+    const path = `${await provide(units, REDIRECTOR_MARKER)}/${REDIRECTOR}`;
     // Enabled now, it would race the web server for the port at the next boot.
-    if (holder)
-      return `Installed ${REDIRECTOR_PATH}. Once ${holder} has left port 80:\n    systemctl enable --now ${REDIRECTOR_NAME}`;
-    await runTool("systemctl", ["enable", "--now", REDIRECTOR_NAME]);
-    return `Installed and started ${REDIRECTOR_PATH}`;
+    if (holder) return `Installed ${path}. Once ${holder} has left port 80:\n    systemctl enable --now ${REDIRECTOR}`;
+    await runTool("systemctl", ["enable", "--now", REDIRECTOR]);
+    return `Installed and started ${path}`;
   };
 }

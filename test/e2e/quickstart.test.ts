@@ -322,3 +322,16 @@ test("a missing or bad answer, refused terms or a broken conf/target is explaine
   expect(site.read("conf/target")).toBe("request: [");
   expect(shim.requests("newAccount")).toEqual([]);
 });
+
+test("it leaves to check the sites whose targets have a method of their own, and suggests no want for them", async () => {
+  const site = createSite(pebble);
+  const sites = ["own", "new"].map((name) => `server { listen 80; server_name ${name}.test; root /var/www/${name}; }`);
+  await startNginx(sites.join("\n"));
+  const webroot = (name) => `/var/www/${name}/.well-known/acme-challenge`;
+  site.target("own.test", undefined, { challenge: { "webroot-paths": [webroot("own")] } });
+
+  const { stdout } = await quickstart(site, pebble, { "choose-method": "webroot", "webroot-path": webroot("new") });
+  expect(stdout).toMatch(/Done: a test challenge got through for new\.test\..* want new\.test\n.*targets.* check\n$/s);
+  site.target("new.test");
+  expect((await quickstart(site, pebble)).stdout).toMatch(/got through for new\.test\.\n\n.*targets.*\n\n.* check\n$/);
+});

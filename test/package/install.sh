@@ -1,6 +1,6 @@
 #!/bin/sh
 # Usage: install.sh CHECKOUT
-# Installs acmake into the current directory in each way that the README gives, from the files as they are now.
+# Installs acmake into the current directory in each way that docs/installing.md gives, from the files as they are now.
 set -eu
 here=$PWD
 export npm_config_audit=false npm_config_fund=false npm_config_prefer_offline=true
@@ -16,7 +16,11 @@ npm install --global --install-links --prefix "$here/from-git" "git+file://$PWD"
 
 npm pack --pack-destination "$here"
 npm run build:executable -- "$here/executable/acmake"
+# With the usual compression this would take a minute.
+DPKG_DEB_COMPRESSOR_LEVEL=0 npm run build:deb
+mv build/acmake_*.deb "$here/acmake.deb"
 cd "$here"
 rm -rf source
 npm install --global --prefix "$here/from-tarball" ./acmake-*.tgz
 npm install --prefix "$here/program" ./acmake-*.tgz
+"$1/test/package/image.sh"

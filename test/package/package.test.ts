@@ -1,4 +1,5 @@
-import { readFileSync } from "node:fs";
+import { readFileSync, rmSync } from "node:fs";
+import { dirname } from "node:path";
 import { beforeAll, expect, inject, test } from "vitest";
 import { CHECKOUT, createSite, NODE, PEBBLE_TERMS, run, startDns, startPebble, waitFor, write } from "../lab/index.ts";
 
@@ -17,6 +18,21 @@ test.each(["from-tarball", "from-git"])("installed %s, the command obtains a cer
   const site = createSite();
   expect(await run(want(`${installed}/${way}/bin/acmake`), { env: environment(site) })).toMatchObject({ status: 0 });
   expect(site.live("a.test").names).toEqual(["a.test"]);
+});
+
+test("man finds the page after npm's global install, or after quickstart where npm links none", async () => {
+  const prefix = `${installed}/from-tarball`;
+  const site = createSite(pebble);
+  const env = { ...environment(site), PATH: `${prefix}/bin:${dirname(NODE)}:/usr/bin` };
+  const found = { status: 0, stdout: expect.stringContaining("make for TLS certificates") };
+  const [npm] = (await run(["sh", "-c", "npm --version"], { env: process.env })).stdout.split(".");
+  expect((await run("man acmake", { env })).status).toBe(Number(npm) < 12 ? 0 : 16);
+
+  rmSync(`${prefix}/share`, { recursive: true, force: true });
+  site.write("conf/responses", { "acmetool-quickstart-install-cronjob": false });
+  expect((await run("acmake quickstart --batch", { env })).stdout).toContain("Linked the manual page");
+  expect(await run("man acmake", { env })).toMatchObject(found);
+  expect((await run("acmake quickstart --batch", { env })).stdout).not.toContain("manual page");
 });
 
 test("the single executable sets itself up and obtains a certificate, with no Node on the host", async () => {

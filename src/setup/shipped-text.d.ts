@@ -1,4 +1,4 @@
-// The build turns an import of one of the shipped scripts in hooks/ into its text.
+// The build turns an import of a shipped hook or unit into its text.
 declare module "*/hooks/reload" {
   const text: string;
   export default text;
@@ -12,6 +12,10 @@ declare module "*/hooks/pkcs12" {
   export default text;
 }
 declare module "*/hooks/remote" {
+  const text: string;
+  export default text;
+}
+declare module "*.service" {
   const text: string;
   export default text;
 }
