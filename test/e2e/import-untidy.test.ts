@@ -25,6 +25,11 @@ const [accountKey, rsaKey] = [createKey(), createKey("rsa")];
 const LETSENCRYPT = "https://acme-v02.api.letsencrypt.org/directory";
 const EXPIRED = { notBefore: "-100d", notAfter: "-10d" };
 
+// The other client would have registered its account.
+const registrar = createSite(pebble);
+await registrar.acmake(["import-pem-account", pebble.directory, registrar.write("../key", keyPem(accountKey))]);
+await registrar.acmake("want first.test --batch");
+
 /** Writes a certificate's four files, and returns its serial number. */
 async function writeFiles(fileOf, names, { key = createKey(), issuer = authority, ...dates } = {}) {
   const cert = await issuer.issue({ names, key, ...dates });
