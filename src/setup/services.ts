@@ -16,7 +16,7 @@ import { findJobs, findRedirector, longestWait, type RenewalJob, runsAcmetool } 
 import { installFile, mayWrite, readOrEmpty, runTool } from "./host.ts";
 import type { Interview, Step } from "./interview.ts";
 import { hasSystemd, UNIT_DIR, userCrontab } from "./schedulers.ts";
-import { canProvide, provide, REDIRECTOR, redirectorUnits, renewalUnits } from "./units.ts";
+import { canProvide, isMasked, provide, REDIRECTOR, redirectorUnits, renewalUnits } from "./units.ts";
 
 /** Settings that reaching the CA may depend on, and that a scheduler does not pass on. */
 const ENVIRONMENT = ["HTTPS_PROXY", "https_proxy", "SSL_CERT_FILE", "SSL_CERT_DIR", "NODE_EXTRA_CA_CERTS"];
@@ -105,7 +105,9 @@ function timer({ command, marker, minute }: NewJob): Step {
   return async () => {
     const directory = await provide(renewalUnits(name, command, minute), marker);
     await runTool("systemctl", ["enable", "--now", `${name}.timer`]);
-    return `${directory === UNIT_DIR ? "Installed" : "Enabled"} and started ${directory}/${name}.timer`;
+    const masked = ["acmake.timer", "acmake.service"].find(isMasked);
+    const done = `${directory === UNIT_DIR ? "Installed" : "Enabled"} and started ${directory}/${name}.timer`;
+    return masked ? `${done}, as ${masked} is masked` : done;
   };
 }
 

@@ -1,5 +1,5 @@
 // Provides acmake's systemd units: the Debian package's where they fit, else the same with another command in /etc.
-import { existsSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import renewal from "../../packaging/systemd/acmake.service";
 import redirector from "../../packaging/systemd/acmake-redirector.service";
 import { unitCommand } from "./command-line.ts";
@@ -46,6 +46,11 @@ function withCommand(text: string, command: string[]): string {
 /** Whether systemd takes these names from the package, as nothing in /etc hides them. */
 function isPackaged(units: Units): boolean {
   return existsSync(`${PACKAGE_DIR}/${units[0].name}`) && !units.some(({ name }) => existsSync(`${UNIT_DIR}/${name}`));
+}
+
+/** As systemctl mask leaves it: a link to /dev/null. */
+export function isMasked(name: string): boolean {
+  return statSync(`${UNIT_DIR}/${name}`, { throwIfNoEntry: false })?.isCharacterDevice() === true;
 }
 
 /** `marker` is the comment by which quickstart knows a unit as its own. */

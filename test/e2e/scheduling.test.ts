@@ -166,6 +166,14 @@ test("under systemd it installs a timer and the redirector's unit, which systemd
   await redirector.until(() => redirector.stderr.includes("listening on :80"));
 });
 
+test("a masked timer stays so, and quickstart says why its own has another name", async () => {
+  forgetJobs();
+  symlinkSync("/dev/null", `${UNITS}/acmake.timer`);
+  const { stdout } = await quickstart(createSite(), pebble, JOB, { env: pretendSystemd().env });
+  expect(stdout).toContain(`started ${UNITS}/acmake-2.timer, as acmake.timer is masked\n`);
+  expect(read(`${UNITS}/acmake.timer`)).toBe("");
+});
+
 test("another user gets a line in their crontab, and can reload through sudo", async () => {
   const site = createSite();
   await run("useradd --uid 4242 --user-group operator1");
