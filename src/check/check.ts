@@ -24,7 +24,7 @@ import { checkIssuer, contactCa } from "./ca.ts";
 import { checkCaa } from "./caa.ts";
 import type { CaContact, CheckContext } from "./context.ts";
 import { type Finding, finding } from "./finding.ts";
-import { checkHooks, checkTimer, checkUser } from "./machine.ts";
+import { checkHooks, checkKeys, checkTimer, checkUser } from "./machine.ts";
 import { isNewTarget, newTargetFindings, titleOf } from "./new-target.ts";
 import { type Rehearsal, rehearse } from "./rehearse.ts";
 import { probeNames, routeFindings } from "./route.ts";
@@ -112,6 +112,7 @@ export async function check(survey: Survey, options: CheckOptions, runtime: Runt
         finding("alerts", item.severity === "error" ? "failed" : "warning", item),
       ),
       ...checkUser(stateDir),
+      ...checkKeys(stateDir),
       ...(await checkStorage(stateDir, active, runtime.signal)),
       ...(await contactFindings(contacts, active)),
       ...hookFindings.filter(({ status }) => status !== "ok" || failedHooks.size === 0),

@@ -1,6 +1,6 @@
-// Checks what renewals need from this machine: the right user, hooks that can start, and a timer.
-import { accessSync, constants, statSync } from "node:fs";
-import { basename, join } from "node:path";
+// Checks what renewals need from this machine: the right user, private keys, hooks that can start, and a timer.
+import { accessSync, constants, existsSync, realpathSync, statSync } from "node:fs";
+import { basename, join, resolve } from "node:path";
 import { outputLines, runChild, searchPath } from "../base/child.ts";
 import type { Message } from "../base/events.ts";
 import { abridge } from "../base/text.ts";
@@ -14,6 +14,9 @@ import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import { hasDaemon, oftenEnough, TRIES } from "../plan/schedule.ts";
 import type { Survey } from "../run/survey.ts";
 import { findJobs, longestWait, type RenewalJob, runsAcmetool } from "../setup/find-jobs.ts";
+import { conform } from "../store/conform.ts";
+import { describeOpenKeys, isEnclosed, warnOfOtherOwners } from "../store/exposure.ts";
+import { readPermissions } from "../store/permissions.ts";
 import { lastRun } from "../store/runs.ts";
 import { type Finding, finding } from "./finding.ts";
 
@@ -22,6 +25,18 @@ export function checkUser(stateDir: string): Finding[] {
   if (isRoot() || owner === undefined || owner === process.geteuid?.()) return [];
   const message = "belongs to another user, who may open ports, webroots and secrets that this one cannot";
   return [finding("route", "warning", { subject: stateDir, message, hint: "run check as the user who renews" })];
+}
+
+/** Whether others can read a key, as after a restore. */
+export function checkKeys(stateDir: string): Finding[] {
+  if (!existsSync(stateDir)) return [];
+  const root = resolve(stateDir);
+  const tree = { root, permissions: readPermissions(root), report: () => {} };
+  // A run may be at work there, and its files have the modes of where they are going.
+  const isSettled = (path: string): boolean => path === "tmp";
+  const { exposures } = conform(tree, ["."], { keysOnly: true, dryRun: true, isSettled });
+  const open = describeOpenKeys(isEnclosed(realpathSync.native(root)) ? [] : exposures);
+  return [...open, ...warnOfOtherOwners(root, tree.permissions)].map((about) => finding("target", "warning", about));
 }
 
 /** No hook is really run, because one that does not look at its arguments would act on any event. */

@@ -42,10 +42,14 @@ interface Options {
   secrets?: string[];
   /** Leaves alone all that holds no key. */
   keysOnly?: boolean;
+  /** Changes nothing, and only finds the `exposures`. */
+  dryRun?: boolean;
 }
 
 interface Outcome {
   errors: AcmakeError[];
+  /** The keys that were open. */
+  exposures: Exposure[];
   /** Nothing is left that the next run has to look at and report again. */
   complete: boolean;
 }
@@ -80,7 +84,7 @@ const MOVABLE = ["accounts", "certs", "keys"];
 
 /** Conforms `paths` and all below them. It follows no link but to those, and reports the keys that it has had to close. */
 export function conform({ root, permissions, report }: Tree, paths: string[], options: Options = {}): Outcome {
-  const { isSettled, secrets = [], keysOnly = permissions.error !== undefined } = options;
+  const { isSettled, dryRun, secrets = [], keysOnly = permissions.error !== undefined } = options;
   const top = realpathSync.native(root);
   const usual = lstatSync(top);
   const moved = new Map(MOVABLE.flatMap((name) => findMoved(top, name)));
@@ -126,8 +130,9 @@ export function conform({ root, permissions, report }: Tree, paths: string[], op
     const group = isInGroup(stats.gid) && isKeyPath(path) ? "acmake's own group" : "its group";
     const readers = excess & OTHERS_READ ? "other users" : group;
     try {
-      const mode = change(entry, stats, goal);
-      if (excess) exposures.push({ path, readers, ...(mode & excess && { obstacle: NO_MODES }) });
+      const mode = dryRun ? goal.mode : change(entry, stats, goal);
+      const groupKeeps = (mode & GROUP_READ) !== 0 && !ruleFor(permissions, path).explicit;
+      if (excess) exposures.push({ path, readers, groupKeeps, ...(mode & excess && { obstacle: NO_MODES }) });
       // A new volume is often handed over as an empty directory with mode 0777.
       else if (stats.mode & ~mode & OTHERS_WRITE && path !== ".") wereWritable.push(path);
     } catch (error) {
@@ -189,7 +194,7 @@ export function conform({ root, permissions, report }: Tree, paths: string[], op
   const unexplained = real.filter((key) => !foreign.some(({ owner }) => owner === key.owner));
   const all = [...mergeAlike(errors), ...explainForeign(root, foreign, real), ...reportExposures(unexplained, report)];
   warnOfWritable(wereWritable, report);
-  return { errors: all, complete: all.length === 0 && !exposures.some(({ obstacle }) => obstacle) };
+  return { errors: all, exposures, complete: all.length === 0 && !exposures.some(({ obstacle }) => obstacle) };
 }
 
 /** The name and its real path, if it is a link that root or this user has made. Another's could lead root anywhere. */

@@ -1,15 +1,19 @@
 // What is said about keys that more users could read than should, and other files that had the wrong mode.
 import { statSync } from "node:fs";
-import { dirname } from "node:path";
+import { dirname, join } from "node:path";
 import { groupBy } from "../base/collections.ts";
 import { AcmakeError } from "../base/error.ts";
-import { type Report, warn } from "../base/events.ts";
+import { type Message, type Report, warn } from "../base/events.ts";
+import { unlessUnreadable } from "../base/read.ts";
 import { abridge, shellWord } from "../base/text.ts";
-import { userName } from "../base/users.ts";
+import { isRoot, userName } from "../base/users.ts";
+import { type Permissions, ruleFor } from "./permissions.ts";
 
 export interface Exposure {
   path: string;
   readers: "other users" | "its group" | "acmake's own group";
+  /** It has a group of its own, which may be a server's and so was not shut out. */
+  groupKeeps?: boolean;
   /** Why they still can. */
   obstacle?: string;
   /** The other user who owns it, if that is why. */
@@ -34,7 +38,8 @@ export function isEnclosed(directory: string): boolean {
 /** One message for all the keys that fared alike, as a restore opens thousands. Returns those that are errors. */
 export function reportExposures(exposures: Exposure[], report: Report): AcmakeError[] {
   const errors: AcmakeError[] = [];
-  for (const [first, ...rest] of groupBy(exposures, (each) => `${each.readers} ${each.obstacle}`).values()) {
+  for (const alike of groupBy(exposures, (each) => `${each.readers} ${each.obstacle}`).values()) {
+    const [first, ...rest] = alike;
     if (!first) continue;
     const { path: subject, readers, obstacle } = first;
     const details = likewise(rest.map(({ path }) => path));
@@ -48,6 +53,8 @@ export function reportExposures(exposures: Exposure[], report: Report): AcmakeEr
       else errors.push(error);
     } else {
       const message = `${readers} could read a private key in it, so its mode was narrowed`;
+      const shared = alike.flatMap(({ path, groupKeeps }) => (groupKeeps ? path : []));
+      if (shared.length > 0) details.push(`its group can still read ${abridge(shared, 8)}`);
       const hint =
         "if a key may have been copied, run: acmake revoke --reason key-compromise NAME; to share one, use conf/perm";
       report(
@@ -56,6 +63,32 @@ export function reportExposures(exposures: Exposure[], report: Report): AcmakeEr
     }
   }
   return errors;
+}
+
+/** For a command that changes nothing. */
+export function describeOpenKeys(exposures: Exposure[]): Message[] {
+  const harmful = exposures.filter(({ readers }) => readers !== "acmake's own group");
+  return [...groupBy(harmful, ({ readers }) => readers)].map(([readers, those]) => {
+    const [subject, ...rest] = those.map(({ path }) => path);
+    const hint = "acmake reconcile closes it";
+    return { subject, message: `${readers} can read a private key in it`, details: likewise(rest), hint };
+  });
+}
+
+/**
+ * A backup that a user unpacked, or that came from a host with other user IDs, leaves root's keys with that user.
+ * They are not taken back, as it could as well be that user who renews here.
+ */
+export function warnOfOtherOwners(root: string, permissions: Permissions): Message[] {
+  if (!isRoot() || permissions.error || permissions.owner.uid !== undefined) return [];
+  const ownerOf = (path: string): number => unlessUnreadable(() => statSync(join(root, path)).uid) ?? 0;
+  const given = ["accounts", "keys"].filter((path) => ownerOf(path) && ruleFor(permissions, path).uid === undefined);
+  return [...groupBy(given, ownerOf)].map(([uid, [subject, ...rest]]) => {
+    const [owner, top] = [userName(uid), shellWord(root)];
+    const hint = `if root renews here, run: chown -R root: ${top}; if ${owner} does, run: chown ${uid} ${top}; to share keys, use conf/perm`;
+    const message = `belongs to ${owner}, who can read the private keys in it`;
+    return { subject, message, details: likewise(rest), hint };
+  });
 }
 
 /** Whoever could write there could have chosen what acmake orders, and which files it writes and removes. */

@@ -39,7 +39,7 @@ function closeToOthers(fd: number, path: string, owner: Owner): void {
   // A hard link, or a symlink in the place of .acmake/, may lead to any file.
   if (stats.nlink > 1 || !isAt(fd, join(realpathSync.native(root), relative(root, path)))) return;
   try {
-    grant(fd, { ...owner, mode: stats.mode & 0o007 ? 0o600 : stats.mode & 0o777 });
+    grant(fd, { ...owner, mode: stats.mode & 0o007 ? 0o600 : (stats.mode & 0o777) | 0o600 });
   } catch {
     // It works all the same. If the file system is at fault, the first write says so.
   }

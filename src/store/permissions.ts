@@ -1,13 +1,15 @@
 // The modes and owners that files in the state directory should have: the defaults, and the lines of conf/perm.
-import { type Stats, statSync } from "node:fs";
+import { lstatSync, type Stats, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
-import { readText } from "../base/read.ts";
+import { readText, unlessUnreadable } from "../base/read.ts";
 import { findGroup, findUser, isRoot } from "../base/users.ts";
 import type { Access } from "../base/write.ts";
 import { requireUtf8 } from "../target/files.ts";
 
 export const DIRECTORIES = ["accounts", "certs", "conf", "desired", "keys", "live", "tmp"];
+
+const GROUP_WRITE = 0o020;
 
 export type Owner = Pick<Access, "uid" | "gid">;
 
@@ -52,9 +54,16 @@ export function readPermissions(root: string): Permissions {
   } catch (error) {
     found = { rules: parseRules(""), error: asError(error) };
   }
-  const stats = statSync(root, { throwIfNoEntry: false });
+  const stats = findHolder(root, found);
   const { uid = stats?.uid, gid = stats?.gid } = ruleFor(found, ".");
   return { ...found, owner: uid && isRoot() ? { uid, gid } : {} };
+}
+
+/** What shows whose state this is. A volume is root's and open to a group, so there it is the accounts that do. */
+function findHolder(root: string, rules: Pick<Permissions, "rules">): Stats | undefined {
+  const top = statSync(root, { throwIfNoEntry: false });
+  const isVolume = top?.uid === 0 && (top.mode & GROUP_WRITE) !== 0 && ruleFor(rules, "accounts").uid === undefined;
+  return (isVolume ? unlessUnreadable(() => lstatSync(join(root, "accounts"))) : undefined) ?? top;
 }
 
 /** No rule applies at or below a name that starts with a dot, as in acmetool; nor to the file system's own directory. */
@@ -95,9 +104,11 @@ export function accessFor(permissions: Permissions, path: string, kind: "file" |
   const rule = ruleFor(permissions, path);
   const mode = kind === "file" ? rule.fileMode : rule.directoryMode;
   const fallback: Owner = old && isRoot() ? old : permissions.owner;
-  // Someone who narrowed a file by hand may have put a secret in it.
+  const isOthersVolume = path === "." && old?.uid === 0 && permissions.owner.uid !== undefined;
   const executable = (mode & 0o444) >> 2;
-  const narrowed = old && !rule.explicit ? old.mode & (mode | executable | 0o7000) : mode;
+  const allowed = mode | executable | 0o7000 | (isOthersVolume ? GROUP_WRITE : 0);
+  // Someone who narrowed a file by hand may have put a secret in it.
+  const narrowed = old && !rule.explicit ? old.mode & allowed : mode;
   return { mode: narrowed, uid: rule.uid ?? fallback.uid, gid: rule.gid ?? fallback.gid };
 }
 

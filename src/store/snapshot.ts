@@ -14,6 +14,7 @@ import {
   type StoredCertificate,
 } from "./certificate-reader.ts";
 import { conform } from "./conform.ts";
+import { warnOfOtherOwners } from "./exposure.ts";
 import { isId } from "./keys.ts";
 import { applyChanges, type Ledgers, readFormat, readLedgers } from "./ledgers.ts";
 import { readLive } from "./live.ts";
@@ -83,7 +84,7 @@ export async function takeSnapshot(store: Store, mayRelink = true): Promise<Snap
 
   store.conformed = true;
   store.problems.push(...errors);
-  snapshot.warnings.push(...secrets.flatMap(warnIfExposed));
+  snapshot.warnings.push(...secrets.flatMap(warnIfExposed), ...warnOfOtherOwners(root, store.permissions));
   // Modes are not checked again for what is cached, so a fault in them must keep the cache from being written.
   if (complete && !store.permissions.error) await Promise.allSettled([writeCache(store, cache)]);
   return snapshot;

@@ -77,6 +77,33 @@ test("whatever copied it, one run gives a directory its links back and closes it
   expect(pebble.orders()).toBe(orders);
 });
 
+test("check names the keys that a restore has left open, and leaves their closing to a run", async () => {
+  const site = createSite(pebble);
+  await site.seed(["a.test"]);
+  await sh(site, `cp -rL live/a.test backup; chgrp -R ${NOBODY} backup; chmod -R a+rX .`);
+  const open = await openKeys(site);
+  const { status, stdout } = await site.acmake("check");
+  expect([status, await openKeys(site)]).toEqual([0, open]);
+  expect(stdout).toMatch(/other users can read a private key in it\n.*the same goes for .*privkey\n.*acmake reconcile/);
+
+  expect((await site.acmake("--batch")).stderr).toMatch(/its group can still read backup\/privkey\n/);
+  expect((await site.acmake("check")).stdout).not.toContain("private key");
+});
+
+test("keys that a restore has left with another user are named, until the directory or conf/perm says whose they are", async () => {
+  const site = createSite(pebble);
+  await site.acmake("want a.test --batch");
+  await sh(site, `chown -hR ${NOBODY} *`);
+  const named =
+    /accounts: belongs to nobody, who can read the private keys in it\n.*goes for keys\n.*(chown -R root: \S+);/;
+  expect((await site.acmake("check")).stdout).toMatch(named);
+  const { status, stderr } = await site.acmake("--batch");
+  expect([status, stderr]).toEqual([0, expect.stringMatching(named)]);
+
+  await sh(site, `${named.exec(stderr)?.[1]}; echo 'keys 0600 0700 ${NOBODY} -' >conf/perm`);
+  for (const _ of ["first", "second"]) expect(await site.acmake("--batch")).toMatchObject(QUIET);
+});
+
 test("a script that is not executable is named where it would have run, and stays switched off", async () => {
   const site = createSite(pebble);
   await site.seed(["a.test"]);

@@ -250,6 +250,17 @@ test("root, in another user's directory, leaves it that user's", async () => {
   expect(await site.acmake("want a.test --batch")).toMatchObject(QUIET);
   expect(tree(site).filter((path) => statSync(site.path(path)).uid !== NOBODY)).toEqual([]);
   expect(await site.acmake("--batch", { uid: NOBODY })).toMatchObject(QUIET);
+
+  // A volume is root's, and open to the user's group.
+  chownSync(site.state, 0, NOBODY);
+  chmodSync(site.state, 0o2775);
+  expect(await site.acmake("reconcile --force a.test --batch")).toMatchObject(QUIET);
+  expect(tree(site).filter((path) => statSync(site.path(path)).uid !== NOBODY)).toEqual(["."]);
+  expect(statSync(site.state).mode & 0o7777).toBe(0o2775);
+
+  rmSync(site.path(".acmake/lock"));
+  const user = { uid: NOBODY, wrapper: ["sh", "-c", 'umask 277; exec "$@"', "sh"] };
+  for (const _ of ["first", "second"]) expect(await site.acmake("--batch", user)).toMatchObject(QUIET);
 });
 
 test("two runs at once make one order, and the second says that it waits", async () => {
