@@ -1,6 +1,5 @@
 // Tries a challenge method with made-up tokens, as an order would.
 import { randomBytes } from "node:crypto";
-import { isDeepStrictEqual } from "node:util";
 import { type AcmakeError, asError } from "../base/error.ts";
 import { createHttpSolver } from "../challenge/http/solver.ts";
 import { type Challenge, NO_JOURNAL, type Route, type SolverContext, type Verdict } from "../challenge/solver.ts";
@@ -46,7 +45,8 @@ export async function prove(trial: Trial, server: WebServer | undefined): Promis
   const context: SolverContext = { ...runtime, hooks, openTransport };
   const types = method === "hook" ? settings.types : [firstType(settings)];
   const route: Route = { file: "conf/target", challenge: { ...settings, types, httpSelfTest: true } };
-  const others = trial.targets.filter(({ challenge }) => !isDeepStrictEqual(challenge, settings));
+  // As JSON, since a target from the cache lacks the keys that are undefined.
+  const others = trial.targets.filter(({ challenge }) => JSON.stringify(challenge) !== JSON.stringify(settings));
   const hasOwnMethod = new Set(others.flatMap(({ names }) => names));
   const names = testName ? [testName] : (server?.names ?? []).filter((name) => !hasOwnMethod.has(name));
   if (names.length === 0 && server?.names.length) {

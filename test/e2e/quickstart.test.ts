@@ -333,5 +333,11 @@ test("it leaves to check the sites whose targets have a method of their own, and
   const { stdout } = await quickstart(site, pebble, { "choose-method": "webroot", "webroot-path": webroot("new") });
   expect(stdout).toMatch(/Done: a test challenge got through for new\.test\..* want new\.test\n.*targets.* check\n$/s);
   site.target("new.test");
-  expect((await quickstart(site, pebble)).stdout).toMatch(/got through for new\.test\.\n\n.*targets.*\n\n.* check\n$/);
+  // After a run the targets come from the cache.
+  for (const _ of ["read", "cached"]) {
+    expect((await quickstart(site, pebble)).stdout).toMatch(
+      /got through for new\.test\.\n\n.*targets.*\n\n.* check\n$/,
+    );
+    await site.acmake("--batch");
+  }
 });
