@@ -44,7 +44,8 @@ export function stepsForMethod(
 /** The lines for the server that is running, or else for each. */
 function show(lines: Lines, running: Server | undefined): string[] {
   const places: Required<Lines> = {
-    nginx: "add this to each server block that listens on port 80\n(on Debian, in /etc/nginx/sites-enabled)",
+    nginx: `add this to each server block that listens on port 80 or, where that
+redirects to HTTPS as certbot's does, on port 443\n(on Debian, in /etc/nginx/sites-enabled)`,
     // Outside the virtual hosts it holds for all of them, and so after a redirect to HTTPS too.
     apache: `save this as ${hasDebianApache() ? "/etc/apache2/conf-enabled" : "/etc/httpd/conf.d"}/acmake.conf`,
     haproxy: "add this to the frontend on port 80, before its other rules.\nA backend goes at the end of the file",

@@ -189,7 +189,7 @@ function redirect({ challenge, seen, status, control, who, kind }: Case): Cause 
   const how =
     kind &&
     {
-      nginx: `: give it a location of its own, and put any server-wide "return", "rewrite" or "if", such as certbot's "if ($host = ${challenge.name})", inside "location /"${orFollow}`,
+      nginx: `: give it a location of its own, as acmake quickstart prints, and put any server-wide "return", "rewrite" or "if", such as certbot's "if ($host = ${challenge.name})", inside "location /"${orFollow}`,
       Apache: `: redirect by RewriteRule, not Redirect, and put "RewriteCond %{REQUEST_URI} !^${CHALLENGE_PATH}" before it`,
     }[kind];
   return {
