@@ -13,7 +13,7 @@ import { renewalSpan, shortestUse } from "../plan/due.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import { hasDaemon, oftenEnough, TRIES } from "../plan/schedule.ts";
 import type { Survey } from "../run/survey.ts";
-import { findJobs, longestWait, type RenewalJob, runsAcmetool } from "../setup/find-jobs.ts";
+import { describeStopped, findJobs, longestWait, type RenewalJob, runsAcmetool } from "../setup/find-jobs.ts";
 import { conform } from "../store/conform.ts";
 import { describeOpenKeys, isEnclosed, warnOfOtherOwners } from "../store/exposure.ts";
 import { readPermissions } from "../store/permissions.ts";
@@ -138,6 +138,8 @@ export function checkTimer({ stateDir, snapshot, now }: Survey, plans: TargetPla
 
 function jobFinding(job: RenewalJob, plans: ValidPlan[]): Finding {
   const { file: subject, interval, delay } = job;
+  const stopped = describeStopped(job);
+  if (stopped) return finding("timer", "warning", stopped);
   if (interval === undefined) return finding("timer", "warning", { subject, message: "cannot tell how often it runs" });
   if (interval === 0) return finding("timer", "ok", { subject, message: "runs the daemon" });
   const often = `runs every ${interval === HOUR ? "hour" : formatDuration(interval)}`;

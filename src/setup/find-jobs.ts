@@ -3,8 +3,10 @@ import { existsSync, realpathSync } from "node:fs";
 import { basename, resolve } from "node:path";
 import { findProgram } from "../base/child.ts";
 import { DEFAULT_STATE_DIR } from "../base/defaults.ts";
+import type { Message } from "../base/events.ts";
+import { shellWord } from "../base/text.ts";
 import { splitCommands } from "./command-line.ts";
-import { cronTasks, type ScheduledTask, systemdTasks } from "./schedulers.ts";
+import { cronTasks, isStopped, type ScheduledTask, systemdTasks } from "./schedulers.ts";
 
 export { jobPaths } from "./schedulers.ts";
 
@@ -63,6 +65,13 @@ export function findRedirector(): Pick<RenewalJob, "file" | "missing"> | undefin
 /** Whether a job's program is acmetool itself, rather than acmake or a link to it. */
 export function runsAcmetool({ program }: RenewalJob): boolean {
   return basename(realPath(findProgram(program) ?? program)) === "acmetool";
+}
+
+/** What to say of a job whose unit has been stopped, or never started. It asks systemd, so runs do without it. */
+export function describeStopped({ file }: RenewalJob): Message | undefined {
+  if (!isStopped(file)) return undefined;
+  const hint = `run as root: systemctl start ${shellWord(basename(file))}`;
+  return { subject: file, message: "is enabled but not running, so it renews nothing before the next boot", hint };
 }
 
 function findInvocations(): Invocation[] {

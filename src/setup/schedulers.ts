@@ -1,7 +1,7 @@
 // Finds what cron and systemd run, and how often.
 import { spawnSync } from "node:child_process";
 import { existsSync } from "node:fs";
-import { basename, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { compareText, unique } from "../base/collections.ts";
 import { isExecutable, unlessUnreadable } from "../base/read.ts";
 import { DAY, HOUR, MINUTE, SECOND } from "../base/time.ts";
@@ -177,6 +177,16 @@ export function systemdTasks(): ScheduledTask[] {
     );
     return unique(enabled).flatMap((name) => toTask(dirs, name) ?? []);
   });
+}
+
+/** Whether systemd says that the system's unit in `file` is not running. A timer that is only enabled waits for a boot. */
+export function isStopped(file: string): boolean {
+  if (![...SYSTEM_DIRS, "/lib/systemd/system"].includes(dirname(file))) return false;
+  const { stdout } = spawnSync("systemctl", ["is-active", "--", basename(file)], {
+    encoding: "utf8",
+    timeout: 10 * SECOND,
+  });
+  return /^(?:inactive|failed)$/m.test(stdout ?? "");
 }
 
 function userDirs(): string[] {

@@ -12,7 +12,7 @@ import { isRoot } from "../base/users.ts";
 import { hashId } from "../pki/id.ts";
 import { STANDARD_WEBROOT } from "../target/target.ts";
 import { cronCommand, ownCommand } from "./command-line.ts";
-import { findJobs, findRedirector, longestWait, type RenewalJob, runsAcmetool } from "./find-jobs.ts";
+import { describeStopped, findJobs, findRedirector, longestWait, type RenewalJob, runsAcmetool } from "./find-jobs.ts";
 import { installFile, mayWrite, readOrEmpty, runTool } from "./host.ts";
 import type { Interview, Step } from "./interview.ts";
 import { hasSystemd, UNIT_DIR, userCrontab } from "./schedulers.ts";
@@ -87,6 +87,8 @@ function keepJob(job: RenewalJob, report: Report): string {
     const hint = "turn the job off and run quickstart again, or have it run acmake";
     warn("this job runs acmetool itself, which ignores the settings that only acmake has", hint);
   }
+  const stopped = describeStopped(job);
+  if (stopped) report({ type: "warning", ...stopped });
   if ((job.interval ?? 0) > DAY) {
     warn(`this job waits up to ${formatDuration(longestWait(job))} between runs`, "have it run hourly");
   }

@@ -14,6 +14,7 @@ import {
   write,
 } from "../lab/index.ts";
 import { forgetJobs, pretendSystemd, quickstart } from "../lab/quickstart.ts";
+import { bootSystemd } from "../lab/systemd.ts";
 
 await startDns();
 const pebble = await startPebble();
@@ -164,6 +165,21 @@ test("under systemd it installs a timer and the redirector's unit, which systemd
 
   const redirector = start(`${/^ExecStart=(.*)/m.exec(read(units[2]))[1]} --xlog.severity=info`);
   await redirector.until(() => redirector.stderr.includes("listening on :80"));
+});
+
+test("a timer that is enabled but not running is not taken to renew anything", async () => {
+  const [site, host] = [createSite(), await bootSystemd()];
+  forgetJobs();
+  const options = { wrapper: host.enter };
+  await quickstart(site, pebble, JOB, options);
+  expect((await site.acmake("check", options)).stdout).toMatch(/ok .*acmake.timer: runs every hour/);
+
+  await host.shell("systemctl stop acmake.timer");
+  const stopped = /acmake.timer: is enabled but not running.*\n.*systemctl start acmake.timer\n/;
+  const { stdout } = await site.acmake("check", options);
+  expect(stdout).toMatch(stopped);
+  expect(stdout).not.toContain("runs every hour");
+  expect((await quickstart(site, pebble, JOB, options)).stderr).toMatch(stopped);
 });
 
 test("a masked timer stays so, and quickstart says why its own has another name", async () => {
