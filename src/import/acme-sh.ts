@@ -285,9 +285,9 @@ function challengeOf(own: Settings, report: Report): Changes {
   const list = (name: string): string[] => unique((own.take(name) ?? "").split(",").filter(Boolean));
   const modes = list("Le_Webroot");
   const isDns = (mode: string): boolean => /^dns(?:_[\w-]+)?$/.test(mode);
-  for (const mode of modes) {
-    // A stateless server answers for the account, which stays the same.
-    if (isAbsolute(mode) || ["no", "alpn", "stateless"].includes(mode)) continue;
+  // A stateless server answers for the account, which stays the same.
+  const lost = modes.filter((mode) => !isAbsolute(mode) && !["no", "alpn", "stateless"].includes(mode));
+  for (const mode of lost) {
     if (isDns(mode)) reportDnsService(report, own.path, mode);
     else if (/^(?:apache|tls|nginx:.*)$/.test(mode)) {
       reportOmitted(report, own.path, `the ${mode.replace(/:.*/, "")} mode`, HINTS.webroot);
@@ -303,7 +303,7 @@ function challengeOf(own: Settings, report: Report): Changes {
   };
   const sleep = own.take("Le_DNSSleep");
   return {
-    ...challengeTypes(types),
+    ...challengeTypes(types, lost.length > 0),
     ...webroots(modes.filter((mode) => isAbsolute(mode))),
     "request.challenge.http-ports": listeners("no", "Le_HTTPPort", "80"),
     "request.challenge.tls-alpn-ports": listeners("alpn", "Le_TLSPort", "443"),

@@ -13,7 +13,7 @@ import { isFromStaging } from "../plan/choice.ts";
 import type { Changes } from "../target/edit.ts";
 import { DEFAULT_PROVIDER, resolveProvider } from "../target/providers.ts";
 import { parseCliIni, parseRenewal } from "./certbot-syntax.ts";
-import { dnsScript, firstAddress, webroots } from "./equivalents.ts";
+import { challengeTypes, dnsScript, firstAddress, webroots } from "./equivalents.ts";
 import {
   directoriesIn,
   type Found,
@@ -132,14 +132,15 @@ class Renewal {
 
 type Account = FoundAccount & { id: string };
 
-export function readCertbot({ directory, report }: Source): Found {
+export function readCertbot(source: Source): Found {
+  const { directory, report } = source;
   const globals = readGlobals(directory, report);
   const files = pathsIn(join(directory, "renewal")).filter((path) => path.endsWith(".conf"));
   const renewals = readEach(files, report, (path) => new Renewal(path, globals, report));
   const root = join(directory, "accounts");
   const accounts = readEach(accountKeys(root, report), report, (path) => readAccount(root, path, renewals));
   const lineages = renewals.flatMap(
-    (renewal) => tryRead(renewal.path, report, () => readLineage(directory, renewal, accounts, report)) ?? [],
+    (renewal) => tryRead(renewal.path, report, () => readLineage(source, renewal, accounts)) ?? [],
   );
 
   const described = new Set([...files.map((path) => basename(path, ".conf")), ...renewals.map(aliasOf)]);
@@ -190,13 +191,14 @@ function readAccount(root: string, path: string, renewals: Renewal[]): Account {
   return { id: basename(dirname(path)), provider: resolveProvider(server), key: parseJwk(readRequired(path), path) };
 }
 
-function readLineage(directory: string, renewal: Renewal, accounts: Account[], report: Report): Lineage | undefined {
+function readLineage(source: Source, renewal: Renewal, accounts: Account[]): Lineage | undefined {
+  const { report } = source;
   const { path, params, top } = renewal;
   if (/^(?:false|no|off|0)$/i.test(params.take("autorenew") ?? "")) {
     reportOmitted(report, path, "this certificate, which certbot does not renew", HINTS.want);
     return undefined;
   }
-  const issued = readCertificate(directory, renewal, report);
+  const issued = readCertificate(source, renewal);
   const { names } = certificateFacts(issued.chain[0]);
   if (names.length === 0) {
     throw new AcmakeError("bad-input", "its certificate lists no hostname or address", { hint: HINTS.want });
@@ -227,7 +229,7 @@ function aliasOf({ path, top }: Renewal): string {
 }
 
 /** What live/ leads to, unless the last version in archive/ is better: certbot would link that on its next run. */
-function readCertificate(directory: string, renewal: Renewal, report: Report): IssuedCertificate {
+function readCertificate({ directory, now, report }: Source, renewal: Renewal): IssuedCertificate {
   const { path, top } = renewal;
   // The paths in the file are absolute, so in a copy of the directory they lead to the original.
   const homeIn = (part: string): string | undefined =>
@@ -242,16 +244,17 @@ function readCertificate(directory: string, renewal: Renewal, report: Report): I
   const last = archive && unlessUnreadable(() => readLastVersion(archive));
   if (!last) return readLive();
   const linked = unlessUnreadable(readLive);
-  if (linked && !supersedes(last, linked)) return linked;
+  if (linked && !supersedes(last, linked, now)) return linked;
   const message = `took the last certificate in ${archive}, as the one in live/ is ${linked ? "older" : "damaged or missing"}`;
   report({ type: "notice", subject: path, message });
   return last;
 }
 
 /** After a trial with --break-my-certs, people link the real certificate again by hand. */
-function supersedes(next: IssuedCertificate, present: IssuedCertificate): boolean {
+function supersedes(next: IssuedCertificate, present: IssuedCertificate, now: number): boolean {
   const [a, b] = [certificateFacts(next.chain[0]), certificateFacts(present.chain[0])];
-  return a.notAfter > b.notAfter && (!isFromStaging(a) || isFromStaging(b));
+  const isBetter = a.notAfter > b.notAfter || (a.notBefore > b.notBefore && a.notAfter > now);
+  return isBetter && (!isFromStaging(a) || isFromStaging(b));
 }
 
 function readLastVersion(archive: string): IssuedCertificate {
@@ -309,10 +312,13 @@ function challengeOf(renewal: Renewal, names: string[], report: Report): Changes
   if (authenticator === "standalone") {
     const [host, port = "80"] = [renewal.option("http01_address"), renewal.option("http01_port")];
     const address = formatAddress({ host, port: Number(port) });
-    return address === ":80" ? {} : { "request.challenge.http-ports": [address] };
+    return {
+      ...challengeTypes(["http-01"]),
+      "request.challenge.http-ports": address === ":80" ? undefined : [address],
+    };
   }
   const roots = authenticator === "webroot" ? webrootsOf(renewal, names) : [];
-  if (roots.length > 0 && roots.every(isAbsolute)) return webroots(roots);
+  if (roots.length > 0 && roots.every(isAbsolute)) return { ...challengeTypes(["http-01"]), ...webroots(roots) };
   const isManual = authenticator === "manual";
   const byDns =
     names.some(isWildcard) || (isManual ? /^dns/.test(renewal.option("pref_challs") ?? "") : /dns/.test(authenticator));
@@ -321,7 +327,7 @@ function challengeOf(renewal: Renewal, names: string[], report: Report): Changes
   const script = byDns && isManual ? dnsScript("certbot", add, remove) : undefined;
   if (script) for (const hook of hooks) renewal.option(hook);
   else reportOmitted(report, renewal.path, `the ${authenticator} authenticator`, byDns ? HINTS.dns : HINTS.webroot);
-  return byDns ? { "request.challenge.types": ["dns-01"], ...script } : {};
+  return byDns ? { ...challengeTypes(["dns-01"]), ...script } : {};
 }
 
 /** Each name has the root that the map gives it, or else the last of webroot_path. */

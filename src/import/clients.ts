@@ -3,7 +3,6 @@ import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { join, resolve } from "node:path";
 import { AcmakeError } from "../base/error.ts";
-import type { Report } from "../base/events.ts";
 import { readAcmeSh } from "./acme-sh.ts";
 import { CERTBOT_HOME, readCertbot } from "./certbot.ts";
 import { dehydratedHome, readDehydrated } from "./dehydrated.ts";
@@ -18,14 +17,14 @@ const CLIENTS: Record<string, { read(source: Source): Found; usual(): string }> 
 };
 
 /** Only reads, so that a wrong path is refused before a state directory is made. */
-export function readClient(client: string, given: string | undefined, providers: string[], report: Report): Found {
+export function readClient(client: string, given: string | undefined, source: Omit<Source, "directory">): Found {
   const reader = CLIENTS[client];
   if (!reader) throw new AcmakeError("usage", `cannot import from ${client}`);
   const directory = resolve(given ?? reader.usual());
   const refuse = (message: string): AcmakeError =>
     new AcmakeError("bad-input", message, { subject: directory, hint: `name ${client}'s directory after the command` });
   if (!existsSync(directory)) throw refuse("no such directory");
-  const found = reader.read({ directory, providers, report });
+  const found = reader.read({ ...source, directory });
   if (found.accounts.length + found.lineages.length > 0) return found;
   throw refuse(`found no account or certificate of ${client} that could be imported`);
 }

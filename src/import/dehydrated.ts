@@ -7,7 +7,7 @@ import { certificateFacts } from "../pki/certificate.ts";
 import type { Changes } from "../target/edit.ts";
 import { parseNameLines } from "../target/name-list.ts";
 import { DEFAULT_PROVIDER, resolveProvider } from "../target/providers.ts";
-import { dnsScript, firstAddress } from "./equivalents.ts";
+import { challengeTypes, dnsScript, firstAddress } from "./equivalents.ts";
 import {
   directoriesIn,
   type Found,
@@ -268,10 +268,10 @@ function keysOf(config: Config, issued: IssuedCertificate | undefined): Changes 
 function challengeOf(config: Config, directory: string, origin: string, report: Report): Changes {
   const type = config.take("CHALLENGETYPE") ?? "http-01";
   const webroot = resolve(directory, config.take("WELLKNOWN") ?? "/var/www/dehydrated");
-  if (type === "http-01") return { "request.challenge.webroot-paths": [webroot] };
+  if (type === "http-01") return { ...challengeTypes([type]), "request.challenge.webroot-paths": [webroot] };
   const byDns = type.startsWith("dns");
   const script = type === "dns-01" ? dnsScript("dehydrated", config.take("HOOK")) : undefined;
   const hint = byDns ? HINTS.dns : "stop it, and give its port as request.challenge.tls-alpn-ports";
   if (!script) reportOmitted(report, origin, `what answers ${type} challenges`, hint);
-  return { "request.challenge.types": [byDns ? "dns-01" : type], ...script };
+  return { ...challengeTypes([byDns ? "dns-01" : type]), ...script };
 }

@@ -22,9 +22,16 @@ export function webroots(roots: string[]): Changes {
   return { "request.challenge.webroot-paths": paths.length > 0 ? paths : undefined };
 }
 
-/** http-01 alone needs no key, as it is tried first. */
-export function challengeTypes(types: string[]): Changes {
-  return { "request.challenge.types": types.some((type) => type !== "http-01") ? unique(types) : undefined };
+/** If the way in which http-01 was answered `isLost`, and there is no other type, the choice is left to conf/target. */
+export function challengeTypes(types: string[], isLost = false): Changes {
+  const isOpen = types.every((type) => isLost && type === "http-01");
+  return { "request.challenge.types": isOpen ? undefined : unique(types) };
+}
+
+/** Whether the keys say how to answer challenges, and not just of which type they were. */
+export function hasMethod(keys: Changes): boolean {
+  const types = keys["request.challenge.types"];
+  return Array.isArray(types) && (!types.includes("dns-01") || keys["request.challenge.dns.command"] !== undefined);
 }
 
 /** The keys for a kind of key such as ec-384, EC256, 2048 or RSA4096. Undefined if acmake makes none of that kind. */

@@ -42,6 +42,7 @@ export interface Source {
   directory: string;
   /** Directory URLs that the user has named, for a client that does not record its CA's. */
   providers: string[];
+  now: number;
   report: Report;
 }
 

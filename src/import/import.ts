@@ -4,11 +4,12 @@ import { basename } from "node:path";
 import { remember, unique } from "../base/collections.ts";
 import { asError } from "../base/error.ts";
 import type { Report, Runtime } from "../base/events.ts";
-import { abridge, count } from "../base/text.ts";
+import { abridge, count, shellWord } from "../base/text.ts";
 import { DAY } from "../base/time.ts";
 import { certificateFacts } from "../pki/certificate.ts";
 import { hashId } from "../pki/id.ts";
 import { keyId, keySpec } from "../pki/keys.ts";
+import { missingNames } from "../plan/claims.ts";
 import { renewalSpan } from "../plan/due.ts";
 import { listAccounts, saveAccount } from "../store/accounts.ts";
 import { recordOrigin, saveCertificate } from "../store/certificates.ts";
@@ -18,15 +19,17 @@ import { takeSnapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { Changes } from "../target/edit.ts";
 import { knownProvider } from "../target/providers.ts";
-import { clampRsaSize, type Target } from "../target/target.ts";
+import { clampRsaSize, linkName, type Target } from "../target/target.ts";
+import { overDefaults } from "./defaults.ts";
 import { type Found, type FoundAccount, type IssuedCertificate, isTestProvider, type Lineage } from "./found.ts";
 import { HINTS, reportOmitted } from "./omissions.ts";
-import { type Candidate, IMPORTED, NameOwners, type Overlap, rank } from "./overlap.ts";
+import { IMPORTED, NameOwners, type Overlap } from "./overlap.ts";
+import { type Candidate, rank } from "./rank.ts";
 
 /** An account, certificate or target that the import put in the state directory, or found there already. */
 interface Imported {
   path: string;
-  /** The provider of an account, or the names of a certificate or target. */
+  /** The provider of an account, or the names of a certificate or target; its links, if it has a label. */
   about: string[];
   /** False if it was there before. */
   added: boolean;
@@ -45,7 +48,8 @@ export async function importFound(
   const note = (item: Imported): Imported => remember(imported, item.path, () => item);
   for (const account of accounts) note(await importAccount(store, account));
   const owners = new NameOwners(desired, snapshot, now());
-  for (const lineage of rank(lineages, now())) {
+  for (const candidate of rank(lineages, now())) {
+    const lineage = owners.setApart(candidate);
     const { origin, issued } = lineage;
     try {
       const found = owners.find(lineage, issued !== undefined && store.exists(pathOf(lineage, issued)), report);
@@ -55,7 +59,9 @@ export async function importFound(
       const isKnown = "file" in found;
       const target = isKnown ? found : await importTarget(desired, lineage, found, report);
       owners.assign(target, lineage);
-      note({ path: target.file, about: target.names, added: !isKnown });
+      const about = target.names.map((name) => (target.label ? `live/${linkName(name, target.label)}` : name));
+      note({ path: target.file, about, added: !isKnown });
+      reportUnobtained(target, lineage, report);
       if (isKnown && certificate?.added) {
         reportOmitted(report, origin, `its settings, as ${target.file} has its names already`, "compare the two files");
       }
@@ -90,8 +96,9 @@ function urlOf({ provider }: Lineage, { chain }: IssuedCertificate): string {
 const pathOf = (lineage: Lineage, issued: IssuedCertificate): string => `certs/${hashId(urlOf(lineage, issued))}`;
 
 async function importCertificate(store: Store, lineage: Lineage, issued: IssuedCertificate): Promise<Imported> {
-  const { account, names } = lineage;
+  const { account } = lineage;
   const { chain, key } = issued;
+  const { names } = certificateFacts(chain[0]);
   const [url, path] = [urlOf(lineage, issued), pathOf(lineage, issued)];
   if (store.exists(path)) return { path, about: names, added: false };
   const accountId = account && (await importAccount(store, account)).path.replace("accounts/", "");
@@ -117,11 +124,18 @@ async function importTarget(desired: Desired, lineage: Candidate, overlap: Overl
   const changes: Changes = { "request.provider": provider, ...keys, ...keyOf(lineage), priority: overlap.priority };
   // With it, no renewal could succeed.
   if (knownProvider(provider)?.policy.refusesMustStaple) changes["request.ocsp-must-staple"] = undefined;
-  const target = await addTarget(desired, names, changes);
+  const target = await addTarget(desired, names, overDefaults(changes, desired.settings));
   reportStanding(target.file, lineage, overlap, report);
   reportOutOfReach(target, lineage, report);
   reportOutsideFiles(target, lineage, report);
   return target;
+}
+
+function reportUnobtained(target: Target, { origin, unobtained }: Candidate, report: Report): void {
+  const names = missingNames(target, unobtained);
+  if (names.length === 0) return;
+  const command = `acmake want --add-to ${[target.file, ...names].map(shellWord).join(" ")}`;
+  reportOmitted(report, origin, `${abridge(names)}, which its certificate lacks`, `if that is wanted, run: ${command}`);
 }
 
 /** Which names a new target shares, and whether it has a certificate that will serve. */

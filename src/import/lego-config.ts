@@ -262,6 +262,8 @@ function challengeOf(config: LegoConfig, id: string, certificate: string, report
   const types = [has("tls") && "tls-alpn-01", has("http") && "http-01", service && "dns-01"].flatMap((t) => t || []);
   const webroot = absolute(config, settings.peek(name("http.webroot")));
   if (webroot) take("http.webroot");
+  const isLost =
+    !webroot && ["webroot", "memcachedHosts", "s3Bucket"].some((key) => settings.peek(name(`http.${key}`)));
   const listener = (way: string, usual: string): string[] | undefined => {
     const address = take(`${way}.address`) ?? usual;
     return address === usual ? undefined : [address];
@@ -270,7 +272,7 @@ function challengeOf(config: LegoConfig, id: string, certificate: string, report
   const skips = (servers: string): boolean => !!isOn(take(`dns.propagation.disable${servers}Nameservers`));
   const [authoritative, recursive] = [!skips("Authoritative"), !skips("Recursive")];
   return {
-    ...challengeTypes(types),
+    ...challengeTypes(types, isLost),
     ...webroots(webroot ? [webroot] : []),
     "request.challenge.http-ports": listener("http", ":80"),
     "request.challenge.tls-alpn-ports": listener("tls", ":443"),

@@ -1,13 +1,9 @@
 // Where lineages share names, with each other or with targets: which one gets the names, and which is left out.
-// Other clients keep whatever was ever ordered, so the older of two often has a name that can no longer be validated.
-import { groupBy, remember, unique } from "../base/collections.ts";
+import { remember, unique } from "../base/collections.ts";
 import type { Report } from "../base/events.ts";
 import { abridge, shellWord } from "../base/text.ts";
-import { certificateFacts } from "../pki/certificate.ts";
-import { keySpec } from "../pki/keys.ts";
 import { wildcardFor } from "../pki/names.ts";
-import { isFromStaging, TOLERATED_SKEW } from "../plan/choice.ts";
-import { missingNames } from "../plan/claims.ts";
+import { isFromStaging } from "../plan/choice.ts";
 import { planTargets } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import { type DesiredView, findTarget, targetsListing } from "../store/desired.ts";
@@ -15,57 +11,10 @@ import type { Snapshot } from "../store/snapshot.ts";
 import { byPrecedence, linkName, type Target } from "../target/target.ts";
 import { isTestProvider, type Lineage } from "./found.ts";
 import { reportOmitted } from "./omissions.ts";
+import { type Candidate, type Dates, defersTo, keyTypeOf, withLabel } from "./rank.ts";
 
 /** In the URL that an imported certificate is given. */
 export const IMPORTED = "/imported/";
-
-/** Best first. `unissued` has no certificate that could serve all its names now. */
-const CONDITIONS = ["working", "unissued", "expired", "test"] as const;
-
-export interface Candidate extends Lineage {
-  condition: (typeof CONDITIONS)[number];
-  /** 0 without a certificate. */
-  notAfter: number;
-}
-
-/** In the order in which they get names: by condition, and then the one that lasts longest. */
-export function rank(lineages: Lineage[], now: number): Candidate[] {
-  const order = ({ condition }: Candidate): number => CONDITIONS.indexOf(condition);
-  const ranked = lineages
-    .map((lineage) => assess(lineage, now))
-    .sort((a, b) => order(a) - order(b) || b.notAfter - a.notAfter || a.names.length - b.names.length);
-  const twins = groupBy(ranked, twinKey);
-  const working = new Set(ranked.flatMap(({ condition, names }) => (condition === "working" ? names : [])));
-  // Under a label of its own, a dead lineage would not be seen to share names with the one that replaced it.
-  const isReplaced = ({ condition, names }: Candidate): boolean =>
-    (condition === "expired" || condition === "test") && names.some((name) => working.has(name));
-  return ranked.map((each) => (isReplaced(each) ? each : withLabel(each, twins.get(twinKey(each)) ?? [])));
-}
-
-function assess(lineage: Lineage, now: number): Candidate {
-  const { issued, provider, names } = lineage;
-  const facts = issued && certificateFacts(issued.chain[0]);
-  const notAfter = facts?.notAfter ?? 0;
-  const as = (condition: Candidate["condition"]): Candidate => ({ ...lineage, condition, notAfter });
-  if (isTestProvider(provider) || (facts && isFromStaging(facts))) return as("test");
-  if (!facts) return as("unissued");
-  if (notAfter <= now) return as("expired");
-  return as(facts.notBefore > now + TOLERATED_SKEW || missingNames(facts, names).length > 0 ? "unissued" : "working");
-}
-
-const twinKey = ({ condition, names }: Candidate): string => `${condition} ${names.toSorted()}`;
-
-function keyTypeOf({ issued, keys }: Lineage): string | undefined {
-  return issued ? keySpec(issued.chain[0].publicKey)?.type : keys["request.key.type"]?.toString();
-}
-
-/** An RSA twin of an ECDSA certificate gets a label, since one link cannot lead to both. */
-function withLabel(candidate: Candidate, twins: Candidate[]): Candidate {
-  if (!["rsa", "ecdsa"].every((type) => twins.some((twin) => keyTypeOf(twin) === type))) return candidate;
-  const type = keyTypeOf(candidate);
-  const label = type === "rsa" ? type : undefined;
-  return { ...candidate, keys: { ...candidate.keys, "satisfy.key.type": type, "request.key.type": type, label } };
-}
 
 /** How a new target stands to those that share its names. */
 export interface Overlap {
@@ -79,8 +28,9 @@ export interface Overlap {
 /** Who has each name. Lineages are added one by one, in the order of `rank`. */
 export class NameOwners {
   readonly #desired: DesiredView;
-  /** When the certificate expires, for each target whose own has expired or was never renewed here. */
-  readonly #unrenewed = new Map<string, number>();
+  readonly #now: number;
+  /** The certificate of each target whose own has expired or was never renewed here. */
+  readonly #unrenewed = new Map<string, Dates>();
   /** The targets that had no name of their own before the import. */
   readonly #shadowed = new Set<string>();
   /** The names for which the state directory had a certificate that a browser would accept. */
@@ -94,12 +44,13 @@ export class NameOwners {
 
   constructor(desired: DesiredView, snapshot: Snapshot, now: number) {
     this.#desired = desired;
+    this.#now = now;
     const isValid = ({ placeholder, notAfter }: StoredCertificate): boolean => !placeholder && now < notAfter;
     for (const plan of planTargets(snapshot, { now })) {
       if (plan.state === "shadowed") this.#shadowed.add(plan.file);
       const certificate = plan.state === "invalid" ? undefined : plan.certificate;
       if (certificate && (certificate.notAfter <= now || certificate.url?.includes(IMPORTED))) {
-        this.#unrenewed.set(plan.file, certificate.notAfter);
+        this.#unrenewed.set(plan.file, certificate);
       }
     }
     for (const certificate of snapshot.certificates.values()) {
@@ -110,6 +61,20 @@ export class NameOwners {
       const certificate = snapshot.certificates.get(id);
       if (certificate && isValid(certificate)) this.#served.add(link);
     }
+  }
+
+  /** A working lineage that would lose all its names to another type of key gets its own type as a label instead. */
+  setApart(lineage: Candidate): Candidate {
+    const { names, keys, condition } = lineage;
+    const { label } = this.#desired.settings;
+    const type = keyTypeOf(lineage);
+    const isListed = (name: string): boolean => targetsListing(this.#desired, name, label).length > 0;
+    if (condition !== "working" || keys.label || !type || !names.every(isListed)) return lineage;
+    const claims = names.map((name) => this.#claims.get(linkName(name, label)));
+    const isOutranked = claims.every(Boolean) && claims.some((claim) => claim && keyTypeOf(claim) !== type);
+    // Of two that are both kept renewed, either may rank first in a later import.
+    const wasSetApart = targetsListing(this.#desired, names[0] ?? "", type).some((each) => hasNamesOf(each, lineage));
+    return isOutranked || wasSetApart ? withLabel(lineage, type) : lineage;
   }
 
   /**
@@ -132,7 +97,7 @@ export class NameOwners {
     // A target at a test CA would renew a real certificate with one that no browser trusts.
     const isItsTarget = (target: Target): boolean =>
       !this.#origins.has(target.file) &&
-      `${target.names.toSorted()}` === `${names.toSorted()}` &&
+      hasNamesOf(target, lineage) &&
       !(yielding.includes(target) && isTestProvider(target.issuers[0].provider));
     const known = isWorking || isStored || !issued ? sharing.find(isItsTarget) : undefined;
     const holders = names.map((name) => this.#holderOf(name, label, lineage, keeping));
@@ -151,12 +116,14 @@ export class NameOwners {
   }
 
   /** A target from before the import gives way if it has nothing valid for the shared names, or something older. */
-  #yields({ file, names: theirs }: Target, { names, notAfter }: Candidate): boolean {
+  #yields({ file, names: theirs }: Target, lineage: Candidate): boolean {
     if (this.#origins.has(file)) return false;
     const isCertified = (name: string): boolean =>
       this.#certified.has(name) || this.#certified.has(wildcardFor(name) ?? "");
-    const isOlder = (this.#unrenewed.get(file) ?? notAfter) < notAfter;
-    return isOlder || !names.some((name) => theirs.includes(name) && isCertified(name));
+    if (!lineage.names.some((name) => theirs.includes(name) && isCertified(name))) return true;
+    const old = this.#unrenewed.get(file);
+    if (!old || defersTo(lineage, { ...old, names: theirs }, this.#now)) return false;
+    return old.notAfter <= this.#now || old.notBefore < lineage.notBefore;
   }
 
   #holderOf(name: string, label: string, { condition }: Candidate, keeping: Target[]): string | undefined {
@@ -170,6 +137,11 @@ export class NameOwners {
     const covering = condition !== "unissued" && wildcard?.condition === "working" ? wildcard : undefined;
     return (this.#claims.get(link) ?? covering)?.origin;
   }
+}
+
+/** With or without those that the user was told how to add. */
+function hasNamesOf(target: Target, { names, unobtained }: Candidate): boolean {
+  return `${target.names.filter((name) => !unobtained.includes(name)).sort()}` === `${names.toSorted()}`;
 }
 
 /** Undefined if `usual` will do. Among equal priorities, the target with the most names has a shared one. */
@@ -190,7 +162,7 @@ function reportShadowing(target: Target, yielding: Target[], report: Report): vo
 }
 
 function reportLeftOut(lineage: Candidate, holders: string[], free: string[], report: Report): void {
-  const { origin, condition, notAfter, keys } = lineage;
+  const { origin, condition, notAfter, keys, unobtained } = lineage;
   const why = {
     working: "all its names go to",
     unissued: "it is missing or not valid now, and shares names with",
@@ -198,9 +170,10 @@ function reportLeftOut(lineage: Candidate, holders: string[], free: string[], re
     test: "it is from a test CA, and shares names with",
   }[condition];
   const what = `this certificate and its ${keys.install ? "copies" : "settings"}, as ${why}`;
+  const others = [...free, ...unobtained];
   const hint =
-    free.length > 0
-      ? `if its other names are still in use, run: acmake want ${free.map(shellWord).join(" ")}`
-      : "point whatever used it at that one's link in live/";
+    others.length > 0
+      ? `if its other names are still in use, run: acmake want ${others.map(shellWord).join(" ")}`
+      : "point whatever used it at that one's link in live/, and expect another key there";
   reportOmitted(report, origin, `${what} ${abridge(holders)}`, hint);
 }

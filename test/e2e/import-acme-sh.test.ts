@@ -200,6 +200,7 @@ test("every other setting is carried over or listed, and no value is shown", asy
     "LOG_LEVEL",
     "DEFAULT_ACME_SERVER",
     "NOVELTY",
+    "b.test, c.test, d.test, which its certificate lacks",
     "renewal 40 days before expiry",
   ]);
   expect(stderr).toMatch(/dns_cf\n.*request.challenge.dns.provider to cloudflare/);

@@ -24,6 +24,7 @@ const staging = await createAuthority("(STAGING) Pretend Pear");
 const [accountKey, rsaKey] = [createKey(), createKey("rsa")];
 const LETSENCRYPT = "https://acme-v02.api.letsencrypt.org/directory";
 const EXPIRED = { notBefore: "-100d", notAfter: "-10d" };
+const aged = (days, lifetime = 90) => ({ notBefore: `-${days}d`, notAfter: `${lifetime - days}d` });
 
 // The other client would have registered its account.
 const registrar = createSite(pebble);
@@ -75,7 +76,7 @@ test("a dead lineage takes no name from a working one, and is listed", async () 
   const { root, add } = createCertbot();
   const serials = {
     "a.test": await add("a-0001", ["a.test"]),
-    "b.test": await add("b", ["b.test"], { notAfter: "80d" }),
+    "b.test": await add("b", ["b.test"], aged(10)),
     "c.test": await add("c-0001", ["c.test"]),
     "d.test": await add("d", ["d.test"]),
     "e.test": await add("e-rsa", ["e.test"], { key: rsaKey }),
@@ -88,11 +89,11 @@ test("a dead lineage takes no name from a working one, and is listed", async () 
   await add("b-staging", ["b.test", "www.b.test"], { server: `${pebble.directory}/staging` });
   await add("b-test-cert", ["b.test", "www.b.test"], { issuer: staging });
   // Still valid, and yet as unable to renew as the first.
-  await add("c", ["old.c.test", "c.test"], { notAfter: "50d" });
+  await add("c", ["old.c.test", "c.test"], aged(40));
   await add("d-early", ["d.test", "www.d.test"], { notBefore: "10d", notAfter: "100d" });
-  await add("d-older", ["d.test"], { notAfter: "60d" });
+  await add("d-older", ["d.test"], aged(30));
   await add("e", ["e.test"], EXPIRED);
-  await add("f-part", ["www.f.test"], { notAfter: "60d" });
+  await add("f-part", ["www.f.test"], aged(30));
   await add("g-www", ["www.g.test"], EXPIRED);
   await add("h-keyless", ["h.test", "retired.test"], { notAfter: "100d" });
   rmSync(`${root}/archive/h-keyless/privkey1.pem`);
@@ -138,9 +139,9 @@ test("what the state directory serves stays, unless it is a dead lineage that an
   ];
   await add("a", ["a.test"], EXPIRED);
   await add("b", ["b.test", "retired.test"], EXPIRED);
-  await add("c", ["www.c.test", "c.test"], { notAfter: "50d" });
+  await add("c", ["www.c.test", "c.test"], aged(40));
   await add("d", ["d.test"], EXPIRED);
-  await add("e", ["old.e.test", "e.test"], { notAfter: "50d" });
+  await add("e", ["old.e.test", "e.test"], aged(40));
   await add("alone", ["alone.test"], EXPIRED);
   // Former releases gave every lineage a target.
   await add("f", ["f.test"]);
@@ -174,7 +175,7 @@ test("what one client left dead gives way to what the next one keeps renewed", a
   const site = createSite(pebble);
   await site.acmake(`import certbot ${old.root}`);
   expect((await site.acmake(`import dehydrated ${older} --batch`)).stderr).toMatch(/never.test-\w+: .*next run orders/);
-  await current.add("thrice", ["thrice.test", "gone.test", "www.gone.test", "new.test"], { notAfter: "50d" });
+  await current.add("thrice", ["thrice.test", "gone.test", "www.gone.test", "new.test"], aged(40));
   await site.acmake(`import certbot ${current.root}`);
 
   const serials = {};
@@ -190,6 +191,109 @@ test("what one client left dead gives way to what the next one keeps renewed", a
   expect(Object.fromEntries(names.map((name) => [name, site.live(name).serial]))).toEqual(serials);
   // The test CA's URL leads nowhere.
   expect(await site.acmake("reconcile --force same.test --batch")).toMatchObject({ status: 0 });
+});
+
+const MANUAL = { params: "authenticator = manual\npref_challs = dns-01," };
+
+/** Each target's names, and its priority if it has one. */
+const standingsOf = (site) =>
+  site
+    .list("desired")
+    .map((file) => parse(site.read(`desired/${file}`)))
+    .map(({ satisfy, priority }) => [...satisfy.names, priority ?? []].flat().join(" "))
+    .sort();
+
+test("a name goes to the lineage that was issued last, whatever its lifetime", async () => {
+  const [{ root, add }, site] = [createCertbot(), createSite()];
+  await add("early", ["early.test", "retired.early.test"], aged(10));
+  await add("brief", ["brief.test", "retired.brief.test"], aged(10, 6));
+  await site.acmake(`import certbot ${root}`);
+  await add("early-0001", ["early.test"], aged(1, 45));
+  await add("brief-0001", ["brief.test"], aged(20));
+  await add("s", ["s.test", "retired.test"], aged(10));
+  await add("s-0001", ["s.test"], aged(1, 45));
+  expect(await site.acmake(`import certbot ${root}`)).toMatchObject({ status: 0 });
+  expect(standingsOf(site)).toEqual([
+    "brief.test 1",
+    "brief.test retired.brief.test",
+    "early.test 1",
+    "early.test retired.early.test",
+    "s.test",
+    "s.test retired.test -1",
+  ]);
+  expect((await site.acmake(`import certbot ${root}`)).stdout).not.toContain("added");
+});
+
+test("a lineage whose challenge method is lost leaves its names to one that can renew", async () => {
+  const [{ root, add }, site] = [createCertbot(), createSite()];
+  await add("m", ["m.test"], aged(10));
+  await add("m-by-hand", ["m.test", "*.m.test"], MANUAL);
+  // These two look dead: one was not renewed in time, and the other was ordered again without a name.
+  await add("due", ["due.test"], aged(80));
+  await add("due-0001", ["due.test", "*.due.test"], MANUAL);
+  await add("less", ["less.test", "retired.test"], aged(10));
+  await add("less-0001", ["less.test"], { params: "authenticator = nginx" });
+  await add("later", ["later.test"], aged(10));
+  await site.acmake(`import certbot ${root}`);
+  await add("later-by-hand", ["later.test", "*.later.test"], MANUAL);
+  expect((await site.acmake(`import certbot ${root}`)).stdout.match(/^added +desired/gm)).toHaveLength(1);
+  expect(standingsOf(site)).toEqual([
+    "due.test *.due.test",
+    "later.test",
+    "later.test *.later.test -1",
+    "less.test",
+    "less.test retired.test -1",
+    "m.test",
+    "m.test *.m.test -1",
+  ]);
+});
+
+test("a certificate whose names all go to one with another type of key is kept under a label", async () => {
+  const [{ root, add }, site] = [createCertbot(), createSite()];
+  const serial = await add("mail", ["mail.test"], { key: rsaKey, ...aged(10) });
+  await add("web", ["web.test", "mail.test"], aged(5));
+  expect((await site.acmake(`import certbot ${root}`)).stdout).toMatch(/desired\/mail.test-\w+: live\/mail.test:rsa/);
+  expect(await site.acmake("--batch")).toMatchObject({ status: 0 });
+  expect([site.live("mail.test:rsa").serial, site.live("mail.test").keyType]).toEqual([serial, "ecdsa"]);
+  // The other client renews it.
+  await writeFiles((kind) => `${root}/archive/mail/${kind}1.pem`, ["mail.test"], { key: rsaKey });
+  expect((await site.acmake(`import certbot ${root}`)).stdout).not.toMatch(/added +desired/);
+});
+
+test("a name that the certificate lacks is listed, and does not keep the others out of live/", async () => {
+  const [base, site] = [scratch(), createSite(pebble)];
+  write(`${base}/config`, `CA=${pebble.directory}\nWELLKNOWN=${base}\n`);
+  write(`${base}/domains.txt`, "c.test new.test\n");
+  const serial = await writeFiles((kind) => `${base}/certs/c.test/${kind}.pem`, ["c.test", "dropped.test"]);
+  const { stdout, stderr } = await site.acmake(`import dehydrated ${base}`);
+  expect(stdout).toContain("certificate: c.test, dropped.test\n");
+  expect(await site.acmake("--batch")).toMatchObject({ status: 0 });
+  expect([site.list("live"), site.live("c.test").serial]).toEqual([["c.test"], serial]);
+
+  const [, command] = /not carried over: new.test, .*\n.*run: acmake (.*)/.exec(stderr);
+  expect(await site.acmake(`${command} --batch`)).toMatchObject({ status: 0 });
+  expect(site.live("c.test").names).toEqual(["c.test", "new.test"]);
+  expect((await site.acmake(`import dehydrated ${base}`)).stderr).not.toContain("new.test");
+});
+
+test("conf/target overrides nothing that was carried over", async () => {
+  const [{ root, add }, site] = [createCertbot(), createSite()];
+  const dns = { provider: "exec", command: "/opt/other", "cleanup-command": "/opt/other-cleanup" };
+  site.write("conf/target", {
+    satisfy: { key: { type: "rsa" } },
+    request: { profile: "tlsserver", key: { id: stateId(rsaKey) }, challenge: { hooks: ["mine"], dns } },
+  });
+  await add("own", ["own.test"], { params: "authenticator = standalone\npreferred_profile = shortlived" });
+  await add("dns", ["*.dns.test"], { params: "authenticator = manual\nmanual_auth_hook = /bin/true" });
+  await add("nginx", ["nginx.test"], { params: "authenticator = nginx" });
+  expect(await site.acmake(`import certbot ${root}`)).toMatchObject({ status: 0 });
+  const targets = targetsOf(site);
+  expect(targets["own.test"]).toMatchObject({
+    satisfy: { key: { type: "" } },
+    request: { profile: "", key: { id: "" }, challenge: { types: ["http-01"], hooks: [] } },
+  });
+  expect(targets["*.dns.test"].request.challenge.dns["cleanup-command"]).toBe("/bin/true");
+  expect(targets["nginx.test"].request).not.toHaveProperty("challenge");
 });
 
 test("what no CA or key would fit is listed, and what many files have in common is said once", async () => {
@@ -231,7 +335,7 @@ test("certbot's certificates are found however a move or a restore has left them
   const { root, add } = createCertbot();
   const serials = {};
   for (const name of ["copied", "unlinked", "pending", "stale", "tried", "renamed", "chainless", "orphan", "empty"]) {
-    serials[name] = await add(name, [`${name}.test`], { notAfter: "70d" });
+    serials[name] = await add(name, [`${name}.test`], aged(20));
   }
   const version = (name, options) =>
     writeFiles((kind) => `${root}/archive/${name}/${kind}10.pem`, [`${name}.test`], options);
@@ -239,8 +343,8 @@ test("certbot's certificates are found however a move or a restore has left them
   rmSync(`${root}/archive/copied`, { recursive: true });
   serials.copied = await writeFiles((kind) => `${root}/live/copied/${kind}.pem`, ["copied.test"]);
   rmSync(`${root}/live/unlinked/privkey.pem`);
-  serials.pending = await version("pending");
-  await version("stale", EXPIRED);
+  serials.pending = await version("pending", aged(1, 45));
+  await version("stale", aged(10, 6));
   await version("tried", { issuer: staging });
   renameSync(`${root}/renewal/renamed.conf`, `${root}/renewal/other.conf`);
   rmSync(`${root}/archive/chainless/chain1.pem`);

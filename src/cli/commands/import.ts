@@ -79,7 +79,7 @@ async function importClient(
   const { withoutRepeats } = await import("../../import/omissions.ts");
   const urls = providers.map((provider) => providerArgument(provider));
   const imported = await withoutRepeats(runtime.report, async (report) => {
-    const found = readClient(client, directory, urls, report);
+    const found = readClient(client, directory, { providers: urls, now: runtime.now(), report });
     return withStore(context, runtime, (store) => importFound(store, found, { ...runtime, report }));
   });
 
