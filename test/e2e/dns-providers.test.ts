@@ -225,9 +225,11 @@ describe("acme-dns", () => {
     expect(first.status).toBe(1);
     expect(statSync(file).mode & 0o777).toBe(0o600);
     const { fulldomain, password } = accounts["ad.example.com"];
-    for (const said of [first.stderr, await failure(site, password)]) {
+    const second = await failure(site, password);
+    for (const said of [first.stderr, second]) {
       for (const cname of cnames) expect(said).toContain(cname);
     }
+    expect(second).toContain(`the account is in ${file}, but no CNAME was found at _acme-challenge.ad`);
 
     await bind.update(...hosts.map((host) => `add _acme-challenge.${host} 60 CNAME ${fulldomain}`));
     expect(await site.acmake("--batch ad")).toMatchObject({ status: 0, stderr: "" });

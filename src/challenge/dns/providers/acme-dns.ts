@@ -58,11 +58,9 @@ export function acmeDns(settings: SettingsOf<"acme-dns">, context: ProviderConte
       const { subdomain, fulldomain } = account;
       const checked = settings.propagation !== "none" && settings["follow-cname"] !== false;
       if (checked && fulldomain && toName(fulldomain) !== record.name) {
-        throw needsCname(
-          record.challenge.name,
-          fulldomain,
-          `the account in ${path} is for another name than ${record.name}`,
-        );
+        const alias = challengeName(record.challenge.name);
+        const fault = record.name === alias ? `no CNAME was found at ${alias}` : `${alias} leads to ${record.name}`;
+        throw needsCname(record.challenge.name, fulldomain, `the account is in ${path}, but ${fault}`);
       }
       const body = { subdomain, txt: record.value };
       await apiFor(account)({ method: "POST", path: "/update", body, expect: updated }, signal);
