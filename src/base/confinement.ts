@@ -5,6 +5,7 @@ import { basename, dirname, join, relative, resolve } from "node:path";
 import {
   advise,
   EXIM,
+  forbidsCall,
   HOMES,
   hidden,
   isWithin,
@@ -14,6 +15,7 @@ import {
   networkRestrictions,
   noSetgidPostdrop,
   ownUnit,
+  type Properties,
   type Restriction,
   readKernelFile,
   readOnly,
@@ -70,13 +72,18 @@ export function portHint(): string | undefined {
   return hintFor([{ effect: "may not listen on a port below 1024", lines: [`AmbientCapabilities=${capability}`] }]);
 }
 
-let network: Restriction[] | undefined;
+let settings: Properties | undefined;
+
+/** Those of this process's unit, if it has one. They are asked for once, as one cause may fail a thousand targets. */
+function ownSettings(): Properties {
+  const unit = ownUnit();
+  settings ??= unit ? showUnit(unit) : {};
+  return settings;
+}
 
 /** For a server that could not be reached. */
 export function networkHint(): string | undefined {
-  const unit = ownUnit();
-  network ??= unit ? networkRestrictions(showUnit(unit)) : [];
-  return advise(unit, network);
+  return hintFor(networkRestrictions(ownSettings()));
 }
 
 export function jitlessHint(): string {
@@ -111,6 +118,8 @@ const PRIVILEGED_CALLS: [RegExp, string[]][] = [
     /set\w*[ug]id|set ?groups|initgroups|change to root gid|\b(su|sudo|runuser|setpriv):/i,
     ["CAP_SETUID", "CAP_SETGID"],
   ],
+  [/\b(set|p)rlimit|\bulimit:/i, ["CAP_SYS_RESOURCE"]],
+  [/\bmlock/i, ["CAP_IPC_LOCK"]],
   [/kill|signal/i, ["CAP_KILL"]],
   [/chown|ownership/i, ["CAP_CHOWN"]],
   [/chmod|permissions|utime|times|rename|unlink|remove/i, ["CAP_FOWNER"]],
@@ -118,7 +127,7 @@ const PRIVILEGED_CALLS: [RegExp, string[]][] = [
 
 const capabilitiesFor = (call: string): string[] => PRIVILEGED_CALLS.find(([words]) => words.test(call))?.[1] ?? [];
 
-/** For a program that failed, going by the lines that it printed. It inherits all that confines this process. */
+/** For a program that failed or complained, going by the lines that it printed. It inherits all that confines this process. */
 export function programHint(output: string[]): string | undefined {
   const mail = mailRestrictions(output.join("\n"));
   const byEffect = new Map(output.flatMap(restrictionsBehind).map((each) => [each.effect, each]));
@@ -137,13 +146,24 @@ function restrictionsBehind(line: string): Restriction[] {
     return hiding(process.env.HOME ?? "/root", "read");
   const last = paths.at(-1);
   if (isUnwritable) return last ? writing(last, line.includes("mkdir")) : anyWriting();
-  if (/permission denied/i.test(line)) return lacking("CAP_DAC_OVERRIDE");
-  if (/operation not permitted/i.test(line)) {
-    const isFiltered = /namespace|unshare|setns|clone|mount/i.test(line) && ownUnit() && status("Seccomp") === "2";
-    return isFiltered ? [NO_NAMESPACES] : lacking(...capabilitiesFor(line));
-  }
+  if (/permission denied|not permitted|cannot chroot|be superuser/i.test(line)) return privilegesBehind(line);
   if (/no new privileges/.test(line)) return [NO_NEW_PRIVILEGES];
   return /(netlink|getifaddrs).*not supported/i.test(line) ? [NO_NETLINK] : [];
+}
+
+/** For a line that tells of a refusal. mount and nice word theirs as if a file were closed, and HAProxy gives no cause. */
+function privilegesBehind(line: string): Restriction[] {
+  if (/(?<![\w/.-])chroot\b|change root dir/i.test(line)) return [...lacking("CAP_SYS_CHROOT"), ...filtering("chroot")];
+  if (/niceness|nice level|set ?priority|ioprio_set/i.test(line)) return lacking("CAP_SYS_NICE");
+  if (/permission denied/i.test(line) && !/\bu?mount: /.test(line)) return lacking("CAP_DAC_OVERRIDE");
+  const isFiltered = /namespace|unshare|setns|clone|mount/i.test(line) && ownUnit() && status("Seccomp") === "2";
+  return isFiltered ? [NO_NAMESPACES] : lacking(...capabilitiesFor(line));
+}
+
+/** The unit has to be asked: in one that has no filter, this line would forbid every other call. */
+function filtering(call: string): Restriction[] {
+  const isForbidden = forbidsCall(ownSettings(), call);
+  return isForbidden ? [{ effect: `forbids the system call ${call}`, lines: [`SystemCallFilter=${call}`] }] : [];
 }
 
 /** A program may fail on a thousand files. */
@@ -194,10 +214,14 @@ const CAPABILITIES: Record<string, number> = {
   CAP_SETGID: 6,
   CAP_SETUID: 7,
   CAP_NET_BIND_SERVICE: 10,
+  CAP_IPC_LOCK: 14,
+  CAP_SYS_CHROOT: 18,
+  CAP_SYS_NICE: 23,
+  CAP_SYS_RESOURCE: 24,
 };
 
 function has(capability: string): boolean {
-  const effective = status("CapEff").slice(-4);
+  const effective = status("CapEff").slice(-8);
   return effective ? (Number.parseInt(effective, 16) & (1 << (CAPABILITIES[capability] ?? 0))) !== 0 : isRoot();
 }
 

@@ -117,9 +117,13 @@ export const NO_WRITABLE_CODE: Restriction = {
   lines: ["MemoryDenyWriteExecute=no"],
 };
 
-export function forbidsFamily({ RestrictAddressFamilies: families = "~" }: Properties, family: string): boolean {
-  return families.startsWith("~") === families.split(/[~ ]/).includes(family);
-}
+/** A list names what is allowed or, after a "~", what is not. */
+const forbids = (word: string, list = "~"): boolean => list.startsWith("~") === list.split(/[~ ]/).includes(word);
+
+export const forbidsFamily = (unit: Properties, family: string): boolean =>
+  forbids(family, unit.RestrictAddressFamilies);
+
+export const forbidsCall = (unit: Properties, call: string): boolean => forbids(call, unit.SystemCallFilter);
 
 /** What may keep a unit from reaching a server. */
 export function networkRestrictions(properties: Properties): Restriction[] {

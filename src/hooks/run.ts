@@ -62,7 +62,10 @@ export function createHookRunner({ hooks, stateDir, timeout, report }: HookOptio
       const hint = orElse(programHint(details), hintFor(result, sudo, event, details));
       throw new AcmakeError("hook", message, { subject: path, details, hint });
     }
-    if (details.length > 0) report({ type: "notice", subject: path, message: `${event} hook printed:`, details });
+    if (details.length > 0) {
+      // A hook may exit 0 although what it started was hindered.
+      report({ type: "notice", subject: path, message: `${event} hook printed:`, details, hint: programHint(details) });
+    }
     return "handled";
   }
 

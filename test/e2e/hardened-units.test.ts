@@ -235,6 +235,8 @@ test("a hook that the unit hinders gets the line that it needs, and the reload h
     signals: `/bin/kill -0 $(pgrep -nu www-data nginx)`,
     switches: "setpriv --reuid=daemon true",
     lists: "ip address >/dev/null",
+    chroots: "chroot / true",
+    hurries: "nice -n -5 true",
     lingers: "sleep 60 >/dev/null 2>&1 &",
   };
   for (const [name, line] of Object.entries(hooks)) site.hook(name, `[ "$1" = live-updated ] || exit 42\n${line}`);
@@ -247,6 +249,8 @@ test("a hook that the unit hinders gets the line that it needs, and the reload h
   expect(advised(said)).toEqual([
     "CapabilityBoundingSet=CAP_KILL",
     "CapabilityBoundingSet=CAP_SETUID CAP_SETGID",
+    "CapabilityBoundingSet=CAP_SYS_CHROOT",
+    "CapabilityBoundingSet=CAP_SYS_NICE",
     "KillMode=process",
     "ProtectHome=read-only",
     "ReadWritePaths=-/srv/out",
@@ -273,23 +277,41 @@ test("acmake's own unit hinders no webroot, copy, secret, mail or usual hook, an
     challenge: { types: ["dns-01"], dns: { provider: "rfc2136", server: nsAddress(1), "key-file": "/root/own.key" } },
   });
   site.write("conf/alerts", { mail: "ops@example.com" });
-  const usual =
-    "nginx -qt && nginx -s reload 2>/dev/null && su -s /bin/sh daemon -c true && sudo -u daemon true && ip link set lo up";
+  const usual = `set -e; nginx -qt; nginx -s reload 2>/dev/null; su -s /bin/sh daemon -c true; sudo -u daemon true
+    ip link set lo up; chroot / true; nice -n -5 true`;
   site.hook("usual", `[ "$1" = live-updated ] || exit 42\n${usual}`);
   site.hook("enters", `[ "$1" = live-updated ] || exit 42\nunshare --mount true`);
+  site.hook("mounts", `[ "$1" = live-updated ] || exit 42\nmount -o remount,rw /run/lock`);
   const start = service(site, [], { unit: OWN });
 
   const { said } = await start();
   expect(said.match(/^acmake: .*/gm)).toEqual([
     expect.stringContaining("enters: live-updated hook"),
+    expect.stringContaining("mounts: live-updated hook"),
     expect.stringMatching(/old\.example\.com: .*nginx/),
   ]);
+  expect(said.match(/forbids namespaces and mounts/g)).toHaveLength(2);
   expect(site.list("live")).toHaveLength(2);
   expect(await machine.shell("stat -c %U /usr/local/own.pem /tmp/own/tls.pem")).toBe("daemon\ndaemon\n");
   expect((await postfix.take()).map(({ body }) => body).join()).toContain("RestrictNamespaces=no");
   await machine.shell(`cp -rLT ${site.path("live/old.example.com")} /srv/old`);
   expect(await start(advised(said))).toEqual(QUIET);
   await postfix.take();
+});
+
+test("a hook that exits 0 although HAProxy could not chroot gets the lines for that", async () => {
+  const site = createSite(pebble);
+  await site.seed(["a.example.com"]);
+  const settings = "global\n chroot /srv\ndefaults\n timeout client 1s\nfrontend x\n bind 127.0.0.1:8999\n";
+  const config = write(`${site.root}/haproxy.cfg`, settings);
+  // HAProxy calls chroot after it has left for the background, so the hook waits for it to close its output.
+  site.hook("balancer", `haproxy -D -f ${config} -p /run/balancer.pid 2>&1 | cat; kill $(cat /run/balancer.pid) || :`);
+  const narrowed = ["CapabilityBoundingSet=~CAP_SYS_CHROOT", "SystemCallFilter=~chroot"];
+  const start = service(site, narrowed, { unit: OWN, args: "test-notify a.example.com" });
+
+  const { said } = await start();
+  expect(advised(said)).toEqual(["CapabilityBoundingSet=CAP_SYS_CHROOT", "SystemCallFilter=chroot"]);
+  expect(await start(advised(said))).toEqual(QUIET);
 });
 
 test("a run that outlasts TimeoutStartSec says so, alerts, and leaves its order to the next", async () => {
