@@ -97,7 +97,7 @@ export function readAcmeSh({ directory, report }: Source): Found {
   reportOtherAccounts(installation);
   for (const { settings } of cas.values()) settings.reportRest(GUIDE, report);
   config.reportRest(GUIDE, report);
-  return { accounts: [...cas.values()].flatMap(({ account }) => account ?? []), lineages };
+  return { accounts: [...cas.values()].flatMap(({ account }) => account ?? []), lineages, homes: Object.values(homes) };
 }
 
 function openInstallation(directory: string, report: Report): Installation {

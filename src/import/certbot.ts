@@ -152,7 +152,7 @@ export function readCertbot(source: Source): Found {
     reportOmitted(report, script, "this hook", basename(dirname(script)) === "deploy" ? HINTS.hook : HINTS.prePostHook);
   }
   for (const file of globals) file.reportRest(GUIDE, report);
-  return { accounts, lineages };
+  return { accounts, lineages, homes: [directory] };
 }
 
 /** The machine's cli.ini and the user's count only if they are about this directory, which may be another host's. */
@@ -305,10 +305,19 @@ function keyOf(renewal: Renewal): Changes {
   };
 }
 
+function authenticatorOf(renewal: Renewal, names: string[], report: Report): string {
+  const own = renewal.option("authenticator");
+  const named = renewal.global("configurator") ?? PLUGINS.find((plugin) => renewal.global(plugin)) ?? own;
+  if (named) return named;
+  const assumed = webrootsOf(renewal, names).length > 0 ? "webroot" : "standalone";
+  const message = `names no authenticator, so certbot does not renew it; ${assumed} is assumed`;
+  const hint = "if that is wrong, set request.challenge in its target; then run: acmake check";
+  report({ type: "warning", subject: renewal.path, message, hint });
+  return assumed;
+}
+
 function challengeOf(renewal: Renewal, names: string[], report: Report): Changes {
-  const named = renewal.option("authenticator");
-  const authenticator =
-    renewal.global("configurator") ?? PLUGINS.find((plugin) => renewal.global(plugin)) ?? named ?? "standalone";
+  const authenticator = authenticatorOf(renewal, names, report);
   if (authenticator === "standalone") {
     const [host, port = "80"] = [renewal.option("http01_address"), renewal.option("http01_port")];
     const address = formatAddress({ host, port: Number(port) });

@@ -8,6 +8,7 @@ import { CERTBOT_HOME, readCertbot } from "./certbot.ts";
 import { dehydratedHome, readDehydrated } from "./dehydrated.ts";
 import type { Found, Source } from "./found.ts";
 import { readLego } from "./lego.ts";
+import { isAmong } from "./outside.ts";
 
 const CLIENTS: Record<string, { read(source: Source): Found; usual(): string }> = {
   certbot: { read: readCertbot, usual: () => CERTBOT_HOME },
@@ -16,8 +17,13 @@ const CLIENTS: Record<string, { read(source: Source): Found; usual(): string }> 
   lego: { read: readLego, usual: () => [".lego.yml", ".lego.yaml"].find(existsSync) ?? ".lego" },
 };
 
-/** Only reads, so that a wrong path is refused before a state directory is made. */
-export function readClient(client: string, given: string | undefined, source: Omit<Source, "directory">): Found {
+/** Only reads, so that a wrong path is refused before the state directory is made or locked. */
+export function readClient(
+  client: string,
+  given: string | undefined,
+  stateDir: string,
+  source: Omit<Source, "directory">,
+): Found {
   const reader = CLIENTS[client];
   if (!reader) throw new AcmakeError("usage", `cannot import from ${client}`);
   const directory = resolve(given ?? reader.usual());
@@ -25,6 +31,13 @@ export function readClient(client: string, given: string | undefined, source: Om
     new AcmakeError("bad-input", message, { subject: directory, hint: `name ${client}'s directory after the command` });
   if (!existsSync(directory)) throw refuse("no such directory");
   const found = reader.read({ ...source, directory });
-  if (found.accounts.length + found.lineages.length > 0) return found;
-  throw refuse(`found no account or certificate of ${client} that could be imported`);
+  if (found.accounts.length + found.lineages.length === 0) {
+    throw refuse(`found no account or certificate of ${client} that could be imported`);
+  }
+  const homes = [directory, ...found.homes];
+  if (!isAmong(stateDir, homes)) return { ...found, homes };
+  throw new AcmakeError("bad-input", `the state directory would be among ${client}'s files, which must not change`, {
+    subject: stateDir,
+    hint: "give --state a directory outside them",
+  });
 }

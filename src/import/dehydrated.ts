@@ -1,5 +1,6 @@
 import { existsSync, statSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
+import { unique } from "../base/collections.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { readText, unlessUnreadable } from "../base/read.ts";
@@ -7,6 +8,7 @@ import { certificateFacts } from "../pki/certificate.ts";
 import type { Changes } from "../target/edit.ts";
 import { parseNameLines } from "../target/name-list.ts";
 import { DEFAULT_PROVIDER, resolveProvider } from "../target/providers.ts";
+import type { Mapping } from "../target/yaml.ts";
 import { challengeTypes, dnsScript, firstAddress } from "./equivalents.ts";
 import {
   directoriesIn,
@@ -51,6 +53,9 @@ const GUIDE: Guide = {
     [/CURL_OPTS|IP_VERSION/, "for a private root or a proxy, see docs/certificate-authorities.md"],
     [/OPENSSL_CNF/, "for a request with special contents, set request.csr"],
     [/EAB_KID|EAB_HMAC_KEY/, HINTS.eab],
+    // These are left over only if there is no certificate.
+    [/WELLKNOWN|CHALLENGETYPE|HOOK|KEY_ALGO|KEYSIZE|PRIVATE_KEY_RENEW|RENEW_DAYS/, HINTS.unused],
+    [/ACME_PROFILE|PREFERRED_CHAIN|OCSP_MUST_STAPLE/, HINTS.unused],
     [/.*/, "if dehydrated's HOOK needs it to publish DNS records, add it to request.challenge.env"],
   ],
 };
@@ -79,13 +84,17 @@ class Config {
     const next = new Config(new Map([...this.#variables, ...assigned]), [...this.#files, file]);
     // A variable that only goes into others is carried over with them.
     for (const name of used) if (!exported.has(name)) next.take(name);
-    if (file.take("HOOK")) reportOmitted(report, path, "what HOOK does besides answering dns-01", HINTS.hook);
     return next;
   }
 
   take(name: string): string | undefined {
     for (const file of this.#files) file.take(name);
     return this.#variables.get(name) || undefined;
+  }
+
+  /** The file that has the last word on a variable. */
+  fileOf(name: string): string | undefined {
+    return this.#files.findLast((file) => file.peek(name))?.path;
   }
 
   /** Of the files that `base` does not have. */
@@ -107,15 +116,20 @@ export function readDehydrated({ directory: given, report }: Source): Found {
   const pathOf = (from: Config, name: string, usual: string): string =>
     resolve(directory, from.take(name) ?? join(base, usual));
 
-  const accounts = readEach(pathsIn(pathOf(main, "ACCOUNTDIR", "accounts")), report, (home) =>
-    readAccount(home, report),
-  );
+  const accountsHome = pathOf(main, "ACCOUNTDIR", "accounts");
+  const accounts = readEach(pathsIn(accountsHome), report, (home) => readAccount(home, report));
   const provider = providerOf(main, accounts, file);
   const account = accountAt(provider, accounts, main, base, report);
   const config = account?.home ? main.with(join(account.home, "config"), report) : main;
   const certificates = pathOf(config, "CERTDIR", "certs");
   const ownConfigs = config.take("DOMAINS_D");
   const email = firstAddress(config.take("CONTACT_EMAIL"), file, report);
+  const exported = {
+    BASEDIR: base,
+    CERTDIR: certificates,
+    ALPNCERTDIR: pathOf(config, "ALPNCERTDIR", "alpn-certs"),
+    ...(existsSync(file) && { CONFIG: file }),
+  };
 
   const readLineage = ({ alias, origin, names }: Line): Lineage | undefined => {
     const home = join(certificates, alias);
@@ -128,7 +142,7 @@ export function readDehydrated({ directory: given, report }: Source): Found {
     const keys = {
       "request.account.email": email,
       ...keysOf(own, issued),
-      ...challengeOf(own, directory, origin, report),
+      ...challengeOf(own, directory, exported, origin, report),
     };
     own.reportRest(report, config);
     return { origin, names: wanted, provider, account, issued, keys };
@@ -152,7 +166,9 @@ export function readDehydrated({ directory: given, report }: Source): Found {
   }
   if (!account && lineages.some(({ issued }) => issued)) reportNoAccount(report, directory, provider);
   config.reportRest(report);
-  return { accounts: account ? [...accounts, account] : accounts, lineages };
+  // A config of another name may lie anywhere.
+  const own = [base, accountsHome, certificates, ...(basename(file) === "config" ? [dirname(file)] : [])];
+  return { accounts: account ? [...accounts, account] : accounts, lineages, homes: own };
 }
 
 /** Debian keeps the config in /etc and the rest in /var/lib, and people name either. */
@@ -265,13 +281,36 @@ function keysOf(config: Config, issued: IssuedCertificate | undefined): Changes 
   };
 }
 
-function challengeOf(config: Config, directory: string, origin: string, report: Report): Changes {
+/** `exported` are the paths that dehydrated puts in its hook's environment. */
+function challengeOf(config: Config, directory: string, exported: Mapping, origin: string, report: Report): Changes {
   const type = config.take("CHALLENGETYPE") ?? "http-01";
   const webroot = resolve(directory, config.take("WELLKNOWN") ?? "/var/www/dehydrated");
+  const hook = config.take("HOOK");
+  const script = type === "dns-01" ? dnsScript("dehydrated", hook) : undefined;
+  if (hook) reportHook(config.fileOf("HOOK") ?? origin, type, report);
   if (type === "http-01") return { ...challengeTypes([type]), "request.challenge.webroot-paths": [webroot] };
+  if (hook && script) {
+    reportVariables(hook, report);
+    const env = { ...exported, WELLKNOWN: webroot, CHALLENGETYPE: type };
+    return { ...challengeTypes([type]), ...script, "request.challenge.env": env };
+  }
   const byDns = type.startsWith("dns");
-  const script = type === "dns-01" ? dnsScript("dehydrated", config.take("HOOK")) : undefined;
   const hint = byDns ? HINTS.dns : "stop it, and give its port as request.challenge.tls-alpn-ports";
-  if (!script) reportOmitted(report, origin, `what answers ${type} challenges`, hint);
-  return { ...challengeTypes([byDns ? "dns-01" : type]), ...script };
+  reportOmitted(report, origin, `what answers ${type} challenges`, hint);
+  return challengeTypes([byDns ? "dns-01" : type]);
+}
+
+function reportHook(file: string, type: string, report: Report): void {
+  if (type === "http-01") {
+    const hint = `if it does, write a challenge-http-start hook; otherwise ${HINTS.hook}`;
+    reportOmitted(report, file, "HOOK, which may be what answers http-01", hint);
+  } else reportOmitted(report, file, `what HOOK does besides answering ${type}`, HINTS.hook);
+}
+
+/** The rest of what dehydrated exports. What a hook prints is cleared of each value in env, and these are common words. */
+function reportVariables(hook: string, report: Report): void {
+  const text = unlessUnreadable(() => readText(hook)) ?? "";
+  const names = unique(text.match(/(?<=\$\{?)(?:alias|altnames|COMMAND|KEY_ALGO|PRIVATE_KEY_ROLLOVER)\b/g) ?? []);
+  const hint = "if it needs that to publish DNS records, add it to request.challenge.env";
+  if (names.length > 0) reportOmitted(report, hook, `${names.join(", ")}, which dehydrated sets for HOOK`, hint);
 }

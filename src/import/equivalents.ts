@@ -28,12 +28,6 @@ export function challengeTypes(types: string[], isLost = false): Changes {
   return { "request.challenge.types": isOpen ? undefined : unique(types) };
 }
 
-/** Whether the keys say how to answer challenges, and not just of which type they were. */
-export function hasMethod(keys: Changes): boolean {
-  const types = keys["request.challenge.types"];
-  return Array.isArray(types) && (!types.includes("dns-01") || keys["request.challenge.dns.command"] !== undefined);
-}
-
 /** The keys for a kind of key such as ec-384, EC256, 2048 or RSA4096. Undefined if acmake makes none of that kind. */
 export function keyKind(kind: string): Changes | undefined {
   const [, curve, size] = /^(?:ec-?(256|384|521)|(?:rsa)?(2048|3072|4096))$/i.exec(kind) ?? [];

@@ -36,6 +36,8 @@ export interface Lineage {
 export interface Found {
   accounts: FoundAccount[];
   lineages: Lineage[];
+  /** The directories of the client's own files. */
+  homes: string[];
 }
 
 export interface Source {

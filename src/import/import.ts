@@ -23,6 +23,7 @@ import { clampRsaSize, linkName, type Target } from "../target/target.ts";
 import { overDefaults } from "./defaults.ts";
 import { type Found, type FoundAccount, type IssuedCertificate, isTestProvider, type Lineage } from "./found.ts";
 import { HINTS, reportOmitted } from "./omissions.ts";
+import { reportOutsideFiles } from "./outside.ts";
 import { IMPORTED, NameOwners, type Overlap } from "./overlap.ts";
 import { type Candidate, rank } from "./rank.ts";
 
@@ -37,7 +38,7 @@ interface Imported {
 
 export async function importFound(
   store: Store,
-  { accounts, lineages }: Found,
+  { accounts, lineages, homes }: Found,
   { now, report }: Runtime,
 ): Promise<Imported[]> {
   const snapshot = await takeSnapshot(store);
@@ -58,6 +59,7 @@ export async function importFound(
       const certificate = issued && note(await importCertificate(store, lineage, issued));
       const isKnown = "file" in found;
       const target = isKnown ? found : await importTarget(desired, lineage, found, report);
+      if (!isKnown) reportOutsideFiles(target, lineage.keys, homes, report);
       owners.assign(target, lineage);
       const about = target.names.map((name) => (target.label ? `live/${linkName(name, target.label)}` : name));
       note({ path: target.file, about, added: !isKnown });
@@ -127,7 +129,6 @@ async function importTarget(desired: Desired, lineage: Candidate, overlap: Overl
   const target = await addTarget(desired, names, overDefaults(changes, desired.settings));
   reportStanding(target.file, lineage, overlap, report);
   reportOutOfReach(target, lineage, report);
-  reportOutsideFiles(target, lineage, report);
   return target;
 }
 
@@ -186,19 +187,6 @@ function reportOutOfReach({ file, key }: Target, { provider, issued, keys }: Lin
       "nothing to do: the next certificate lacks it",
     );
   }
-}
-
-/** The files outside the state directory that the target has acmake run, write or read. */
-function reportOutsideFiles({ file: subject, install, csr }: Target, { keys }: Lineage, report: Report): void {
-  const tell = (message: string, hint: string): void => report({ type: "notice", subject, message, hint });
-  const script = keys["request.challenge.dns.command"];
-  if (script)
-    tell(`acmake will run ${script} to publish DNS records`, "make sure that no other user can change the script");
-  if (install.length > 0) {
-    const paths = install.map(({ path }) => path).join(", ");
-    tell(`acmake will keep these copies up to date: ${paths}`, "the servers that read them need a reload hook");
-  }
-  if (csr) tell(`acmake will order with ${csr.path}`, "keep that file, or move it and change request.csr");
 }
 
 /** The kind of key that the client was set to make next; that of the present key if it does not say, or reuses it. */

@@ -158,7 +158,7 @@ export function reportRest(config: LegoConfig, report: Report): void {
       for (const [name] of flatten(at(values[section], id), `${section}.${id}`)) settings.take(name);
       // A certificate that was not read has had its error.
       if (section === "certificates") continue;
-      reportOmitted(report, settings.path, `${section}.${id}`, "no imported certificate uses it");
+      reportOmitted(report, settings.path, `${section}.${id}`, HINTS.unused);
     }
   }
   settings.reportRest(GUIDE, report);

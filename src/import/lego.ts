@@ -102,7 +102,7 @@ export function readLego(source: Source): Found {
     "nothing to do: lego no longer renews these",
   );
   if (config) reportRest(config, report);
-  return { accounts, lineages: [...configured, ...others] };
+  return { accounts, lineages: [...configured, ...others], homes: [directory] };
 }
 
 /** The name that lego gives the files of a certificate with this ID. */

@@ -20,6 +20,7 @@ export const HINTS = {
   relative: "give the absolute path in request.challenge.webroot-paths",
   renewalInfo: "acmake always asks the CA when to renew; satisfy.margin sets the latest time",
   trust: "acmake always verifies the CA; if its root is private, set request.ca-bundle",
+  unused: "no imported certificate uses it",
   want: "if it is needed, run: acmake want NAME",
   webroot: "set request.challenge.webroot-paths, or proxy to acmake; then run: acmake check",
 };

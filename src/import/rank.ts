@@ -6,8 +6,8 @@ import { keySpec } from "../pki/keys.ts";
 import { isFromStaging, TOLERATED_SKEW } from "../plan/choice.ts";
 import { missingNames, unmetNames } from "../plan/claims.ts";
 import { renewalSpan } from "../plan/due.ts";
-import { hasMethod } from "./equivalents.ts";
 import { isTestProvider, type Lineage } from "./found.ts";
+import { missingFiles } from "./outside.ts";
 
 /** Best first. `unissued` has no certificate that could serve any of its names now. */
 const CONDITIONS = ["working", "unissued", "expired", "test"] as const;
@@ -19,6 +19,8 @@ export interface Candidate extends Lineage, Dates {
   condition: (typeof CONDITIONS)[number];
   /** Names that the client was set to add. Among `names`, they would keep its valid certificate out of live/. */
   unobtained: string[];
+  /** Its way of answering challenges is carried over, and what that needs is here. */
+  hasMethod: boolean;
 }
 
 /** By condition; then those that can renew here; then the one issued last, which may well expire first. */
@@ -30,7 +32,7 @@ export function rank(lineages: Lineage[], now: number): Candidate[] {
   }
   const rivalsOf = ({ names }: Candidate): Candidate[] => names.flatMap((name) => working.get(name) ?? []);
   const deferring = new Set(
-    candidates.filter((each) => rivalsOf(each).some((rival) => hasMethod(rival.keys) && defersTo(each, rival, now))),
+    candidates.filter((each) => rivalsOf(each).some((rival) => rival.hasMethod && defersTo(each, rival, now))),
   );
   const ranked = candidates.sort(
     (a, b) =>
@@ -50,10 +52,10 @@ export function rank(lineages: Lineage[], now: number): Candidate[] {
  * A lineage whose challenge method is lost leaves shared names to a rival, unless that looks dead: it was not renewed
  * when it fell due, or the lineage is the same but for some names, as when a retired one is left out.
  */
-export function defersTo({ keys, names }: Lineage, rival: Dates & { names: string[] }, now: number): boolean {
+export function defersTo({ hasMethod, names }: Candidate, rival: Dates & { names: string[] }, now: number): boolean {
   const isDue = rival.notAfter - renewalSpan(rival) <= now;
   const isCutDown = names.length < rival.names.length && missingNames(rival, names).length === 0;
-  return !hasMethod(keys) && !isDue && !isCutDown;
+  return !hasMethod && !isDue && !isCutDown;
 }
 
 function assess(lineage: Lineage, now: number): Candidate {
@@ -62,13 +64,20 @@ function assess(lineage: Lineage, now: number): Candidate {
   const { notBefore = 0, notAfter = 0 } = facts ?? {};
   const as = (condition: Candidate["condition"], unobtained: string[] = []): Candidate => {
     const obtained = missingNames({ names: unobtained }, names);
-    return { ...lineage, names: obtained, unobtained, condition, notBefore, notAfter };
+    return { ...lineage, names: obtained, unobtained, condition, notBefore, notAfter, hasMethod: hasMethod(lineage) };
   };
   if (isTestProvider(provider) || (facts && isFromStaging(facts))) return as("test");
   if (!facts || notBefore > now + TOLERATED_SKEW) return as("unissued");
   if (notAfter <= now) return as("expired");
   const unmet = unmetNames(facts, { names, requestNames: names });
   return unmet.length < names.length ? as("working", unmet) : as("unissued");
+}
+
+/** Of a DNS service, only the type of challenge is carried over. */
+function hasMethod({ keys }: Lineage): boolean {
+  const types = keys["request.challenge.types"];
+  if (!Array.isArray(types) || missingFiles(keys).length > 0) return false;
+  return !types.includes("dns-01") || keys["request.challenge.dns.command"] !== undefined;
 }
 
 const twinKey = ({ condition, names }: Candidate): string => `${condition} ${names.toSorted()}`;

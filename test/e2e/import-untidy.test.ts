@@ -233,12 +233,16 @@ test("a lineage whose challenge method is lost leaves its names to one that can 
   await add("due-0001", ["due.test", "*.due.test"], MANUAL);
   await add("less", ["less.test", "retired.test"], aged(10));
   await add("less-0001", ["less.test"], { params: "authenticator = nginx" });
+  await add("gone", ["gone.test", "www.gone.test"], { params: "authenticator = webroot\nwebroot_path = /srv/gone," });
+  await add("gone-older", ["gone.test"], aged(10));
   await add("later", ["later.test"], aged(10));
   await site.acmake(`import certbot ${root}`);
   await add("later-by-hand", ["later.test", "*.later.test"], MANUAL);
   expect((await site.acmake(`import certbot ${root}`)).stdout.match(/^added +desired/gm)).toHaveLength(1);
   expect(standingsOf(site)).toEqual([
     "due.test *.due.test",
+    "gone.test",
+    "gone.test www.gone.test -1",
     "later.test",
     "later.test *.later.test -1",
     "less.test",
@@ -286,7 +290,8 @@ test("conf/target overrides nothing that was carried over", async () => {
   await add("own", ["own.test"], { params: "authenticator = standalone\npreferred_profile = shortlived" });
   await add("dns", ["*.dns.test"], { params: "authenticator = manual\nmanual_auth_hook = /bin/true" });
   await add("nginx", ["nginx.test"], { params: "authenticator = nginx" });
-  expect(await site.acmake(`import certbot ${root}`)).toMatchObject({ status: 0 });
+  const done = { status: 0, stderr: expect.stringContaining("turn off certbot's timer") };
+  expect(await site.acmake(`import certbot ${root}`)).toMatchObject(done);
   const targets = targetsOf(site);
   expect(targets["own.test"]).toMatchObject({
     satisfy: { key: { type: "" } },
@@ -294,6 +299,60 @@ test("conf/target overrides nothing that was carried over", async () => {
   });
   expect(targets["*.dns.test"].request.challenge.dns["cleanup-command"]).toBe("/bin/true");
   expect(targets["nginx.test"].request).not.toHaveProperty("challenge");
+});
+
+test("a web root or script that is missing, or will be, is named, and so is a missing authenticator", async () => {
+  const [{ root, add }, site, www] = [createCertbot(), createSite(), scratch()];
+  const script = write(`${root}/auth.sh`, "", 0o755);
+  await add("moved", ["moved.test"], { params: "authenticator = webroot\nwebroot_path = /srv/gone," });
+  await add("blank", ["blank.test"], { params: `authenticator =\nwebroot_path = ${www},` });
+  await add("dns", ["*.dns.test"], {
+    params: `authenticator = manual\nmanual_auth_hook = ${script}\nmanual_cleanup_hook = /opt/gone`,
+  });
+  const { stderr } = await site.acmake(`import certbot ${root}`);
+  expect.soft(stderr.match(/\S+(?= does not exist)/g)?.sort()).toEqual(["/opt/gone", "/srv/gone"]);
+  expect.soft(stderr).toContain(`${script} is among the other client's files`);
+  expect.soft(stderr).toMatch(/blank.conf: names no authenticator, .* webroot is assumed/);
+  expect(targetsOf(site)["blank.test"].request.challenge).toEqual({
+    "webroot-paths": [`${www}/.well-known/acme-challenge`],
+  });
+});
+
+test("dehydrated's HOOK keeps its variables for dns-01, and is named as what may answer http-01", async () => {
+  const [base, site] = [scratch(), createSite()];
+  const hook = write(`${scratch()}/hook`, '. "$BASEDIR/$alias/credentials"', 0o755);
+  write(`${base}/config`, `CA=${pebble.directory}\nHOOK=${hook}\nWELLKNOWN=${base}\nKEYSIZE=2048\n`);
+  write(`${accountHome(base, pebble.directory)}/account_key.pem`, keyPem(accountKey));
+  write(`${base}/domains.txt`, "# example.org\n");
+  const { stderr: idle } = await site.acmake(`import dehydrated ${base}`);
+  expect.soft(idle).toMatch(/WELLKNOWN, KEYSIZE\n.*no imported certificate uses/);
+  expect.soft(idle).not.toContain("timer");
+
+  write(`${base}/domains.txt`, "web.test\ndns.test\n");
+  write(`${base}/certs/dns.test/config`, "CHALLENGETYPE=dns-01\n");
+  const { stderr } = await site.acmake(`import dehydrated ${base}`);
+  expect.soft(stderr).toMatch(/HOOK, which may be what answers http-01\n.*challenge-http-start/);
+  expect.soft(stderr).toContain("not carried over: alias, which dehydrated sets for HOOK");
+  expect(targetsOf(site)["dns.test"].request.challenge.env).toMatchObject({
+    BASEDIR: base,
+    CONFIG: `${base}/config`,
+    CERTDIR: `${base}/certs`,
+    WELLKNOWN: base,
+  });
+});
+
+test("a state directory among the client's files is refused before anything is written", async () => {
+  const [{ root, add }, etc, link] = [createCertbot(), scratch(), `${scratch()}/link`];
+  await add("a", ["a.test"]);
+  write(`${etc}/config`, `CA=${pebble.directory}\nBASEDIR=${root}\n`);
+  write(`${root}/domains.txt`, "a.test\n");
+  symlinkSync(root, link);
+  const untouched = fingerprint(root);
+  for (const args of [`certbot ${root} --state ${root}`, `dehydrated ${etc} --state ${link}/new/state`]) {
+    const refusal = { status: 1, stderr: expect.stringContaining("--state") };
+    expect(await createSite().acmake(`import ${args}`)).toMatchObject(refusal);
+  }
+  expect(fingerprint(root)).toEqual(untouched);
 });
 
 test("what no CA or key would fit is listed, and what many files have in common is said once", async () => {
@@ -357,6 +416,7 @@ test("certbot's certificates are found however a move or a restore has left them
 
   const site = createSite();
   const { status, stdout, stderr } = await site.acmake(`import certbot ${root}`);
+  expect(stderr).not.toContain("turn off certbot's timer");
   expect([status, stdout.match(/account: .*/g)]).toEqual([1, [`account: ${pebble.directory}`]]);
   expect(stderr).toMatch(/empty.conf: has no \[renewalparams\]/);
   expect(omissions(stderr)).toEqual(["orphan: this certificate, which has no file in renewal/"]);

@@ -1,4 +1,5 @@
 import type { KeyObject } from "node:crypto";
+import type { Report } from "../../base/events.ts";
 import { abridge } from "../../base/text.ts";
 import { parseJwk } from "../../import/json.ts";
 import { parseKey } from "../../pki/keys.ts";
@@ -78,8 +79,13 @@ async function importClient(
   const { importFound } = await import("../../import/import.ts");
   const { withoutRepeats } = await import("../../import/omissions.ts");
   const urls = providers.map((provider) => providerArgument(provider));
-  const imported = await withoutRepeats(runtime.report, async (report) => {
-    const found = readClient(client, directory, { providers: urls, now: runtime.now(), report });
+  let failed = false;
+  const watching: Report = (event) => {
+    failed ||= event.type === "error";
+    runtime.report(event);
+  };
+  const imported = await withoutRepeats(watching, async (report) => {
+    const found = readClient(client, directory, context.stateDir, { providers: urls, now: runtime.now(), report });
     return withStore(context, runtime, (store) => importFound(store, found, { ...runtime, report }));
   });
 
@@ -91,7 +97,8 @@ async function importClient(
       abridge(about),
     );
   }
-  if (!context.batch && imported.some(({ added }) => added)) {
+  // After an error, the other client still has certificates to renew.
+  if (!context.batch && !failed && imported.some(({ path, added }) => added && !path.startsWith("accounts/"))) {
     stderr.line(
       `Next, run acmake to make the links in live/, point your servers at them, and turn off ${client}'s timer.`,
     );
