@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import { unique } from "./collections.ts";
-import { callHint, hiddenHint, orElse } from "./confinement.ts";
+import { callHint, hiddenHint, orElse, searchHint } from "./confinement.ts";
 import { AcmakeError, errno } from "./error.ts";
 import { readText, unlessUnreadable } from "./read.ts";
 import { type Excerpt, openStreams } from "./streams.ts";
@@ -49,9 +49,11 @@ export function searchPath(): string[] {
 }
 
 export function findProgram(program: string): string | undefined {
-  return searchPath()
-    .map((dir) => resolve(dir, program))
-    .find(existsSync);
+  return findIn(searchPath(), program);
+}
+
+export function findIn(directories: string[], program: string): string | undefined {
+  return directories.map((dir) => resolve(dir, program)).find(existsSync);
 }
 
 /**
@@ -78,7 +80,7 @@ export async function attendChild(program: string, args: string[], options: Chil
       child = spawn(program, args, { cwd, env, detached: true, stdio: streams.stdio });
       await once(child, "spawn");
     } catch (error) {
-      throw cannotStart(program, error);
+      throw cannotStart(program, env, error);
     }
     const end = await awaitEnd(child, timeout, signal);
     const excerpts = await streams.collect(end.status === 0 ? 0 : LINGER);
@@ -126,13 +128,21 @@ const START_FAULTS: Record<string, [cause: string, hint: string]> = {
   EACCES: ["permission denied", "make it executable for this user, on a file system not mounted noexec"],
 };
 
-function cannotStart(program: string, cause: unknown): AcmakeError {
+function cannotStart(program: string, env: ChildOptions["env"], cause: unknown): AcmakeError {
   // Node's own message could quote a value from the environment.
   const code = errno(cause) ?? "unknown error";
   const [reason, hint] = START_FAULTS[code] ?? [code, "try running it by hand"];
-  const interpreter = unlessUnreadable(() => readText(program))?.match(/^#!\s*(\S+)/)?.[1];
-  const confined = interpreter ? hiddenHint(interpreter, "read") : callHint(code, "access", program);
+  const confined = startHint(program, env, code);
   return new AcmakeError("system", `cannot be run: ${reason}`, { subject: program, hint: orElse(confined, hint) });
+}
+
+/** For a program that could not start, if confinement explains that. */
+export function startHint(program: string, env: ChildOptions["env"], code = "ENOENT"): string | undefined {
+  const directories = env?.PATH?.split(":") ?? searchPath();
+  const path = program.includes("/") ? program : findIn(directories, program);
+  if (!path) return searchHint(program, directories);
+  const interpreter = unlessUnreadable(() => readText(path))?.match(/^#!\s*(\S+)/)?.[1];
+  return interpreter ? hiddenHint(interpreter, "read") : callHint(code, "access", path);
 }
 
 /** How many lines are shown from each end of a stream. */

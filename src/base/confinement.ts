@@ -14,6 +14,8 @@ import {
   NO_WRITABLE_CODE,
   networkRestrictions,
   noSetgidPostdrop,
+  noSudo,
+  offPath,
   ownUnit,
   type Properties,
   type Restriction,
@@ -62,6 +64,16 @@ export function privateHint(path: string, use: Use): string | undefined {
   const real = followLinks(path);
   if (![...HOMES, ...TEMPORARY].some((top) => isWithin(real, top))) return undefined;
   return ownUnit() || MARKED.test(mountOf(real, "self")?.root ?? "") ? hiddenHint(real, use) : undefined;
+}
+
+/** For a program that is in none of `directories`. pipx and pip install into one that only a shell's PATH has. */
+export function searchHint(program: string, directories: string[]): string | undefined {
+  const covered = directories.flatMap((directory) => hiding(join(directory, program), "read"));
+  if (covered.length > 0 || !ownUnit()) return hintFor(covered);
+  const own = join(home(), ".local/bin");
+  const unseen = hiding(own, "read");
+  const mayBeThere = unseen.length > 0 || existsSync(join(own, program));
+  return mayBeThere ? hintFor([offPath(own, directories), ...unseen]) : undefined;
 }
 
 /** For a port below 1024 that was refused. Undefined where becoming root is the plain way. */
@@ -142,12 +154,11 @@ function restrictionsBehind(line: string): Restriction[] {
   const covered = isRefused ? paths.flatMap((path) => hiding(path, use)) : [];
   if (covered.length > 0) return covered;
   // ssh may not say that it found neither keys nor known_hosts.
-  if (/host key verification failed|permission denied \(\w/i.test(line))
-    return hiding(process.env.HOME ?? "/root", "read");
+  if (/host key verification failed|permission denied \(\w/i.test(line)) return hiding(home(), "read");
   const last = paths.at(-1);
   if (isUnwritable) return last ? writing(last, line.includes("mkdir")) : anyWriting();
   if (/permission denied|not permitted|cannot chroot|be superuser/i.test(line)) return privilegesBehind(line);
-  if (/no new privileges/.test(line)) return [NO_NEW_PRIVILEGES];
+  if (/no new privileges/.test(line)) return sudoRestrictions();
   return /(netlink|getifaddrs).*not supported/i.test(line) ? [NO_NETLINK] : [];
 }
 
@@ -175,11 +186,14 @@ const NO_NAMESPACES: Restriction = {
   lines: ["CapabilityBoundingSet=~", "RestrictNamespaces=no", "SystemCallFilter="],
 };
 
-/** For a user other than root, systemd turns it on with any setting that filters system calls. */
-const NO_NEW_PRIVILEGES: Restriction = {
-  effect: "keeps sudo from working, by NoNewPrivileges= and by the settings that imply it",
-  lines: ["User=root"],
-};
+/** The root that sudo becomes has no capability beyond the bounding set. */
+function sudoRestrictions(): Restriction[] {
+  const missing = ["CAP_SETUID", "CAP_SETGID"].filter((capability) => !has(capability, "CapBnd"));
+  return [
+    noSudo(ownUnit() ? ownSettings() : { NoNewPrivileges: "yes" }),
+    ...(missing.length > 0 ? [without(missing)] : []),
+  ];
+}
 
 /** All that the sendmail of Exim or Postfix needs, as it only ever complains of the first. */
 function mailRestrictions(output: string): Restriction[] {
@@ -198,6 +212,8 @@ function mailRestrictions(output: string): Restriction[] {
 
 /** Whether the setuid and setgid bits of the programs that this process runs are without effect. */
 export const ignoresSetuid = (): boolean => status("NoNewPrivs") === "1";
+
+const home = (): string => process.env.HOME ?? "/root";
 
 const isRoot = (): boolean => process.geteuid?.() === 0;
 
@@ -220,9 +236,9 @@ const CAPABILITIES: Record<string, number> = {
   CAP_SYS_RESOURCE: 24,
 };
 
-function has(capability: string): boolean {
-  const effective = status("CapEff").slice(-8);
-  return effective ? (Number.parseInt(effective, 16) & (1 << (CAPABILITIES[capability] ?? 0))) !== 0 : isRoot();
+function has(capability: string, set: "CapEff" | "CapBnd" = "CapEff"): boolean {
+  const bits = status(set).slice(-8);
+  return bits ? (Number.parseInt(bits, 16) & (1 << (CAPABILITIES[capability] ?? 0))) !== 0 : isRoot();
 }
 
 /** Why root cannot use these capabilities, if it cannot. */

@@ -80,12 +80,16 @@ export const TEMPORARY = ["/tmp", "/var/tmp"];
 
 export type Use = "read" | "write";
 
+function unitWord(text: string): string {
+  const word = text.replaceAll("%", "%%");
+  return /[\s"'\\]/.test(word) ? JSON.stringify(word) : word;
+}
+
 export function readOnly(directory: string): Restriction {
-  // Without the "-", the unit would no longer start once the directory is gone.
-  const path = `-${directory.replaceAll("%", "%%")}`;
   return {
     effect: `makes ${directory} read-only`,
-    lines: [`ReadWritePaths=${/[\s"'\\]/.test(path) ? JSON.stringify(path) : path}`],
+    // Without the "-", the unit would no longer start once the directory is gone.
+    lines: [`ReadWritePaths=${unitWord(`-${directory}`)}`],
     missing: existsSync(directory) ? undefined : directory,
   };
 }
@@ -104,6 +108,43 @@ export function without(capabilities: string[]): Restriction {
   return {
     effect: `leaves root without ${capabilities.join(" and ")}`,
     lines: [`CapabilityBoundingSet=${capabilities.join(" ")}`],
+  };
+}
+
+/** A unit cannot add to its PATH, so the line repeats the `directories` that it has. */
+export function offPath(directory: string, directories: string[]): Restriction {
+  const setting = `PATH=${[...directories, directory].join(":")}`;
+  return { effect: `leaves ${directory} out of PATH`, lines: [`Environment=${unitWord(setting)}`] };
+}
+
+/** The settings with which systemd turns on NoNewPrivileges= for a user other than root, and the value that lifts each. */
+const SETUID_BARS = {
+  NoNewPrivileges: "no",
+  DynamicUser: "no",
+  LockPersonality: "no",
+  MemoryDenyWriteExecute: "no",
+  PrivateDevices: "no",
+  ProtectClock: "no",
+  ProtectHostname: "no",
+  ProtectKernelLogs: "no",
+  ProtectKernelModules: "no",
+  ProtectKernelTunables: "no",
+  RestrictNamespaces: "no",
+  RestrictRealtime: "no",
+  RestrictSUIDSGID: "no",
+  RestrictAddressFamilies: "",
+  SystemCallArchitectures: "",
+  SystemCallFilter: "",
+  SystemCallLog: "",
+};
+
+/** Without D-Bus only root can ask systemd which of them are set, and any other user is given them all. */
+export function noSudo(unit: Properties): Restriction {
+  const all = Object.entries(SETUID_BARS);
+  const set = all.filter(([name]) => !["no", "~"].includes(unit[name] ?? "no"));
+  return {
+    effect: "keeps sudo from working, by NoNewPrivileges= or the settings that imply it",
+    lines: (set.length > 0 ? set : all).map(([name, off]) => `${name}=${off}`),
   };
 }
 

@@ -2,7 +2,7 @@ import { closeSync, openSync, readSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { attendChild, type ChildResult, findProgram, outputLines } from "../base/child.ts";
 import { limiter } from "../base/concurrency.ts";
-import { orElse, programHint } from "../base/confinement.ts";
+import { ignoresSetuid, orElse, programHint } from "../base/confinement.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { isRoot } from "../base/users.ts";
@@ -84,6 +84,7 @@ function hintFor(
   output: string[],
 ): string {
   if (timedOut) return "find out what the hook waits for, or raise --hook-timeout";
+  if (sudo && ignoresSetuid()) return "run acmake as root, which needs no sudo";
   if (sudo && stderr.includes("sudo:")) return "let this user run the hook without a password, in sudoers";
   if (output.length === 0)
     return `it printed no reason; a hook should exit 0 when done, and ${NOT_MINE} for an event that is not its own`;

@@ -1,5 +1,5 @@
 // Under a real systemd, in Debian's acmetool.service and in acmake's own unit: each feature works, or a hint names lines that make it work.
-import { existsSync, readFileSync, rmSync, statSync, symlinkSync } from "node:fs";
+import { existsSync, readFileSync, renameSync, rmSync, statSync, symlinkSync } from "node:fs";
 import { expect, test } from "vitest";
 import { nsAddress, startBind } from "../lab/bind.ts";
 import { writeHook } from "../lab/hooks.ts";
@@ -311,6 +311,40 @@ test("a hook that exits 0 although HAProxy could not chroot gets the lines for t
 
   const { said } = await start();
   expect(advised(said)).toEqual(["CapabilityBoundingSet=CAP_SYS_CHROOT", "SystemCallFilter=chroot"]);
+  expect(await start(advised(said))).toEqual(QUIET);
+});
+
+test("a DNS program that is off the unit's PATH, or kept from its secret, gets the lines for that", async () => {
+  const site = createSite(pebble);
+  await machine.shell(`mkdir -p /root/.local/bin; cp /bin/false /root/.local/bin/lexicon; cp /bin/true /root/dns`);
+  renameSync("/usr/bin/lexicon", "/usr/bin/lexicon.away");
+  cleanUp(() => renameSync("/usr/bin/lexicon.away", "/usr/bin/lexicon"));
+  const want = (name, dns) => site.target(name, [`${name}.example.com`], { challenge: { types: ["dns-01"], dns } });
+  want("pipx", { provider: "lexicon", service: "powerdns" });
+  want("quiet", { provider: "exec", style: "certbot", command: "cat /root/key; true", "propagation-timeout": "0s" });
+  const start = service(site);
+
+  const { said } = await start();
+  const [pipx, quiet] = said.split(/^(?=acmake: )/m).sort();
+  expect.soft(advised(quiet)).toEqual(["ProtectHome=read-only"]);
+  expect(advised(pipx)).toEqual([
+    expect.stringMatching(/^Environment=PATH=.*:\/root\/.local\/bin$/),
+    ...advised(quiet),
+  ]);
+  for (const path of ["desired/quiet", ".acmake/failures.json"]) rmSync(site.path(path), { force: true });
+  expect((await start(advised(pipx))).said).toContain("lexicon could not create the TXT record");
+});
+
+test("another user than root is given the lines that let a hook run through sudo", async () => {
+  const site = createSite(pebble);
+  await site.seed(["a.example.com"]);
+  await run(`chown -R daemon ${site.state}`);
+  const hook = write(`${site.hooks}/reload`, '#!/bin/sh\n[ "$(id -u)" = 0 ]\n', 0o4755);
+  writeForTest("/etc/sudoers.d/acmake", `daemon ALL=(root) NOPASSWD: ${hook}\n`, 0o440);
+  const start = service(site, ["User=daemon"], { unit: OWN, args: "test-notify a.example.com" });
+
+  const { said } = await start();
+  expect(said).not.toMatch(/sudoers|User=root/);
   expect(await start(advised(said))).toEqual(QUIET);
 });
 

@@ -65,10 +65,11 @@ export function exec(settings: SettingsOf<"exec">, context: ProviderContext): Pr
     capacity: "unknown",
     add: (record, signal) => call("add", command, record, signal),
     remove: async (record, signal) => (cleanup ? call("remove", cleanup, record, signal) : undefined),
-    explainMissing: (record) => ({
-      details: [`${nameOf("add")} ${runs.get(record)?.ending}`, ...(runs.get(record)?.output ?? [])],
-      hint: `check that it is written for ${style}; if the DNS is only slow, raise request.challenge.dns.propagation-timeout`,
-    }),
+    explainMissing(record) {
+      const { ending, output = [] } = runs.get(record) ?? {};
+      const hint = `check that it is written for ${style}; if the DNS is only slow, raise request.challenge.dns.propagation-timeout`;
+      return { details: [`${nameOf("add")} ${ending}`, ...output], hint: orElse(programHint(output), hint) };
+    },
   };
 }
 

@@ -1,6 +1,7 @@
 // The command of the dns-lexicon package, which speaks to many DNS services.
 
 import { join } from "node:path";
+import { startHint } from "../../../base/child.ts";
 import { orElse, programHint } from "../../../base/confinement.ts";
 import { AcmakeError, asError } from "../../../base/error.ts";
 import { readDirectory, readText } from "../../../base/read.ts";
@@ -8,6 +9,8 @@ import { redact } from "../../../base/text.ts";
 import { runProgram } from "../program.ts";
 import type { Provider, ProviderContext, SettingsOf, TxtRecord } from "../provider.ts";
 import { suffixes } from "../query.ts";
+
+const INSTALL = "install lexicon in a directory of PATH: Debian's package of that name, or dns-lexicon from PyPI";
 
 export function lexicon(settings: SettingsOf<"lexicon">, context: ProviderContext): Provider {
   const { service, "config-dir": directory } = settings;
@@ -21,7 +24,7 @@ export function lexicon(settings: SettingsOf<"lexicon">, context: ProviderContex
     const words = [service, action, zone ?? suffixes(name)[1] ?? name, "TXT", `--name=${name}`, `--content=${value}`];
     const run = await runProgram(context, ["lexicon", ...options, ...words, "--output=JSON"], signal).catch((error) => {
       signal.throwIfAborted();
-      throw asError(error).with({ hint: "install lexicon: Debian's package of that name, or dns-lexicon from PyPI" });
+      throw asError(error).with({ hint: orElse(startHint("lexicon", context.route.challenge.env), INSTALL) });
     });
     const declined = action === "create" && run.stdout.trim() === "false";
     if (run.status === 0 && !declined) return;
