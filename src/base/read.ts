@@ -4,12 +4,14 @@ import {
   type Dirent,
   existsSync,
   fstatSync,
+  lstatSync,
   openSync,
   readdirSync,
   readFileSync,
+  readlinkSync,
   statSync,
 } from "node:fs";
-import { dirname } from "node:path";
+import { dirname, resolve } from "node:path";
 import { hiddenHint } from "./confinement.ts";
 import { AcmakeError, asError, errno } from "./error.ts";
 import type { Report } from "./events.ts";
@@ -60,6 +62,17 @@ export function readDirectory(path: string): Dirent[] {
 /** `path`, or else the closest directory above it that exists. */
 export function nearestExisting(path: string): string {
   return existsSync(path) ? path : nearestExisting(dirname(path));
+}
+
+/** Throws if a directory is absent because it, or one above it, is a link that leads nowhere. */
+export function refuseDangling(directory: string): void {
+  let path = resolve(directory);
+  while (path !== "/" && !unlessUnreadable(() => lstatSync(path))) path = dirname(path);
+  if (statSync(path, { throwIfNoEntry: false })) return;
+  throw new AcmakeError("system", `a link to ${readlinkSync(path)}, which is not there`, {
+    subject: path,
+    hint: hiddenHint(path, "write") ?? "mount the disk that holds it, or correct the link",
+  });
 }
 
 export function isExecutable(path: string): boolean {

@@ -3,7 +3,7 @@ import * as fs from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { promisify } from "node:util";
 import { AcmakeError, asError, errno } from "./error.ts";
-import { unlessUnreadable } from "./read.ts";
+import { refuseDangling, unlessUnreadable } from "./read.ts";
 import { isRoot } from "./users.ts";
 
 // Not node:fs/promises, which has no plain descriptors, and which every run would have to load.
@@ -175,6 +175,7 @@ export async function ensureDirectory(
     await syncDirectory(dirname(path));
   }
   if (fs.statSync(path, { throwIfNoEntry: false })?.isDirectory()) return;
+  refuseDangling(path);
   throw new AcmakeError("system", "not a directory", { subject: path, hint: "move it away, then run again" });
 }
 

@@ -4,7 +4,7 @@ import { remember } from "../base/collections.ts";
 import type { KeyedLock } from "../base/concurrency.ts";
 import { asError } from "../base/error.ts";
 import { type Runtime, warn } from "../base/events.ts";
-import { accountsAt, readAccountKey, recordAccount, type StoredAccount } from "../store/accounts.ts";
+import { accountsAt, findLostAccount, readAccountKey, recordAccount, type StoredAccount } from "../store/accounts.ts";
 import { type Login, type RegistrationOptions, register } from "./register.ts";
 import { finishRollover } from "./rollover.ts";
 
@@ -157,11 +157,12 @@ export class Accounts {
       if (status === "deactivated") closed ??= stored;
     }
     const login = await register(this.#options, key, this.#runtime);
-    if (closed) {
+    const former = closed?.id ?? findLostAccount(this.#options.store.root, this.#options.provider);
+    if (former) {
       this.#runtime.report({
         type: "warning",
-        subject: `accounts/${closed.id}`,
-        message: "this account was deactivated, so another was registered",
+        subject: `accounts/${former}`,
+        message: `this account ${closed ? "was deactivated" : "has gone missing"}, so another was registered`,
         hint: "update any stateless web server (acmake account-thumbprint) and CAA record (acmake account-url)",
       });
     }

@@ -1,9 +1,10 @@
-// Checks that a run could lock the state directory, and keep a certificate in it.
+// Checks that a run could lock the state directory, keep a certificate in it, and install the copies.
 import { resolve } from "node:path";
-import { asError, errno } from "../base/error.ts";
+import { type AcmakeError, asError, errno } from "../base/error.ts";
 import { nearestExisting } from "../base/read.ts";
 import { isRoot } from "../base/users.ts";
 import type { ValidPlan } from "../plan/plan.ts";
+import { foreseeCopies } from "../run/install.ts";
 import { checkLocking } from "../store/lock.ts";
 import { readPermissions } from "../store/permissions.ts";
 import { checkVolume } from "../store/volume.ts";
@@ -12,6 +13,14 @@ import { type Finding, finding } from "./finding.ts";
 
 export async function checkStorage(stateDir: string, plans: ValidPlan[], signal: AbortSignal): Promise<Finding[]> {
   const root = resolve(stateDir);
+  const errors = [...(await volumeErrors(root, plans, signal)), ...plans.flatMap((plan) => foreseeCopies(root, plan))];
+  // Whoever renews may be another user.
+  return errors.map((error) =>
+    finding("target", errno(error.cause) === "EACCES" && !isRoot() ? "warning" : "failed", error),
+  );
+}
+
+async function volumeErrors(root: string, plans: ValidPlan[], signal: AbortSignal): Promise<AcmakeError[]> {
   try {
     await checkLocking(nearestExisting(root), signal);
     checkVolume(
@@ -22,8 +31,6 @@ export async function checkStorage(stateDir: string, plans: ValidPlan[], signal:
     return [];
   } catch (thrown) {
     signal.throwIfAborted();
-    const error = asError(thrown, root);
-    // Whoever renews may be another user.
-    return [finding("target", errno(error.cause) === "EACCES" && !isRoot() ? "warning" : "failed", error)];
+    return [asError(thrown, root)];
   }
 }

@@ -3,7 +3,7 @@
 import { createReadStream, existsSync } from "node:fs";
 import { buffer } from "node:stream/consumers";
 import { AcmakeError, asError } from "../base/error.ts";
-import { isAbsent, MIB } from "../base/read.ts";
+import { isAbsent, MIB, refuseDangling } from "../base/read.ts";
 import { decodeText, nearest } from "../base/text.ts";
 import { resolveProvider } from "../target/providers.ts";
 
@@ -44,6 +44,7 @@ export function providerArgument(nameOrUrl: string, flag?: string): string {
 
 export function requireStateDir(stateDir: string): void {
   if (existsSync(stateDir)) return;
+  refuseDangling(stateDir);
   const hint = "correct --state, or run: acmake quickstart";
   throw new AcmakeError("bad-input", "no such directory", { subject: stateDir, hint });
 }

@@ -6,15 +6,16 @@ import type { AttentionItem } from "../base/attention.ts";
 import { unique } from "../base/collections.ts";
 import type { AcmakeError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
-import { abridge } from "../base/text.ts";
+import { abridge, shellWord } from "../base/text.ts";
 import { type FoundHooks, findHooks } from "../hooks/find.ts";
 import { renewalAttention } from "../plan/attention.ts";
+import { claimLinks } from "../plan/claims.ts";
 import type { TargetPlan } from "../plan/plan.ts";
 import { awaitingRevocation } from "../store/certificates.ts";
 import type { Entry } from "../store/ledgers.ts";
 import { serverAttention } from "../verify/attention.ts";
 import { skippedHooks } from "./notify.ts";
-import { copiesOf, settingsObstacles, targetObstacles } from "./obstacles.ts";
+import { copiesOf, danglingObstacle, settingsObstacles, targetObstacles } from "./obstacles.ts";
 import { routeAttention } from "./routes.ts";
 import type { Survey } from "./survey.ts";
 
@@ -43,6 +44,7 @@ export function findSymptoms(survey: Survey): Symptom[] {
     ...hooksOwed(survey, found),
     ...alertAttention(survey),
     ...missingStateDir(survey),
+    ...lostTargets(survey),
   ];
 }
 
@@ -126,9 +128,26 @@ function hooksOwed(survey: Survey, { hooks, problems }: FoundHooks): Symptom[] {
 }
 
 function missingStateDir({ stateDir: subject }: Survey): Symptom[] {
-  if (existsSync(subject)) return [];
+  if (existsSync(subject) || danglingObstacle(subject)) return [];
   const hint = "correct --state, or run: acmake quickstart";
   return [{ kind: "settings", severity: "error", code: "bad-input", subject, message: "no such directory", hint }];
+}
+
+function lostTargets({ snapshot: { lostTargets: lost, targets, live }, stateDir }: Survey): Symptom[] {
+  const warning = { kind: "settings", severity: "warning", code: "damaged" } as const;
+  const hollow = lost.hollow.map((subject) => ({
+    ...warning,
+    subject,
+    message: "an empty directory is in the place of a target's file, so nothing is renewed for it",
+    hint: "put the file there, or remove the directory; Docker makes one when the source of a mount is missing",
+  }));
+  if (!lost.all) return hollow;
+  // This run may be that of a `want`, which has made desired/ again.
+  const claimed = new Set(claimLinks(targets).flatMap(({ links }) => links));
+  const links = [...live.keys()].flatMap((link) => (claimed.has(link) ? [] : `live/${link}`)).sort();
+  const message = `has gone missing, so no target renews ${abridge(links)}`;
+  const hint = `restore it, or want those names again; to let them lapse, run: mkdir -p ${shellWord(resolve(stateDir, "desired"))}`;
+  return links.length > 0 ? [{ ...warning, subject: "desired", message, hint }] : [];
 }
 
 function undone(kind: Symptom["kind"], subject: string, message: string, causedAt: string[]): Symptom {

@@ -13,10 +13,10 @@ import {
   statSync,
 } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
-import { mountOf } from "../base/confinement.ts";
+import { followLinks, mountOf } from "../base/confinement.ts";
 import { AcmakeError, asError, asWriteError, errno, refuseHidden } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
-import { nearestExisting, readDirectory } from "../base/read.ts";
+import { nearestExisting, readDirectory, refuseDangling } from "../base/read.ts";
 import { abridge } from "../base/text.ts";
 import { findGroup, findUser, isRoot } from "../base/users.ts";
 import {
@@ -31,8 +31,10 @@ import {
 } from "../base/write.ts";
 import { hashId } from "../pki/id.ts";
 import { type Claim, claimLinks } from "../plan/claims.ts";
+import type { ValidPlan } from "../plan/plan.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
+import { checkAccess } from "../store/volume.ts";
 import { type Install, linkName } from "../target/target.ts";
 
 type Entry = Pick<Install, "path" | "contents">;
@@ -75,31 +77,59 @@ export function staleCopies(snapshot: Snapshot, root: string, claim: Claim): Cop
       // Nor must a placeholder: a copy that exists may be a real certificate, from before acmake.
       if (certificate.placeholder ? !existsSync(copy.path) : !isCurrent(copy, snapshot)) found.stale.push(copy);
     } catch (thrown) {
-      const error = asError(thrown);
       found.broken.push(install);
-      found.errors.push(error.with({ subject: target.file, message: `install ${install.path}: ${error.message}` }));
+      found.errors.push(entryError(thrown, install, claim));
     }
   }
   return found;
+}
+
+function entryError(thrown: unknown, { path }: Install, { target }: Claim): AcmakeError {
+  const error = asError(thrown);
+  return error.with({ subject: target.file, message: `install ${path}: ${error.message}` });
+}
+
+/** What would keep the next certificate's copies from being written, as far as that shows without a write. */
+export function foreseeCopies(root: string, { claim, served }: ValidPlan): AcmakeError[] {
+  return claim.target.install.flatMap((install) => {
+    try {
+      // With a certificate, staleCopies tells of these.
+      if (!served) {
+        checkEntry(install, claim, root);
+        accessOf(root, install);
+      }
+      checkPlace(resolve(install.path));
+      return [];
+    } catch (thrown) {
+      return entryError(asWriteError(thrown, dirname(install.path)), install, claim);
+    }
+  });
+}
+
+function checkPlace(path: string): void {
+  checkAccess(checkWayTo(path));
+  if (fileAt(path)?.isFile()) refuseFixed(path);
 }
 
 function checkEntry(install: Install, { clashes }: Claim, root: string): void {
   const rival = clashes.get(install);
   if (rival) throw new AcmakeError("bad-input", `${rival} has taken this path`, { hint: "give each copy its own" });
   // It could take the place of a link or a key, and its mode would be set back by every run.
-  if ([root, realpathSync(root)].some((top) => resolve(install.path).startsWith(`${top}/`))) {
+  if ([root, followLinks(root)].some((top) => resolve(install.path).startsWith(`${top}/`))) {
     throw new AcmakeError("bad-input", "the path is inside the state directory", { hint: "choose one outside it" });
   }
 }
 
-function describeCopy(root: string, id: string, { path, contents, owner, group, mode }: Install): Copy {
+function describeCopy(root: string, id: string, install: Install): Copy {
+  const { path, contents } = install;
   const parts = contents.map((name) => readFileSync(join(root, "certs", id, name), "utf8").replace(/[^\n]$/, "$&\n"));
+  return { path: resolve(path), contents, data: Buffer.from(parts.join("")), ...accessOf(root, install) };
+}
+
+function accessOf(root: string, { contents, owner, group, mode }: Install): Access {
   // The owner of the state directory, so that root does not take over another user's copies.
   const usualOwner = isRoot() ? statSync(root).uid : undefined;
   return {
-    path: resolve(path),
-    contents,
-    data: Buffer.from(parts.join("")),
     mode: mode ?? (contents.includes("privkey") ? 0o600 : 0o644),
     uid: owner === undefined ? usualOwner : findUser(owner).uid,
     gid: group === undefined ? undefined : findGroup(group),
@@ -210,19 +240,14 @@ async function atPlaceOf(path: string, work: (place: string, old: Stats | undefi
   const [directory, name] = [dirname(path), basename(path)];
   let fd: number | undefined;
   try {
-    refuseHidden(path, "write");
-    const existing = nearestExisting(directory);
-    refuseLinks(existing, existing);
+    checkWayTo(path);
     await ensureDirectory(directory);
 
     fd = openSync(directory, "r");
     // Held open, the directory cannot be swapped for a link between the check and the write.
     const held = existsSync("/proc/self/fd") ? `/proc/self/fd/${fd}` : directory;
     refuseLinks(held, directory);
-    const old = lstatSync(join(held, name), { throwIfNoEntry: false });
-    if (old && !old.isFile() && !old.isSymbolicLink()) {
-      throw new AcmakeError("bad-input", "not a regular file", { hint: "give install the path of a file" });
-    }
+    const old = fileAt(join(held, name));
     for (const entry of readDirectory(held)) {
       if (entry.name.startsWith(`.${name}.`) && isTemporaryName(entry.name)) await rm(join(held, entry.name));
     }
@@ -233,6 +258,22 @@ async function atPlaceOf(path: string, work: (place: string, old: Stats | undefi
   } finally {
     if (fd !== undefined) closeSync(fd);
   }
+}
+
+/** Returns the closest directory above `path` that exists. */
+function checkWayTo(path: string): string {
+  refuseHidden(path, "write");
+  refuseDangling(dirname(path));
+  const existing = nearestExisting(dirname(path));
+  refuseLinks(existing, existing);
+  return existing;
+}
+
+/** What a copy would replace. */
+function fileAt(path: string): Stats | undefined {
+  const old = lstatSync(path, { throwIfNoEntry: false });
+  if (!old || old.isFile() || old.isSymbolicLink()) return old;
+  throw new AcmakeError("bad-input", "not a regular file", { hint: "give install the path of a file" });
 }
 
 function refuseLinks(path: string, expected: string): void {

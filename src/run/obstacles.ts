@@ -1,10 +1,12 @@
 // The errors that a run would meet on this machine, whatever the CA says.
+import { join } from "node:path";
 import { AcmakeError, asError, errno } from "../base/error.ts";
+import { refuseDangling } from "../base/read.ts";
 import { findHooks } from "../hooks/find.ts";
 import { prepareRequest } from "../order/request.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
-import { checkReplaceable } from "../store/live.ts";
-import { readPermissions } from "../store/permissions.ts";
+import { checkReplaceable, originalOf } from "../store/live.ts";
+import { DIRECTORIES, readPermissions } from "../store/permissions.ts";
 import { staleCopies } from "./install.ts";
 import type { Survey } from "./survey.ts";
 
@@ -19,11 +21,20 @@ export function findObstacles(survey: Survey): AcmakeError[] {
 
 export function settingsObstacles({ snapshot: { defaults }, stateDir }: Survey): AcmakeError[] {
   const { error } = readPermissions(stateDir);
+  const dangling = danglingObstacle(stateDir);
   const consequence = "nothing is ordered until this is corrected";
   return [
+    ...(dangling ? [dangling] : []),
     ...(defaults instanceof AcmakeError ? [defaults.with({ details: [...defaults.details, consequence] })] : []),
     ...(error && isCertain(error) ? [error] : []),
   ];
+}
+
+/** Such a directory reads as an empty one, but stops a run. */
+export function danglingObstacle(stateDir: string): AcmakeError | undefined {
+  return thrownBy(() => {
+    for (const directory of [".acmake", ...DIRECTORIES]) refuseDangling(join(stateDir, directory));
+  }, stateDir);
 }
 
 /** Faults of the key matter only to an order, so they count only while one is due, or with `asIfDue`. */
@@ -49,7 +60,9 @@ export function keyObstacle(plan: ValidPlan, { snapshot, stateDir }: Survey): Ac
 }
 
 export function linkObstacle(link: string, { snapshot, stateDir }: Survey): AcmakeError | undefined {
-  return snapshot.live.get(link) === "" ? thrownBy(() => checkReplaceable(stateDir, link)) : undefined;
+  const error = snapshot.live.get(link) === "" ? thrownBy(() => checkReplaceable(stateDir, link)) : undefined;
+  const original = error && originalOf(stateDir, `live/${link}`, snapshot.certificates);
+  return original ? error.with({ hint: "it is a copy of one in certs/, so acmake reconcile links it again" }) : error;
 }
 
 function thrownBy(step: () => unknown, subject?: string): AcmakeError | undefined {

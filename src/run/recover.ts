@@ -1,5 +1,6 @@
 // Before planning: mends what can be mended on the spot, and finishes what earlier runs left undone.
 
+import type { Message } from "../base/events.ts";
 import { pruneLimits } from "../ca/limits.ts";
 import { pruneRenewalInfo } from "../ca/renewal-info.ts";
 import { pruneFailures } from "../order/failures.ts";
@@ -31,6 +32,10 @@ async function prune({ store, snapshot, notifier, now }: Run): Promise<void> {
 }
 
 async function repair({ store, snapshot, notifier, tryStep }: Run): Promise<void> {
+  const mended = ({ subject, message }: Message): void => {
+    const others = snapshot.warnings.filter((warning) => warning.subject !== subject);
+    snapshot.warnings = [...others, { subject, message: `damaged, and made anew: ${message}` }];
+  };
   for (const certificate of snapshot.certificates.values()) {
     if (!certificate.repairable) continue;
     const { id } = certificate;
@@ -38,7 +43,7 @@ async function repair({ store, snapshot, notifier, tryStep }: Run): Promise<void
     const links = [...snapshot.live].flatMap(([link, destination]) => (destination === id ? [link] : []));
     await tryStep(`certs/${id}`, async () => {
       const isWhole = (): boolean => !admit(snapshot, store.root, id).repairable;
-      await notifier.recordPending(links, () => repairCertificate(store, certificate), isWhole);
+      await notifier.recordPending(links, () => repairCertificate(store, certificate, mended), isWhole);
       admit(snapshot, store.root, id);
     });
   }

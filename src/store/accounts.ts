@@ -1,10 +1,10 @@
 // The keys in accounts/. The only writer of accounts.json.
 import type { KeyObject } from "node:crypto";
-import { readlinkSync } from "node:fs";
+import { existsSync, readlinkSync } from "node:fs";
 import { join } from "node:path";
 import { compareText } from "../base/collections.ts";
 import { errno } from "../base/error.ts";
-import { isAbsent, readDirectory } from "../base/read.ts";
+import { isAbsent, readDirectory, unlessUnreadable } from "../base/read.ts";
 import { resolveProvider } from "../target/providers.ts";
 import { isId, readKey, saveKey } from "./keys.ts";
 import type { Entry, Ledgers } from "./ledgers.ts";
@@ -16,6 +16,8 @@ export interface StoredAccount {
   provider: string;
   keyId: string;
 }
+
+const FROM_CERTIFICATE = "../../accounts/";
 
 /** By ID. Reading them takes no key, but does take the right to enter accounts/. */
 export function listAccounts(root: string): StoredAccount[] {
@@ -56,17 +58,28 @@ export async function saveAccount(store: Store, provider: string, key: KeyObject
   return { id: `${directory}/${keyId}`, provider, keyId };
 }
 
-/** The IDs of the certificates whose `account` link leads to this account. */
-export function certificatesOf(root: string, id: string): string[] {
-  const leadsHere = (certificate: string): boolean => {
+/** For each certificate that has an `account` link, its ID and that of the account. */
+function accountLinks(root: string): [certificate: string, account: string][] {
+  return readDirectory(join(root, "certs")).flatMap(({ name }): [string, string][] => {
     try {
-      return readlinkSync(join(root, "certs", certificate, "account")) === `../../accounts/${id}`;
+      const link = isId(name) ? readlinkSync(join(root, "certs", name, "account")) : "";
+      return link.startsWith(FROM_CERTIFICATE) ? [[name, link.slice(FROM_CERTIFICATE.length)]] : [];
     } catch (error) {
-      if (isAbsent(error) || errno(error) === "EINVAL") return false;
+      if (isAbsent(error) || errno(error) === "EINVAL") return [];
       throw error;
     }
-  };
-  return readDirectory(join(root, "certs")).flatMap(({ name }) => (isId(name) && leadsHere(name) ? name : []));
+  });
+}
+
+/** The IDs of the certificates whose `account` link leads to this account. */
+export function certificatesOf(root: string, id: string): string[] {
+  return accountLinks(root).flatMap(([certificate, account]) => (account === id ? certificate : []));
+}
+
+/** The ID of an account at this CA that a certificate came from, and whose key is gone. */
+export function findLostAccount(root: string, provider: string): string | undefined {
+  const ids = unlessUnreadable(() => accountLinks(root).map(([, account]) => account));
+  return ids?.find((id) => toAccount(id)?.provider === provider && !existsSync(join(root, "accounts", id, "privkey")));
 }
 
 /** `successor` is the ID of the key that a rollover is changing to. With no entry, the account's URL is forgotten. */
@@ -78,7 +91,7 @@ export function recordAccount(store: Store, id: string, entry: Entry<"accounts">
 export async function removeAccount(store: Store, id: string, heir?: string): Promise<void> {
   for (const certificate of certificatesOf(store.root, id)) {
     const link = `certs/${certificate}/account`;
-    await (heir ? store.write(link, { link: `../../accounts/${heir}` }) : store.remove(link));
+    await (heir ? store.write(link, { link: FROM_CERTIFICATE + heir }) : store.remove(link));
   }
   await store.remove(`accounts/${id}`);
   await recordAccount(store, id, undefined);

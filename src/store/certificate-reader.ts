@@ -9,6 +9,7 @@ import { type CertificateFacts, type Chain, certificateFacts, encodeChain, parse
 import { hashId } from "../pki/id.ts";
 import { parseKey } from "../pki/keys.ts";
 import { toAccount } from "./accounts.ts";
+import { explainRefusal } from "./volume.ts";
 
 export interface StoredCertificate extends CertificateFacts, Provenance {
   id: string;
@@ -72,8 +73,10 @@ export function readCertificateDirectory(root: string, id: string): CertificateD
     if (errno(thrown) === "ENOTDIR") {
       return { status: "unreadable", damage: [{ subject: directory, message: "not a directory" }], passing: false };
     }
-    const { code, subject, message } = asError(thrown, directory);
-    return { status: "unreadable", damage: [{ subject, message }], passing: code === "system" };
+    const error = asError(thrown, directory);
+    const { code, subject = directory } = error;
+    const { message, hint } = explainRefusal(error.with({ hint: undefined }), join(root, subject));
+    return { status: "unreadable", damage: [{ subject, message, hint }], passing: code === "system" };
   }
 }
 

@@ -2,6 +2,7 @@
 // The only writer of origins.json.
 import { lstatSync } from "node:fs";
 import { join } from "node:path";
+import type { Message } from "../base/events.ts";
 import { readText } from "../base/read.ts";
 import { type Chain, encodeChain } from "../pki/certificate.ts";
 import { hashId } from "../pki/id.ts";
@@ -44,19 +45,25 @@ export function pruneOrigins(store: Store, snapshot: Snapshot): Promise<void> {
   return store.keepOnly("origins", (id) => isStored(snapshot, id));
 }
 
-/** Makes a certificate's damaged files anew from those that are whole. */
-export async function repairCertificate(store: Store, { id, keyId }: StoredCertificate): Promise<void> {
+/** Makes a certificate's damaged files anew from those that are whole, and tells `mended` what was wrong with each. */
+export async function repairCertificate(
+  store: Store,
+  { id, keyId }: StoredCertificate,
+  mended: (damage: Message) => void,
+): Promise<void> {
   const found = readCertificateDirectory(store.root, id);
-  const damaged = new Set(found.status === "certificate" ? found.damage.map(({ subject }) => subject) : []);
+  const damaged = found.status === "certificate" ? found.damage : [];
   const keyIsStored = found.status === "certificate" && found.certificate.hasKey;
   const files = deployedFiles(readChain(store.root, id).chain, keyIsStored ? keyId : undefined);
   for (const [name, contents] of Object.entries(files)) {
     const path = `certs/${id}/${name}`;
-    if (!damaged.has(path)) continue;
+    const damage = damaged.find(({ subject }) => subject === path);
+    if (!damage) continue;
     const old = lstatSync(store.path(path), { throwIfNoEntry: false });
     // A file in the place of the link may be the only copy of some key.
     if (old?.isDirectory() || (name === "privkey" && old?.isFile() && old.size > 0)) await store.setAside(path);
     await store.write(path, contents);
+    mended(damage);
   }
 }
 

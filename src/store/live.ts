@@ -1,7 +1,10 @@
 import { lstatSync, readlinkSync } from "node:fs";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { AcmakeError } from "../base/error.ts";
-import { readDirectory } from "../base/read.ts";
+import { readDirectory, readText, unlessUnreadable } from "../base/read.ts";
+import { shellWord } from "../base/text.ts";
+import { hashId } from "../pki/id.ts";
+import type { StoredCertificate } from "./certificate-reader.ts";
 import type { Store } from "./store.ts";
 
 /** For each entry of live/, the ID of its certificate; "" if it is not a link into certs/. */
@@ -19,10 +22,23 @@ export function readLive(root: string): Map<string, string> {
 /** Throws if live/LINK is a directory, which servers may be reading from. */
 export function checkReplaceable(root: string, link: string): void {
   if (!lstatSync(join(root, "live", link), { throwIfNoEntry: false })?.isDirectory()) return;
+  const paths = [link, `.${link}.old`].map((name) => shellWord(resolve(root, "live", name)));
   throw new AcmakeError("damaged", "a directory is in the place of this link", {
     subject: `live/${link}`,
-    hint: "acmake reconcile links it again if it is a restored copy of one in certs/; if not, move it away first",
+    hint: `servers may be reading it, so move it away and link in one go: mv ${paths.join(" ")} && acmake reconcile`,
   });
+}
+
+/** The certificate in certs/ whose directory a restore has copied to `path`, if there is one. */
+export function originalOf(
+  root: string,
+  path: string,
+  certificates: ReadonlyMap<string, StoredCertificate>,
+): StoredCertificate | undefined {
+  const read = (file: string): string | undefined => unlessUnreadable(() => readText(join(root, file)));
+  const certificate = certificates.get(hashId(read(`${path}/url`)?.trim() ?? ""));
+  const chain = certificate && read(`certs/${certificate.id}/fullchain`);
+  return chain !== undefined && chain === read(`${path}/fullchain`) ? certificate : undefined;
 }
 
 /** Returns where a file that was in the link's place went. */

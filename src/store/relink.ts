@@ -5,11 +5,11 @@ import { unique } from "../base/collections.ts";
 import { warn } from "../base/events.ts";
 import { readBytes, readDirectory, readText, unlessUnreadable } from "../base/read.ts";
 import { abridge } from "../base/text.ts";
-import { hashId } from "../pki/id.ts";
 import { keyId, parseKey } from "../pki/keys.ts";
 import { listAccounts, type StoredAccount } from "./accounts.ts";
 import type { StoredCertificate } from "./certificate-reader.ts";
 import { readIntactKey, saveKey } from "./keys.ts";
+import { originalOf } from "./live.ts";
 import type { LostLinks } from "./lost-links.ts";
 import type { Store } from "./store.ts";
 
@@ -47,10 +47,9 @@ export async function relink(store: Store, lost: LostLinks, certificates: Certif
 
 /** Only if live/NAME is a copy of a directory in certs/, and the link would lead to the same chain and key. */
 async function relinkLive(store: Store, path: string, certificates: Certificates): Promise<boolean> {
-  const url = unlessUnreadable(() => readText(store.path(`${path}/url`)))?.trim();
-  const certificate = certificates.get(url ? hashId(url) : "");
-  const original = `certs/${certificate?.id}`;
-  if (!certificate || !isCopy(store, `${path}/fullchain`, `${original}/fullchain`)) return false;
+  const certificate = originalOf(store.root, path, certificates);
+  if (!certificate) return false;
+  const original = `certs/${certificate.id}`;
   const [ownKey, key] = [`${path}/privkey`, `${original}/privkey`];
   if (existsSync(store.path(ownKey))) {
     if (!existsSync(store.path(key))) await linkKey(store, key, certificate.keyId, ownKey);

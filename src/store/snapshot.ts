@@ -19,8 +19,9 @@ import { isId } from "./keys.ts";
 import { applyChanges, type Ledgers, readFormat, readLedgers } from "./ledgers.ts";
 import { readLive } from "./live.ts";
 import { findLostLinks } from "./lost-links.ts";
+import { findLostTargets, type LostTargets } from "./lost-targets.ts";
 import type { Store } from "./store.ts";
-import { readTargets, type TargetCache, type Targets } from "./target-reader.ts";
+import { listTargetFiles, readTargets, type TargetCache, type Targets } from "./target-reader.ts";
 
 /** The state directory as it was read. A run keeps `certificates`, `live` and `ledgers` in step with what it writes. */
 export interface Snapshot extends Targets {
@@ -30,6 +31,7 @@ export interface Snapshot extends Targets {
   unreadable: Set<string>;
   /** Link name to certificate ID; "" for an entry that is not a link into certs/. */
   live: Map<string, string>;
+  lostTargets: LostTargets;
   ledgers: Ledgers;
   /** Undefined without conf/alerts. */
   alerts: AlertsOutline | undefined;
@@ -131,8 +133,10 @@ async function read(
 ): Promise<Snapshot> {
   // Links first: a run in progress writes a certificate before any link to it.
   const live = readLive(root);
+  const desired = readDirectory(join(root, "desired"));
   const snapshot: Snapshot = {
-    ...(await readTargets(root, cache)),
+    ...(await readTargets(root, cache, listTargetFiles(desired))),
+    lostTargets: findLostTargets(root, desired),
     certificates: new Map(),
     uncollected: new Map(),
     unreadable: new Set(),
@@ -173,11 +177,16 @@ function isCacheable(found: CertificateDirectory): boolean {
 
 function describeDamage(found: CertificateDirectory): Message[] {
   if (found.status === "uncollected") return [];
-  let hint =
-    "a target that needs this certificate gets a new one; the damaged file is left for you to restore or remove";
-  if (found.status === "certificate" && found.certificate.hasKey) hint = "the certificate stays in use";
-  if (found.status === "certificate" && found.certificate.repairable) hint = "reconcile makes it anew from the others";
-  return found.damage.map((damage) => ({ ...damage, message: `damaged: ${damage.message}`, hint }));
+  const certificate = found.status === "certificate" ? found.certificate : undefined;
+  const nextStep = ({ subject }: Message): string => {
+    if (certificate?.repairable && !subject?.endsWith("/url")) return "reconcile makes it anew from the others";
+    if (certificate?.hasKey) return "the certificate stays in use";
+    return "a target that needs this certificate gets a new one; the damaged file is left for you to restore or remove";
+  };
+  // What has a next step of its own could not be read, and may well be whole.
+  return found.damage.map((each) =>
+    each.hint ? each : { ...each, message: `damaged: ${each.message}`, hint: nextStep(each) },
+  );
 }
 
 /** Those of the invalid targets too. */

@@ -35,8 +35,9 @@ import {
   type WritableLedgers,
 } from "./ledgers.ts";
 import { lock } from "./lock.ts";
+import { isDesiredLost } from "./lost-targets.ts";
 import { accessFor, DIRECTORIES, type Permissions, readPermissions } from "./permissions.ts";
-import { checkDirectory, explainLinkFailure, explainRefusal, tryVolume } from "./volume.ts";
+import { checkDirectory, explainLinkFailure, explainRefusal, isMountedApart, MOUNTABLE, tryVolume } from "./volume.ts";
 
 /** A file's contents, or where a symlink leads. */
 export type Contents = string | Uint8Array | { link: string };
@@ -101,7 +102,10 @@ function explainClosed(error: AcmakeError, root: string): AcmakeError {
 async function prepareAndLock(root: string, timeout: number, runtime: Runtime): Promise<() => void> {
   readFormat(root);
   const permissions = readPermissions(root);
-  for (const path of [".", ".acmake", ...DIRECTORIES]) await makeRoom(root, path, permissions);
+  for (const path of [".", ".acmake", ...DIRECTORIES]) {
+    // An empty one in its place would hide the loss from every later run.
+    if (path !== "desired" || !isDesiredLost(root)) await makeRoom(root, path, permissions);
+  }
   const path = join(root, ".acmake/lock");
   return lock(path, permissions.owner, timeout, runtime).catch((error) => {
     throw asError(error, path);
@@ -143,9 +147,12 @@ export class Store {
     const { ledgers, damaged } = readLedgers(root);
     const store = new Store(root, ledgers, runtime.report);
     const { report } = store;
-    for (const { name } of readDirectory(store.path("tmp"))) {
-      if (!isTemporaryName(name)) continue;
-      await rm(store.path(`tmp/${name}`), { recursive: true }).catch((error) => warn(report, error, `tmp/${name}`));
+    for (const directory of ["tmp", ...MOUNTABLE]) {
+      for (const { name } of unlessUnreadable(() => readDirectory(store.path(directory))) ?? []) {
+        if (!isTemporaryName(name)) continue;
+        const path = `${directory}/${name}`;
+        await rm(store.path(path), { recursive: true }).catch((error) => warn(report, error, path));
+      }
     }
     if (format === "damaged") {
       report({ type: "warning", subject: VERSION_FILE, message: "damaged, and written anew" });
@@ -193,7 +200,7 @@ export class Store {
 
   /** Removes a file, link or whole directory at one stroke, if it exists. */
   async remove(path: string): Promise<void> {
-    const temporary = this.path(`tmp/${temporaryName()}`);
+    const temporary = this.#temporaryFor(path);
     try {
       await rename(this.path(path), temporary);
       await this.#sync(dirname(this.path(path)));
@@ -267,13 +274,19 @@ export class Store {
   }
 
   async #place(path: string, create: (temporary: string) => Promise<void>): Promise<void> {
-    const temporary = this.path(`tmp/${temporaryName()}`);
+    const temporary = this.#temporaryFor(path);
     try {
       await makeRoom(this.root, dirname(path), this.permissions);
       await moveIntoPlace(temporary, this.path(path), () => create(temporary), this.#sync);
     } catch (error) {
       throw this.#explain(asError(error, this.path(path)), path);
     }
+  }
+
+  /** A free name that one rename can move to or from `path`. Neither acmake nor acmetool reads one with a dot first. */
+  #temporaryFor(path: string): string {
+    const top = MOUNTABLE.find((directory) => path.startsWith(`${directory}/`));
+    return this.path(top && isMountedApart(this.root, top) ? `${top}/${temporaryName(".")}` : `tmp/${temporaryName()}`);
   }
 
   /** A rename into a read-only mount fails for crossing a mount, which is not what there is to mend. */

@@ -1,11 +1,10 @@
 // Reading conf/target and desired/. The parser is loaded only for files that the cache does not know.
 import { createHash } from "node:crypto";
-import { statSync } from "node:fs";
+import { type Dirent, statSync } from "node:fs";
 import { join } from "node:path";
 import { compareText } from "../base/collections.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
-import { readDirectory } from "../base/read.ts";
 import { DEFAULTS_FILES, isTargetFile, readDefaultsFiles, readIfIntact } from "../target/files.ts";
 import type { Settings, Target } from "../target/target.ts";
 import { type StatCache, stampOf } from "./cache.ts";
@@ -47,7 +46,7 @@ type Parsed = { target: StoredTarget; warnings: Message[] };
 export async function readTargets(
   root: string,
   cache: { [K in keyof TargetCache]: StatCache<TargetCache[K]> },
-  files = listTargetFiles(root),
+  files: string[],
 ): Promise<Targets> {
   const confStamp = stampOf(DEFAULTS_FILES.map((file) => join(root, file)));
   let loading: ReturnType<typeof loadParser> | undefined;
@@ -86,8 +85,9 @@ export async function readTargets(
   return found;
 }
 
-function listTargetFiles(root: string): string[] {
-  return readDirectory(join(root, "desired"))
+/** `entries` are those of desired/. */
+export function listTargetFiles(entries: Dirent[]): string[] {
+  return entries
     .filter((entry) => !entry.isDirectory() && isTargetFile(entry.name))
     .map(({ name }) => `desired/${name}`)
     .sort();

@@ -2,7 +2,7 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
 import { AcmakeError, asError, errno } from "../base/error.ts";
-import { nearestExisting, readDirectory } from "../base/read.ts";
+import { nearestExisting, readDirectory, unlessUnreadable } from "../base/read.ts";
 import { isRoot, userName } from "../base/users.ts";
 import { grant, plainCause, temporaryName } from "../base/write.ts";
 import { isEnclosed, NO_MODES } from "./exposure.ts";
@@ -57,19 +57,41 @@ export function tryVolume(root: string, permissions: Permissions, scratch = join
   }
 }
 
+/** These may be mounts of their own, as a container's settings often are. */
+export const MOUNTABLE = ["desired", "conf"];
+
+/** Whether no file can be moved between tmp/ and the directory. One that is absent counts as where it would be made. */
+export function isMountedApart(root: string, directory: string): boolean {
+  const nothingIn = (name: string): string => join(nearestExisting(join(root, name)), temporaryName());
+  try {
+    // The kernel refuses to cross a mount before it looks for the file.
+    fs.renameSync(nothingIn("tmp"), nothingIn(directory));
+    return false;
+  } catch (error) {
+    return errno(error) === "EXDEV";
+  }
+}
+
+/** Throws unless this user could write in the directory. */
+export function checkAccess(directory: string): void {
+  try {
+    fs.accessSync(directory, fs.constants.W_OK);
+  } catch (thrown) {
+    const error = asError(thrown, directory);
+    throw explainRefusal(error.with({ message: `cannot be written: ${plainCause(error)}` }), directory);
+  }
+}
+
 /** Throws unless this user could move a file from tmp/ into the directory. Writes nothing. */
 export function checkDirectory(root: string, directory: string): void {
   const path = nearestExisting(join(root, directory));
-  const nothing = temporaryName();
-  try {
-    fs.accessSync(path, fs.constants.W_OK);
-    // The kernel refuses to cross a mount before it looks for the file.
-    fs.renameSync(join(root, "tmp", nothing), join(path, nothing));
-  } catch (thrown) {
-    if (errno(thrown) === "ENOENT") return;
-    const error = asError(thrown, path);
-    throw explainRefusal(error.with({ message: `cannot be written: ${plainCause(error)}` }), path);
-  }
+  checkAccess(path);
+  if (!isMountedApart(root, directory)) return;
+  const apart = isMountedApart(root, ".") ? join(root, "tmp") : path;
+  throw new AcmakeError("system", `cannot be written: ${apart} is on a mount of its own`, {
+    subject: path,
+    hint: "mount the state directory as a whole; only desired/ and conf/ may be mounted apart",
+  });
 }
 
 /** vfat, exFAT, FUSE, SMB (two numbers), 9P and VirtualBox's shared folders, by statfs(2). */
@@ -79,6 +101,7 @@ const MAY_LACK_LINKS = [0x4d44, 0x2011bab0, 0x65735546, 0xff534d42, 0xfe534d42, 
 export function checkVolume(root: string, permissions: Permissions, makesKeys: boolean): void {
   for (const directory of ["tmp", ".acmake", "certs", "live"]) checkDirectory(root, directory);
   if (makesKeys) checkDirectory(root, "keys");
+  if (unlessUnreadable(() => readDirectory(join(root, "accounts")))?.length === 0) checkDirectory(root, "accounts");
   const scratch = nearestExisting(join(root, "tmp"));
   try {
     if (MAY_LACK_LINKS.includes(fs.statfsSync(scratch).type >>> 0)) tryVolume(root, permissions, scratch);

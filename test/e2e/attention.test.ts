@@ -72,7 +72,7 @@ const FAULTS: Record<string, [listed: string[], cause: RegExp, make: (site: Site
   ],
   "a link that cannot be written": [
     ["files error"],
-    /cross-device link/,
+    /live is on a mount of its own/,
     (site) => mountOver(site.path("live"), "-t", "tmpfs", "-o", "mode=755", "tmpfs"),
   ],
   "an error that leaves no other trace": [

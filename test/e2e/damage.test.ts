@@ -47,7 +47,7 @@ async function mend(kinds) {
   expect(await site.acmake("--batch")).toMatchObject(QUIET);
   expect(heard(hook)).toHaveLength(names.length);
   expect(site.fingerprint("live/sound.test", `certs/${site.live("sound.test").id}`)).toEqual(sound);
-  return { site, old, reissued: names.filter((name) => site.live(name).serial !== old[name].serial) };
+  return { site, old, stderr, reissued: names.filter((name) => site.live(name).serial !== old[name].serial) };
 }
 
 /** Each of these does its damage and gives the path that the report must name. */
@@ -74,7 +74,7 @@ const pointAt = (destination) => (path) => symlinkSync(destination, path);
 
 test("what can be made again from the files beside it is, without an order", async () => {
   const strayKey = keyPem(createKey());
-  const { site, reissued } = await mend({
+  const { site, stderr, reissued } = await mend({
     "empty-cert": overwrite(file("cert"), ""),
     "zeroed-chain": overwrite(file("chain"), Buffer.alloc(900)),
     "cut-fullchain": overwrite(file("fullchain"), (text) => text.slice(0, -200)),
@@ -95,6 +95,8 @@ test("what can be made again from the files beside it is, without an order", asy
     "file-link": swap(link, (path, site) => site.write(path, "someone's notes")),
   });
   expect(reissued).toEqual([]);
+  expect(stderr).toContain("privkey: damaged, and made anew: missing\n");
+  expect(stderr).not.toContain("makes it anew");
   const setAside = (directory) =>
     site
       .list(directory)
@@ -141,15 +143,62 @@ test("files that are not acmake's are left alone, even a directory in the place 
   for (const name of ["b.test", "c.test"]) site.target(name);
 
   const orders = pebble.orders();
+  const move = `mv ${site.path("live/b.test")} ${site.path("live/.b.test.old")} && acmake reconcile`;
   for (const _ of ["first", "second"]) {
     const { status, stderr } = await site.acmake("--batch");
     expect(status).toBe(1);
     expect(stderr).toMatch(/live\/b\.test: a directory is in the place of this link.*hint/s);
+    expect(stderr).toContain(move);
   }
   await site.acmake("cull --retired");
   expect(site.live("c.test").names).toEqual(["c.test"]);
   expect(pebble.orders() - orders).toBe(2);
   expect(site.fingerprint(...foreign)).toEqual(untouched);
+
+  replace(site, "live/a.test", (path) => cpSync(site.path(`certs/${id}`), path, { recursive: true }));
+  const { stderr } = await site.acmake("plan");
+  expect(stderr).toMatch(/live\/a\.test: a directory .*\n {2}hint: .*acmake reconcile links it again\n/);
+  expect(stderr).toContain(move);
+});
+
+test("targets that were lost need attention until that is settled, and those that were given up do not", async () => {
+  const site = createSite(pebble);
+  await site.seed(["a.test", "b.test"]);
+  rmSync(site.path("desired"), { recursive: true });
+  const warning = (pattern) => ({ status: 0, stderr: expect.stringMatching(pattern) });
+  expect(await site.acmake("--batch")).toMatchObject(
+    warning(/desired: .*renews live\/a\.test, live\/b\.test\n.*mkdir/),
+  );
+  expect(await site.acmake("status --check")).toMatchObject({ status: 1 });
+  expect(await site.acmake("want a.test --batch")).toMatchObject(warning(/renews live\/b\.test\n/));
+
+  for (const name of ["c.test", "old", "old.2025/kept", "d.test.disabled"]) {
+    mkdirSync(site.path(`desired/${name}`), { recursive: true });
+  }
+  expect(await site.acmake("--batch")).toMatchObject(warning(/^.*desired\/c\.test: an empty directory.*\n.*hint.*\n$/));
+});
+
+test("a state directory that is a link to nowhere is named as that", async () => {
+  const site = createSite(pebble);
+  replace(site, ".", pointAt("/mnt/absent"));
+  for (const command of ["--batch", "plan", "status --check --batch", `show a.test --state ${site.path("below")}`]) {
+    const { status, stderr } = await site.acmake(command);
+    expect([status, stderr], command).toEqual([
+      1,
+      expect.stringContaining(`${site.state}: a link to /mnt/absent, which`),
+    ]);
+    expect(stderr).not.toMatch(/move it away|no such directory/);
+  }
+});
+
+test("an account that was lost is named when another takes its place", async () => {
+  const site = createSite(pebble);
+  await site.acmake("want a.test");
+  const account = readlinkSync(site.path("live/a.test/account")).slice("../../".length);
+  rmSync(site.path("accounts"), { recursive: true });
+  const { status, stderr } = await site.acmake("--batch reconcile --force a.test");
+  expect([status, stderr]).toEqual([0, expect.stringMatching(/^.*another was registered\n.*CAA.*\n$/)]);
+  expect(stderr).toContain(`${account}: `);
 });
 
 test("damage to an account and to every file in .acmake/ is named and worked around", async () => {
@@ -196,7 +245,7 @@ test("a part of the tree that is not a directory, or is on another file system, 
   for (const [site, message] of [
     [file, /^acmake: \S+\/live: not a directory\n {2}hint: move it away.*\n$/],
     [lock, /^acmake: \S+\/\.acmake\/lock: .*\n {2}hint: .*\n$/],
-    [mounted, /^acmake: desired\/a\.test: \S+\/live: cannot be written: [\w -]+\n {2}hint: .*one file system\n$/],
+    [mounted, /^acmake: desired\/a\.test: \S+\/live: cannot be .*live is on a mount of its own\n {2}hint: .*\n$/],
   ]) {
     site.target("a.test");
     expect(await site.acmake("--batch")).toMatchObject({ status: 1, stderr: expect.stringMatching(message) });

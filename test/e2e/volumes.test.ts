@@ -177,6 +177,59 @@ test("desired/, conf/ and the hooks may be read-only ConfigMaps; other read-only
   expect((await site.acmake("show a.test")).stdout).toContain("live/a.test");
 });
 
+test("desired/ and conf/ may be writable mounts of their own; other such parts are named", async () => {
+  const site = createSite();
+  for (const directory of ["desired", "conf"]) {
+    mkdirSync(site.path(directory));
+    await mountOver(site.path(directory), "rw");
+  }
+  const want = `want a.test --batch --provider ${pebble.directory} --agree-terms`;
+  expect(await site.acmake(want)).toMatchObject(QUIET);
+  expect([site.list("conf"), site.list("desired").length]).toEqual([["target"], 1]);
+
+  // What a kill leaves just before the rename.
+  site.target(".acmake-1-a.tmp", ["left.test"]);
+  const { stdout } = await site.acmetool("status");
+  expect([stdout.includes("a.test"), stdout.includes("left.test")]).toEqual([true, false]);
+  expect(await site.acmake("unwant a.test")).toMatchObject({ status: 0 });
+  expect([site.list("desired"), site.list("tmp")]).toEqual([[], []]);
+
+  for (const directory of ["live", "tmp", "accounts"]) {
+    const fresh = createSite(pebble);
+    mkdirSync(fresh.path(directory));
+    await mountOver(fresh.path(directory), "rw");
+    const stdout = expect.stringContaining(`${fresh.path(directory)} is on a mount of its own`);
+    expect(await fresh.acmake("check")).toMatchObject({ status: 1, stdout });
+  }
+});
+
+test("check names each copy that could not be installed, before there is a certificate", async () => {
+  const site = createSite(pebble);
+  const at = (path: string): string => `${site.root}/${path}`;
+  await sh(site, "cd ..; mkdir fixed directory.pem; touch mounted.pem; ln -s directory.pem link");
+  await mountOver(at("fixed"), "ro");
+  await mountOver(at("mounted.pem"), "rw");
+  const paths = ["fixed/new/a.pem", "mounted.pem", "directory.pem", "link/a.pem", "state/a.pem", "sound/a.pem"];
+  const install = paths.map((path) => ({ path: at(path), contents: ["privkey"] }));
+  site.write("desired/a.test", { install: [...install, { ...install[0], path: at("a.pem"), owner: "no-one" }] });
+  const { status, stdout } = await site.acmake("check");
+  expect([status, stdout.match(/(?<=failed .*install ).*/g)]).toEqual([
+    1,
+    [/read-only/, /mount point/, /not a regular file/, /symlink/, /inside the state/, /no-one/].map((cause) =>
+      expect.stringMatching(cause),
+    ),
+  ]);
+  expect(site.exists("../sound")).toBe(false);
+});
+
+test("a certificate that is closed to acmake's user is named with its owner, and not as damaged", async () => {
+  const site = createSite(pebble);
+  const [id] = await site.seed(["a.test"]);
+  await sh(site, `chown -hR ${NOBODY} .; chown 0 certs/${id}; chmod 700 certs/${id}`);
+  const { stderr } = await site.acmake("status", { uid: NOBODY });
+  expect(stderr).toMatch(new RegExp(`certs/${id}: permission denied: it belongs to root\n.*chown -R`));
+});
+
 test("a hook that everyone can write to is refused, if only its link or only acmake's view is read-only", async () => {
   const site = createSite(pebble);
   symlinkSync(site.write("../open", "#!/bin/sh\n", 0o777), `${site.hooks}/linked`);

@@ -1,0 +1,27 @@
+// Finds signs that targets were lost rather than given up. `unwant`, and deleting a target's file, leave neither.
+import { type Dirent, lstatSync } from "node:fs";
+import { join } from "node:path";
+import { readDirectory, unlessUnreadable } from "../base/read.ts";
+import { isTargetFile } from "../target/files.ts";
+
+export interface LostTargets {
+  /** desired/ is gone, although live/ is in use. */
+  all: boolean;
+  /** Empty directories in the place of a target's file, as Docker makes for a file that it cannot find. */
+  hollow: string[];
+}
+
+/** `entries` are those of desired/. */
+export function findLostTargets(root: string, entries: Dirent[]): LostTargets {
+  // A name with no dot, such as old/, is more likely a place to keep files than a hostname or a file's name.
+  const suspects = entries.filter(
+    (entry) => entry.isDirectory() && entry.name.includes(".") && isTargetFile(entry.name),
+  );
+  const isEmpty = (path: string): boolean => unlessUnreadable(() => readDirectory(join(root, path)))?.length === 0;
+  return { all: isDesiredLost(root), hollow: suspects.map(({ name }) => `desired/${name}`).filter(isEmpty) };
+}
+
+export function isDesiredLost(root: string): boolean {
+  if (unlessUnreadable(() => lstatSync(join(root, "desired")))) return false;
+  return readDirectory(join(root, "live")).some(({ name }) => !name.startsWith("."));
+}
