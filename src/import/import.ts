@@ -49,7 +49,8 @@ export async function importFound(
   const note = (item: Imported): Imported => remember(imported, item.path, () => item);
   for (const account of accounts) note(await importAccount(store, account));
   const owners = new NameOwners(desired, snapshot, now());
-  for (const candidate of rank(lineages, now())) {
+  const ranked = rank(lineages, now());
+  for (const [at, candidate] of ranked.entries()) {
     const lineage = owners.setApart(candidate);
     const { origin, issued } = lineage;
     try {
@@ -67,7 +68,8 @@ export async function importFound(
       if (isKnown && certificate?.added) {
         reportOmitted(report, origin, `its settings, as ${target.file} has its names already`, "compare the two files");
       }
-      if (certificate) await recordProfile(store, lineage, basename(certificate.path), target.file);
+      const replaces = outlasting(lineage, ranked.slice(at + 1));
+      if (certificate) await recordHistory(store, lineage, basename(certificate.path), target.file, replaces);
     } catch (thrown) {
       const error = asError(thrown, origin);
       const facts = { subject: origin, hint: "correct that, and import again" };
@@ -108,17 +110,24 @@ async function importCertificate(store: Store, lineage: Lineage, issued: IssuedC
   return { path, about: names, added: true };
 }
 
-/** A certificate does not show its profile. Without this record, a run would replace it to be sure of the profile. */
-async function recordProfile(
+/** The certificates of `others` that have all the lineage's names and outlast its own. A run would link those instead. */
+function outlasting({ names, notAfter }: Candidate, others: Candidate[]): string[] {
+  return others
+    .filter((other) => other.notAfter > notAfter && names.every((name) => other.names.includes(name)))
+    .flatMap((other) => (other.issued ? basename(pathOf(other, other.issued)) : []));
+}
+
+/** A certificate shows neither what it replaces nor its profile. Without the latter, a run would order anew to be sure. */
+async function recordHistory(
   store: Store,
-  { provider, issued, keys }: Lineage,
+  { provider, notBefore, keys }: Candidate,
   id: string,
   target: string,
+  replaces: string[],
 ): Promise<void> {
-  const profile = keys["request.profile"];
-  if (!issued || typeof profile !== "string" || store.ledgers.origins.has(id)) return;
-  const obtainedAt = Date.parse(issued.chain[0].validFrom);
-  await recordOrigin(store, id, { provider, profile, target, obtainedAt, replaces: [], hasty: 0 });
+  const profile = keys["request.profile"]?.toString();
+  if ((!profile && replaces.length === 0) || store.ledgers.origins.has(id)) return;
+  await recordOrigin(store, id, { provider, profile, target, obtainedAt: notBefore, replaces, hasty: 0 });
 }
 
 async function importTarget(desired: Desired, lineage: Candidate, overlap: Overlap, report: Report): Promise<Target> {

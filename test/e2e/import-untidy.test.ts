@@ -208,10 +208,10 @@ test("a name goes to the lineage that was issued last, whatever its lifetime", a
   await add("early", ["early.test", "retired.early.test"], aged(10));
   await add("brief", ["brief.test", "retired.brief.test"], aged(10, 6));
   await site.acmake(`import certbot ${root}`);
-  await add("early-0001", ["early.test"], aged(1, 45));
+  const serials = [await add("early-0001", ["early.test"], aged(1, 45))];
   await add("brief-0001", ["brief.test"], aged(20));
   await add("s", ["s.test", "retired.test"], aged(10));
-  await add("s-0001", ["s.test"], aged(1, 45));
+  serials.push(await add("s-0001", ["s.test"], aged(1, 45)));
   expect(await site.acmake(`import certbot ${root}`)).toMatchObject({ status: 0 });
   expect(standingsOf(site)).toEqual([
     "brief.test 1",
@@ -221,6 +221,8 @@ test("a name goes to the lineage that was issued last, whatever its lifetime", a
     "s.test",
     "s.test retired.test -1",
   ]);
+  expect(await site.acmake("reconcile early.test s.test retired.test --batch")).toMatchObject({ status: 0 });
+  expect([site.live("early.test").serial, site.live("s.test").serial]).toEqual(serials);
   expect((await site.acmake(`import certbot ${root}`)).stdout).not.toContain("added");
 });
 
