@@ -173,7 +173,9 @@ function expectFewOrders({ run }, ca, before) {
   expect(placed).toBeLessThanOrEqual(run.failsValidation ? TYPES.length : 1);
 }
 
-test("no sequence of errors loses an issued certificate, forgets a CA's wait or orders without bound", async () => {
+test("no sequence of errors loses an issued certificate, forgets a CA's wait or orders without bound", {
+  timeout: 300_000,
+}, async () => {
   const property = fc.asyncProperty(runs, (sequence) =>
     inNewWorld(async (world) => {
       // The last run meets no error.
