@@ -44,8 +44,8 @@ const GRACE = 2 * SECOND;
 /** How long the children of a program that has failed may go on writing, as a `tee` that it wrote through does. */
 const LINGER = SECOND;
 
-export function searchPath(): string[] {
-  return unique([...(process.env.PATH ?? "").split(":").filter(Boolean), ...SYSTEM_PATH]);
+export function searchPath(inherited = process.env.PATH ?? ""): string[] {
+  return unique([...inherited.split(":").filter(Boolean), ...SYSTEM_PATH]);
 }
 
 export function findProgram(program: string): string | undefined {
@@ -141,8 +141,12 @@ export function startHint(program: string, env: ChildOptions["env"], code = "ENO
   const directories = env?.PATH?.split(":") ?? searchPath();
   const path = program.includes("/") ? program : findIn(directories, program);
   if (!path) return searchHint(program, directories);
-  const interpreter = unlessUnreadable(() => readText(path))?.match(/^#!\s*(\S+)/)?.[1];
+  const interpreter = interpreterOf(path);
   return interpreter ? hiddenHint(interpreter, "read") : callHint(code, "access", path);
+}
+
+export function interpreterOf(path: string): string | undefined {
+  return unlessUnreadable(() => readText(path))?.match(/^#!\s*(\S+)/)?.[1];
 }
 
 /** How many lines are shown from each end of a stream. */

@@ -4,7 +4,7 @@ import { existsSync } from "node:fs";
 import { constants } from "node:os";
 import { basename, dirname } from "node:path";
 import { isExim } from "../alert/mail.ts";
-import { findProgram } from "../base/child.ts";
+import { findIn, findProgram, interpreterOf, searchPath } from "../base/child.ts";
 import { groupBy, unique } from "../base/collections.ts";
 import { followLinks, isClosedToRoot } from "../base/confinement.ts";
 import { abridge } from "../base/text.ts";
@@ -20,6 +20,7 @@ import {
   NO_NETLINK,
   NO_WRITABLE_CODE,
   noSetgidPostdrop,
+  offPath,
   type Properties,
   type Restriction,
   readOnly,
@@ -29,6 +30,7 @@ import {
   type Use,
   without,
 } from "../base/unit.ts";
+import { dnsNeeds } from "../challenge/dns/needs.ts";
 import { siteRootOf } from "../challenge/http/webroot.ts";
 import type { Survey } from "../run/survey.ts";
 import { findJobs, type RenewalJob, runsAcmetool } from "../setup/find-jobs.ts";
@@ -92,9 +94,11 @@ function silentEnd({ Result = "success", ExecMainStatus: status = "0" }: Propert
   return `it last failed before acmake could start, with status ${[status, EXIT_NAMES[status]].filter(Boolean).join("/")}`;
 }
 
-function serviceOf({ file, kind }: RenewalJob): Unit {
-  const unit = { name: basename(file), user: file.includes("/systemd/user/") };
-  return kind === "timer" ? { ...unit, name: showUnit(unit).Unit ?? unit.name.replace(/timer$/, "service") } : unit;
+const isUsers = ({ file }: RenewalJob): boolean => file.includes("/systemd/user/");
+
+function serviceOf(job: RenewalJob): Unit {
+  const unit = { name: basename(job.file), user: isUsers(job) };
+  return job.kind === "timer" ? { ...unit, name: showUnit(unit).Unit ?? unit.name.replace(/timer$/, "service") } : unit;
 }
 
 function needsOf({ stateDir, hookDirs, plans, snapshot }: Survey, job: RenewalJob, unit: Properties): Need[] {
@@ -113,6 +117,9 @@ function needsOf({ stateDir, hookDirs, plans, snapshot }: Survey, job: RenewalJo
     write(`write in ${stateDir}`, stateDir),
     ...hookDirs.filter(existsSync).map((path) => read(`run the hooks in ${path}`, path)),
     ...unique(secrets).map((path) => read(`read ${path}`, path)),
+    ...targets.flatMap(({ challenge: { dns, env } }) =>
+      dnsNeeds(dns).programs.flatMap((program) => running(rules, unit, job, program, env.PATH)),
+    ),
     ...unique(targets.flatMap(({ challenge }) => challenge.webrootPaths)).map((path) =>
       write(`write in ${path}`, path, siteRootOf(path)),
     ),
@@ -123,9 +130,27 @@ function needsOf({ stateDir, hookDirs, plans, snapshot }: Survey, job: RenewalJo
 
 /** The files that a target's settings name. */
 function filesOf({ issuers, csr, challenge }: Target): string[] {
-  const dns = Object.entries(challenge.dns).flatMap(([key, value]) => (/-file$/.test(key) ? value : []));
+  const dns = dnsNeeds(challenge.dns).files;
   const paths = [...issuers.flatMap(({ caBundle, eab }) => [caBundle, eab?.keyFile]), csr?.path, ...dns];
   return paths.filter((path) => typeof path === "string");
+}
+
+/** For a program that runs start, found through the target's own PATH if it sets one. */
+function running(rules: PathRule[], unit: Properties, job: RenewalJob, program: string, ownPath?: string): Need[] {
+  const unitPath = wordsOf(unit.Environment).findLast((word) => word.startsWith("PATH="));
+  const directories = ownPath?.split(":") ?? searchPath(unitPath?.slice("PATH=".length) ?? "");
+  const found = findIn(directories, program);
+  const path = found ?? findProgram(program);
+  if (!path) return [];
+  // systemd's own PATH is unknown here, but has no home directory in it unless it is a user's.
+  const isInHome = HOMES.some((home) => isWithin(path, home));
+  const isOffPath = !found && isInHome && !unit.EnvironmentFiles && !isUsers(job);
+  const files = [path, interpreterOf(path) ?? []].flat();
+  const restrictions = [
+    ...(isOffPath ? [offPath(dirname(path), directories)] : []),
+    ...files.flatMap((file) => using(rules, unit, file, "read")),
+  ];
+  return [{ what: `run ${path}`, restrictions }];
 }
 
 /** Node dies of these before any of acmake has run, so nothing else can tell of them. */

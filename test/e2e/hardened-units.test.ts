@@ -314,7 +314,7 @@ test("a hook that exits 0 although HAProxy could not chroot gets the lines for t
   expect(await start(advised(said))).toEqual(QUIET);
 });
 
-test("a DNS program that is off the unit's PATH, or kept from its secret, gets the lines for that", async () => {
+test("a DNS program that is off the unit's PATH, or kept from its secret, gets its lines from the run and from check", async () => {
   const site = createSite(pebble);
   await machine.shell(`mkdir -p /root/.local/bin; cp /bin/false /root/.local/bin/lexicon; cp /bin/true /root/dns`);
   renameSync("/usr/bin/lexicon", "/usr/bin/lexicon.away");
@@ -327,12 +327,29 @@ test("a DNS program that is off the unit's PATH, or kept from its secret, gets t
   const { said } = await start();
   const [pipx, quiet] = said.split(/^(?=acmake: )/m).sort();
   expect.soft(advised(quiet)).toEqual(["ProtectHome=read-only"]);
-  expect(advised(pipx)).toEqual([
-    expect.stringMatching(/^Environment=PATH=.*:\/root\/.local\/bin$/),
-    ...advised(quiet),
-  ]);
-  for (const path of ["desired/quiet", ".acmake/failures.json"]) rmSync(site.path(path), { force: true });
-  expect((await start(advised(pipx))).said).toContain("lexicon could not create the TXT record");
+  const lines = [expect.stringMatching(/^Environment=PATH=.*:\/root\/.local\/bin$/), "ProtectHome=read-only"];
+  expect(advised(pipx)).toEqual(lines);
+
+  rmSync(site.path("desired/quiet"));
+  want("config", { provider: "lexicon", service: "powerdns", "config-dir": "/root/.local" });
+  want("script", {
+    provider: "exec",
+    style: "certbot",
+    command: "KEY=1 /root/dns -v",
+    "cleanup-command": "sh /root/undo",
+    "propagation-timeout": "0s",
+  });
+  await machine.shell("touch /root/undo; systemctl enable acmetool.timer");
+  cleanUp(() => machine.shell("systemctl disable acmetool.timer"));
+  const env = { PATH: "/root/.local/bin:/usr/bin" };
+  const { stdout } = await site.acmake("check", { env, wrapper: machine.enter });
+  for (const need of ["read /root/.local", "run /root/dns", "read /root/undo", "run /root/.local/bin/lexicon"])
+    expect.soft(stdout).toContain(need);
+  expect(advised(stdout)).toEqual(lines);
+
+  for (const path of ["desired/config", "desired/script", ".acmake/failures.json"])
+    rmSync(site.path(path), { force: true });
+  expect((await start(advised(stdout))).said).toContain("lexicon could not create the TXT record");
 });
 
 test("another user than root is given the lines that let a hook run through sudo", async () => {

@@ -1,6 +1,7 @@
 // Scripts written for lego's exec provider, certbot's manual hooks or dehydrated.
 import { orElse, programHint } from "../../../base/confinement.ts";
 import { AcmakeError } from "../../../base/error.ts";
+import { programOf } from "../needs.ts";
 import { type ProgramResult, runProgram } from "../program.ts";
 import type { Provider, ProviderContext, SettingsOf, TxtRecord } from "../provider.ts";
 
@@ -58,7 +59,7 @@ export function exec(settings: SettingsOf<"exec">, context: ProviderContext): Pr
   /** A shell command may have a secret among its words. */
   function nameOf(step: Step): string {
     const program = step === "add" ? command : (cleanup ?? command);
-    return `the DNS command ${style === "certbot" ? (program.match(/(?<!\S)[^\s=]+(?!\S)/)?.[0] ?? "") : program}`;
+    return `the DNS command ${style === "certbot" ? programOf(program) : program}`;
   }
 
   return {

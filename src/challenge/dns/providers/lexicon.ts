@@ -6,6 +6,7 @@ import { orElse, programHint } from "../../../base/confinement.ts";
 import { AcmakeError, asError } from "../../../base/error.ts";
 import { readDirectory, readText } from "../../../base/read.ts";
 import { redact } from "../../../base/text.ts";
+import { lexiconFiles } from "../needs.ts";
 import { runProgram } from "../program.ts";
 import type { Provider, ProviderContext, SettingsOf, TxtRecord } from "../provider.ts";
 import { suffixes } from "../query.ts";
@@ -49,7 +50,7 @@ export function lexicon(settings: SettingsOf<"lexicon">, context: ProviderContex
 /** The credentials in lexicon's own files. Reading them also warns of a file that others can read. */
 function secretsIn(directory: string, service: string, { secret }: ProviderContext): string[] {
   const names = readDirectory(directory).map(({ name }) => name);
-  const files = ["lexicon.yml", `lexicon_${service}.yml`].filter((name) => names.includes(name));
+  const files = lexiconFiles(service).filter((name) => names.includes(name));
   if (files.length === 0) {
     throw new AcmakeError("bad-input", `has neither lexicon.yml nor lexicon_${service}.yml`, {
       subject: directory,
