@@ -2,6 +2,7 @@
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { join, resolve } from "node:path";
+import { followLinks } from "../base/confinement.ts";
 import { AcmakeError } from "../base/error.ts";
 import { readAcmeSh } from "./acme-sh.ts";
 import { CERTBOT_HOME, readCertbot } from "./certbot.ts";
@@ -35,9 +36,16 @@ export function readClient(
     throw refuse(`found no account or certificate of ${client} that could be imported`);
   }
   const homes = [directory, ...found.homes];
-  if (!isAmong(stateDir, homes)) return { ...found, homes };
-  throw new AcmakeError("bad-input", `the state directory would be among ${client}'s files, which must not change`, {
-    subject: stateDir,
-    hint: "give --state a directory outside them",
-  });
+  if (homes.some((home) => followLinks(home) === followLinks(stateDir))) {
+    const hint = "give --state another directory";
+    throw new AcmakeError("bad-input", `is ${client}'s own directory, which must not change`, {
+      subject: stateDir,
+      hint,
+    });
+  }
+  if (isAmong(stateDir, homes)) {
+    const message = `is among ${client}'s files, and goes if they are purged`;
+    source.report({ type: "warning", subject: stateDir, message, hint: "move it out of there before that" });
+  }
+  return { ...found, homes };
 }

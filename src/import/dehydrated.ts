@@ -290,8 +290,7 @@ function challengeOf(config: Config, directory: string, exported: Mapping, origi
   if (hook) reportHook(config.fileOf("HOOK") ?? origin, type, report);
   if (type === "http-01") return { ...challengeTypes([type]), "request.challenge.webroot-paths": [webroot] };
   if (hook && script) {
-    reportVariables(hook, report);
-    const env = { ...exported, WELLKNOWN: webroot, CHALLENGETYPE: type };
+    const env = variablesFor(hook, { ...exported, WELLKNOWN: webroot, CHALLENGETYPE: type }, report);
     return { ...challengeTypes([type]), ...script, "request.challenge.env": env };
   }
   const byDns = type.startsWith("dns");
@@ -307,10 +306,16 @@ function reportHook(file: string, type: string, report: Report): void {
   } else reportOmitted(report, file, `what HOOK does besides answering ${type}`, HINTS.hook);
 }
 
-/** The rest of what dehydrated exports. What a hook prints is cleared of each value in env, and these are common words. */
-function reportVariables(hook: string, report: Report): void {
+/**
+ * Only those that the hook names, as env makes a target a secret, and each value is hidden in what the hook prints.
+ * The rest of what dehydrated exports are common words, and so are only listed.
+ */
+function variablesFor(hook: string, exported: Mapping, report: Report): Mapping | undefined {
   const text = unlessUnreadable(() => readText(hook)) ?? "";
   const names = unique(text.match(/(?<=\$\{?)(?:alias|altnames|COMMAND|KEY_ALGO|PRIVATE_KEY_ROLLOVER)\b/g) ?? []);
   const hint = "if it needs that to publish DNS records, add it to request.challenge.env";
   if (names.length > 0) reportOmitted(report, hook, `${names.join(", ")}, which dehydrated sets for HOOK`, hint);
+  const words = new Set(text.match(/\w+/g));
+  const used = Object.entries(exported).filter(([name]) => words.has(name));
+  return used.length > 0 ? Object.fromEntries(used) : undefined;
 }

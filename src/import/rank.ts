@@ -49,13 +49,12 @@ export function rank(lineages: Lineage[], now: number): Candidate[] {
 }
 
 /**
- * A lineage whose challenge method is lost leaves shared names to a rival, unless that looks dead: it was not renewed
- * when it fell due, or the lineage is the same but for some names, as when a retired one is left out.
+ * A lineage whose challenge method is lost leaves shared names to a rival, unless that may be dead: it was not renewed
+ * when it fell due, or it has a name that the lineage lacks, which may be retired.
  */
 export function defersTo({ hasMethod, names }: Candidate, rival: Dates & { names: string[] }, now: number): boolean {
   const isDue = rival.notAfter - renewalSpan(rival) <= now;
-  const isCutDown = names.length < rival.names.length && missingNames(rival, names).length === 0;
-  return !hasMethod && !isDue && !isCutDown;
+  return !hasMethod && !isDue && missingNames({ names }, rival.names).length === 0;
 }
 
 function assess(lineage: Lineage, now: number): Candidate {

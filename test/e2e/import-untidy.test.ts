@@ -230,11 +230,13 @@ test("a lineage whose challenge method is lost leaves its names to one that can 
   const [{ root, add }, site] = [createCertbot(), createSite()];
   await add("m", ["m.test"], aged(10));
   await add("m-by-hand", ["m.test", "*.m.test"], MANUAL);
-  // These two look dead: one was not renewed in time, and the other was ordered again without a name.
+  // These may be dead: one was not renewed in time, and the others were ordered again without a name.
   await add("due", ["due.test"], aged(80));
   await add("due-0001", ["due.test", "*.due.test"], MANUAL);
   await add("less", ["less.test", "retired.test"], aged(10));
   await add("less-0001", ["less.test"], { params: "authenticator = nginx" });
+  await add("other", ["other.test", "retired.other.test"], aged(40));
+  await add("other-0001", ["other.test", "www.other.test"], { params: "authenticator = nginx" });
   await add("gone", ["gone.test", "www.gone.test"], { params: "authenticator = webroot\nwebroot_path = /srv/gone," });
   await add("gone-older", ["gone.test"], aged(10));
   await add("later", ["later.test"], aged(10));
@@ -251,6 +253,8 @@ test("a lineage whose challenge method is lost leaves its names to one that can 
     "less.test retired.test -1",
     "m.test",
     "m.test *.m.test -1",
+    "other.test retired.other.test -1",
+    "other.test www.other.test",
   ]);
 });
 
@@ -322,7 +326,7 @@ test("a web root or script that is missing, or will be, is named, and so is a mi
 
 test("dehydrated's HOOK keeps its variables for dns-01, and is named as what may answer http-01", async () => {
   const [base, site] = [scratch(), createSite()];
-  const hook = write(`${scratch()}/hook`, '. "$BASEDIR/$alias/credentials"', 0o755);
+  const hook = write(`${scratch()}/hook`, '. "$CONFIG"; . "$BASEDIR/$alias/credentials"', 0o755);
   write(`${base}/config`, `CA=${pebble.directory}\nHOOK=${hook}\nWELLKNOWN=${base}\nKEYSIZE=2048\n`);
   write(`${accountHome(base, pebble.directory)}/account_key.pem`, keyPem(accountKey));
   write(`${base}/domains.txt`, "# example.org\n");
@@ -335,26 +339,29 @@ test("dehydrated's HOOK keeps its variables for dns-01, and is named as what may
   const { stderr } = await site.acmake(`import dehydrated ${base}`);
   expect.soft(stderr).toMatch(/HOOK, which may be what answers http-01\n.*challenge-http-start/);
   expect.soft(stderr).toContain("not carried over: alias, which dehydrated sets for HOOK");
-  expect(targetsOf(site)["dns.test"].request.challenge.env).toMatchObject({
-    BASEDIR: base,
-    CONFIG: `${base}/config`,
-    CERTDIR: `${base}/certs`,
-    WELLKNOWN: base,
-  });
+  expect(targetsOf(site)["dns.test"].request.challenge.env).toEqual({ BASEDIR: base, CONFIG: `${base}/config` });
+
+  // With env, the target would be a secret that a monitor cannot read.
+  write(hook, "nsupdate", 0o755);
+  const plain = createSite();
+  await plain.acmake(`import dehydrated ${base}`);
+  expect(targetsOf(plain)["dns.test"].request.challenge).not.toHaveProperty("env");
 });
 
-test("a state directory among the client's files is refused before anything is written", async () => {
+test("the client's own directory is refused as the state directory, and one below it draws a warning", async () => {
   const [{ root, add }, etc, link] = [createCertbot(), scratch(), `${scratch()}/link`];
   await add("a", ["a.test"]);
   write(`${etc}/config`, `CA=${pebble.directory}\nBASEDIR=${root}\n`);
   write(`${root}/domains.txt`, "a.test\n");
   symlinkSync(root, link);
   const untouched = fingerprint(root);
-  for (const args of [`certbot ${root} --state ${root}`, `dehydrated ${etc} --state ${link}/new/state`]) {
+  for (const args of [`certbot ${root} --state ${root}`, `dehydrated ${etc} --state ${link}`]) {
     const refusal = { status: 1, stderr: expect.stringContaining("--state") };
     expect(await createSite().acmake(`import ${args}`)).toMatchObject(refusal);
   }
   expect(fingerprint(root)).toEqual(untouched);
+  const warned = { status: 0, stderr: expect.stringMatching(/state: is among certbot's files/) };
+  expect(await createSite().acmake(`import certbot ${root} --state ${root}/state`)).toMatchObject(warned);
 });
 
 test("what no CA or key would fit is listed, and what many files have in common is said once", async () => {
