@@ -117,8 +117,8 @@ function needsOf({ stateDir, hookDirs, plans, snapshot }: Survey, job: RenewalJo
     write(`write in ${stateDir}`, stateDir),
     ...hookDirs.filter(existsSync).map((path) => read(`run the hooks in ${path}`, path)),
     ...unique(secrets).map((path) => read(`read ${path}`, path)),
-    ...targets.flatMap(({ challenge: { dns, env } }) =>
-      dnsNeeds(dns).programs.flatMap((program) => running(rules, unit, job, program, env.PATH)),
+    ...targets.flatMap(({ challenge }) =>
+      dnsNeeds(challenge).programs.flatMap((program) => running(rules, unit, job, program, challenge.env.PATH)),
     ),
     ...unique(targets.flatMap(({ challenge }) => challenge.webrootPaths)).map((path) =>
       write(`write in ${path}`, path, siteRootOf(path)),
@@ -130,7 +130,7 @@ function needsOf({ stateDir, hookDirs, plans, snapshot }: Survey, job: RenewalJo
 
 /** The files that a target's settings name. */
 function filesOf({ issuers, csr, challenge }: Target): string[] {
-  const dns = dnsNeeds(challenge.dns).files;
+  const dns = dnsNeeds(challenge).files;
   const paths = [...issuers.flatMap(({ caBundle, eab }) => [caBundle, eab?.keyFile]), csr?.path, ...dns];
   return paths.filter((path) => typeof path === "string");
 }
@@ -144,7 +144,9 @@ function running(rules: PathRule[], unit: Properties, job: RenewalJob, program: 
   if (!path) return [];
   // systemd's own PATH is unknown here, but has no home directory in it unless it is a user's.
   const isInHome = HOMES.some((home) => isWithin(path, home));
-  const isOffPath = !found && isInHome && !unit.EnvironmentFiles && !isUsers(job);
+  const mayHaveOtherPath =
+    ownPath || unit.EnvironmentFiles || unit.ExecSearchPath || unit.ExecStartEx?.includes("PATH=");
+  const isOffPath = !found && isInHome && !mayHaveOtherPath && !isUsers(job);
   const files = [path, interpreterOf(path) ?? []].flat();
   const restrictions = [
     ...(isOffPath ? [offPath(dirname(path), directories)] : []),

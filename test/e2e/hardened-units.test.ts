@@ -339,15 +339,19 @@ test("a DNS program that is off the unit's PATH, or kept from its secret, gets i
     "cleanup-command": "sh /root/undo",
     "propagation-timeout": "0s",
   });
-  await machine.shell("touch /root/undo; systemctl enable acmetool.timer");
+  site.target("unused", ["unused.example.com"], {
+    challenge: { types: ["http-01"], dns: { provider: "exec", command: "/root/unused" } },
+  });
+  await machine.shell("touch /root/undo /root/unused; systemctl enable acmetool.timer");
   cleanUp(() => machine.shell("systemctl disable acmetool.timer"));
   const env = { PATH: "/root/.local/bin:/usr/bin" };
   const { stdout } = await site.acmake("check", { env, wrapper: machine.enter });
   for (const need of ["read /root/.local", "run /root/dns", "read /root/undo", "run /root/.local/bin/lexicon"])
     expect.soft(stdout).toContain(need);
   expect(advised(stdout)).toEqual(lines);
+  expect(stdout).not.toContain("/root/unused");
 
-  for (const path of ["desired/config", "desired/script", ".acmake/failures.json"])
+  for (const path of ["desired/config", "desired/script", "desired/unused", ".acmake/failures.json"])
     rmSync(site.path(path), { force: true });
   expect((await start(advised(stdout))).said).toContain("lexicon could not create the TXT record");
 });

@@ -2,7 +2,7 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { HOMES, isWithin } from "../../base/unit.ts";
-import type { DnsSettings } from "../../target/dns-schema.ts";
+import type { ChallengeSettings } from "../../target/target.ts";
 
 interface DnsNeeds {
   files: string[];
@@ -10,7 +10,8 @@ interface DnsNeeds {
   programs: string[];
 }
 
-export function dnsNeeds(dns: DnsSettings): DnsNeeds {
+export function dnsNeeds({ types, dns }: ChallengeSettings): DnsNeeds {
+  if (types && !types.includes("dns-01")) return { files: [], programs: [] };
   if (dns.provider === "lexicon") {
     const directory = dns["config-dir"];
     const files = directory ? [directory, ...lexiconFiles(dns.service).map((name) => join(directory, name))] : [];
