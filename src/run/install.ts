@@ -10,7 +10,6 @@ import {
   readFileSync,
   realpathSync,
   type Stats,
-  statSync,
 } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
 import { followLinks, mountOf } from "../base/confinement.ts";
@@ -32,6 +31,7 @@ import {
 import { hashId } from "../pki/id.ts";
 import { type Claim, claimLinks } from "../plan/claims.ts";
 import type { ValidPlan } from "../plan/plan.ts";
+import { findHolder } from "../store/permissions.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import { checkAccess } from "../store/volume.ts";
@@ -128,7 +128,7 @@ function describeCopy(root: string, id: string, install: Install): Copy {
 
 function accessOf(root: string, { contents, owner, group, mode }: Install): Access {
   // The owner of the state directory, so that root does not take over another user's copies.
-  const usualOwner = isRoot() ? statSync(root).uid : undefined;
+  const usualOwner = isRoot() ? findHolder(root)?.uid : undefined;
   return {
     mode: mode ?? (contents.includes("privkey") ? 0o600 : 0o644),
     uid: owner === undefined ? usualOwner : findUser(owner).uid,

@@ -1,11 +1,12 @@
 // What is said about keys that more users could read than should, and other files that had the wrong mode.
-import { statSync } from "node:fs";
+import { realpathSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { groupBy } from "../base/collections.ts";
 import { AcmakeError } from "../base/error.ts";
 import { type Message, type Report, warn } from "../base/events.ts";
 import { unlessUnreadable } from "../base/read.ts";
 import { abridge, shellWord } from "../base/text.ts";
+import { isWithin } from "../base/unit.ts";
 import { isRoot, userName } from "../base/users.ts";
 import { type Permissions, ruleFor } from "./permissions.ts";
 
@@ -85,7 +86,10 @@ export function warnOfOtherOwners(root: string, permissions: Permissions): Messa
   const given = ["accounts", "keys"].filter((path) => ownerOf(path) && ruleFor(permissions, path).uid === undefined);
   return [...groupBy(given, ownerOf)].map(([uid, [subject, ...rest]]) => {
     const [owner, top] = [userName(uid), shellWord(root)];
-    const hint = `if root renews here, run: chown -R root: ${top}; if ${owner} does, run: chown ${uid} ${top}; to share keys, use conf/perm`;
+    // chown -R follows no link, and any of these may be one.
+    const real = realpathSync.native(root);
+    const moved = given.map((path) => realpathSync.native(join(root, path))).filter((path) => !isWithin(path, real));
+    const hint = `if root renews here, run: chown -R root ${[real, ...moved].map(shellWord).join(" ")}; if ${owner} does, run: chown ${uid} ${top}; to share keys, use conf/perm`;
     const message = `belongs to ${owner}, who can read the private keys in it`;
     return { subject, message, details: likewise(rest), hint };
   });

@@ -2,7 +2,6 @@
 import { type Dirent, lstatSync } from "node:fs";
 import { join } from "node:path";
 import { readDirectory, unlessUnreadable } from "../base/read.ts";
-import { isTargetFile } from "../target/files.ts";
 
 export interface LostTargets {
   /** desired/ is gone, although live/ is in use. */
@@ -11,12 +10,12 @@ export interface LostTargets {
   hollow: string[];
 }
 
-/** `entries` are those of desired/. */
-export function findLostTargets(root: string, entries: Dirent[]): LostTargets {
-  // A name with no dot, such as old/, is more likely a place to keep files than a hostname or a file's name.
-  const suspects = entries.filter(
-    (entry) => entry.isDirectory() && entry.name.includes(".") && isTargetFile(entry.name),
-  );
+/** `entries` are those of desired/, and `live` has the names of the links. */
+export function findLostTargets(root: string, entries: Dirent[], live: Map<string, string>): LostTargets {
+  // Any other, such as old/ or conf.d/, is more likely a place to keep files.
+  const isNamedForLink = (name: string): boolean =>
+    [name, name.replace(/\.ya?ml$|-[0-9a-z]+$/, "")].some((link) => live.has(link));
+  const suspects = entries.filter((entry) => entry.isDirectory() && isNamedForLink(entry.name));
   const isEmpty = (path: string): boolean => unlessUnreadable(() => readDirectory(join(root, path)))?.length === 0;
   return { all: isDesiredLost(root), hollow: suspects.map(({ name }) => `desired/${name}`).filter(isEmpty) };
 }

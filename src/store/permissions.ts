@@ -54,16 +54,17 @@ export function readPermissions(root: string): Permissions {
   } catch (error) {
     found = { rules: parseRules(""), error: asError(error) };
   }
-  const stats = findHolder(root, found);
+  const stats = findHolder(root);
   const { uid = stats?.uid, gid = stats?.gid } = ruleFor(found, ".");
   return { ...found, owner: uid && isRoot() ? { uid, gid } : {} };
 }
 
-/** What shows whose state this is. A volume is root's and open to a group, so there it is the accounts that do. */
-function findHolder(root: string, rules: Pick<Permissions, "rules">): Stats | undefined {
+/** What shows whose state this is. A volume is root's and open to the user's group, so there the accounts show it. */
+export function findHolder(root: string): Stats | undefined {
   const top = statSync(root, { throwIfNoEntry: false });
-  const isVolume = top?.uid === 0 && (top.mode & GROUP_WRITE) !== 0 && ruleFor(rules, "accounts").uid === undefined;
-  return (isVolume ? unlessUnreadable(() => lstatSync(join(root, "accounts"))) : undefined) ?? top;
+  if (top?.uid !== 0 || top.gid === 0 || (top.mode & GROUP_WRITE) === 0) return top;
+  const accounts = unlessUnreadable(() => lstatSync(join(root, "accounts")));
+  return accounts?.gid === top.gid ? accounts : top;
 }
 
 /** No rule applies at or below a name that starts with a dot, as in acmetool; nor to the file system's own directory. */

@@ -136,7 +136,7 @@ async function read(
   const desired = readDirectory(join(root, "desired"));
   const snapshot: Snapshot = {
     ...(await readTargets(root, cache, listTargetFiles(desired))),
-    lostTargets: findLostTargets(root, desired),
+    lostTargets: findLostTargets(root, desired, live),
     certificates: new Map(),
     uncollected: new Map(),
     unreadable: new Set(),

@@ -172,10 +172,10 @@ test("targets that were lost need attention until that is settled, and those tha
   expect(await site.acmake("status --check")).toMatchObject({ status: 1 });
   expect(await site.acmake("want a.test --batch")).toMatchObject(warning(/renews live\/b\.test\n/));
 
-  for (const name of ["c.test", "old", "old.2025/kept", "d.test.disabled"]) {
+  for (const name of ["b.test", "conf.d", "a.test.old2", "old", "old.2025/kept", "d.test.disabled"]) {
     mkdirSync(site.path(`desired/${name}`), { recursive: true });
   }
-  expect(await site.acmake("--batch")).toMatchObject(warning(/^.*desired\/c\.test: an empty directory.*\n.*hint.*\n$/));
+  expect(await site.acmake("--batch")).toMatchObject(warning(/^.*desired\/b\.test: an empty directory.*\n.*hint.*\n$/));
 });
 
 test("a state directory that is a link to nowhere is named as that", async () => {

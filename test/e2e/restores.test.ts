@@ -93,14 +93,16 @@ test("check names the keys that a restore has left open, and leaves their closin
 test("keys that a restore has left with another user are named, until the directory or conf/perm says whose they are", async () => {
   const site = createSite(pebble);
   await site.acmake("want a.test --batch");
-  await sh(site, `chown -hR ${NOBODY} *`);
+  await sh(site, `mv keys ..; ln -s ../keys .; chown -R ${NOBODY} * ../keys; chown -h 0 keys; chmod 775 .`);
   const named =
-    /accounts: belongs to nobody, who can read the private keys in it\n.*goes for keys\n.*(chown -R root: \S+);/;
+    /accounts: belongs to nobody, who can read the private keys in it\n.*goes for keys\n.*(chown -R root [^;]+);/;
   expect((await site.acmake("check")).stdout).toMatch(named);
   const { status, stderr } = await site.acmake("--batch");
   expect([status, stderr]).toEqual([0, expect.stringMatching(named)]);
 
-  await sh(site, `${named.exec(stderr)?.[1]}; echo 'keys 0600 0700 ${NOBODY} -' >conf/perm`);
+  await sh(site, `${named.exec(stderr)?.[1]}`);
+  expect(await site.acmake("--batch")).toMatchObject(QUIET);
+  site.write("conf/perm", `keys 0600 0700 ${NOBODY} -\n`);
   for (const _ of ["first", "second"]) expect(await site.acmake("--batch")).toMatchObject(QUIET);
 });
 

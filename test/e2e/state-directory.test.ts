@@ -254,9 +254,14 @@ test("root, in another user's directory, leaves it that user's", async () => {
   // A volume is root's, and open to the user's group.
   chownSync(site.state, 0, NOBODY);
   chmodSync(site.state, 0o2775);
+  const copy = `${site.root}/copy.pem`;
+  site.write(`desired/${site.list("desired")[0]}`, {
+    satisfy: { names: ["a.test"] },
+    install: [{ path: copy, contents: ["privkey"] }],
+  });
   expect(await site.acmake("reconcile --force a.test --batch")).toMatchObject(QUIET);
   expect(tree(site).filter((path) => statSync(site.path(path)).uid !== NOBODY)).toEqual(["."]);
-  expect(statSync(site.state).mode & 0o7777).toBe(0o2775);
+  expect([statSync(site.state).mode & 0o7777, statSync(copy).uid]).toEqual([0o2775, NOBODY]);
 
   rmSync(site.path(".acmake/lock"));
   const user = { uid: NOBODY, wrapper: ["sh", "-c", 'umask 277; exec "$@"', "sh"] };
