@@ -135,11 +135,10 @@ test("dehydrated's configuration is read and never run", async () => {
   expect(stderr).toContain("will run /usr/local/bin/dns-hook");
   expect(stderr).toMatch(/gone.test: not carried over/);
   const dns = { provider: "exec", style: "dehydrated", command: "/usr/local/bin/dns-hook" };
-  const env = expect.objectContaining({ BASEDIR: source });
   expect(targetsOf(site)).toEqual([
     {
       satisfy: { names: ["*.new.test"] },
-      request: { provider: pebble.directory, challenge: { types: ["dns-01"], dns, env } },
+      request: { provider: pebble.directory, challenge: { types: ["dns-01"], dns } },
     },
   ]);
 });
