@@ -50,6 +50,15 @@ const url = v.pipe(
 
 const command = v.pipe(text, v.trim(), v.nonEmpty("cannot be empty"));
 
+/** acme.sh's own commands say dns_cf, and its file is dns_cf.sh. Other words may be a DNS host's name, to search for. */
+const acmeShService = v.pipe(
+  text,
+  v.trim(),
+  v.toLowerCase(),
+  v.transform((input) => input.replace(/^dns_(\w+?)(?:\.sh)?$/, "$1")),
+  v.check((input) => /^[\p{L}\d][\p{L}\d_ .&-]*$/u.test(input), "must be a name such as cf, not a path or a command"),
+);
+
 const shared = {
   resolvers: setting(words(server), "The resolvers to ask instead of the system's, as HOST or HOST:PORT."),
   propagation: setting(
@@ -118,6 +127,13 @@ const PROVIDERS = [
       "lexicon's name for the DNS service.",
     ),
     "config-dir": setting(path, "The directory with lexicon.yml or lexicon_SERVICE.yml."),
+    ...shared,
+  }),
+  v.object({
+    provider: named("acme.sh", "A DNS script of an installed acme.sh."),
+    service: required(acmeShService, "The SERVICE of its dnsapi/dns_SERVICE.sh."),
+    home: setting(path, "The directory that holds acme.sh. By default it is found on PATH or in ~/.acme.sh."),
+    "env-file": setting(path, "The script's variables, as NAME=value lines. It is read, and never run."),
     ...shared,
   }),
   v.object({ provider: named("manual", "Prints each record to create, and waits until it is visible."), ...shared }),

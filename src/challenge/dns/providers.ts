@@ -1,5 +1,6 @@
 import type { Provider, ProviderContext } from "./provider.ts";
 import { acmeDns } from "./providers/acme-dns.ts";
+import { acmeSh } from "./providers/acme-sh.ts";
 import { cloudflare } from "./providers/cloudflare.ts";
 import { exec } from "./providers/exec.ts";
 import { hooks } from "./providers/hooks.ts";
@@ -19,6 +20,8 @@ export function createProvider(context: ProviderContext): Provider {
       return hooks(context);
     case "acme-dns":
       return acmeDns(settings, context);
+    case "acme.sh":
+      return acmeSh(settings, context);
     case "cloudflare":
       return cloudflare(settings, context);
     case "exec":
