@@ -12,8 +12,8 @@ import { formatDuration, SECOND, sleep, withTimeout } from "./time.ts";
 
 interface ChildOptions {
   stdin?: string | undefined;
-  /** Added to this process's environment. */
-  env?: Record<string, string> | undefined;
+  /** Added to this process's environment; `undefined` removes a variable. */
+  env?: Record<string, string | undefined> | undefined;
   /** `/` unless given. */
   cwd?: string;
   timeout: number;
@@ -36,7 +36,7 @@ export interface ChildResult {
 }
 
 /** cron's PATH lacks the sbin directories, and an empty environment has none at all. */
-const SYSTEM_PATH = ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin"];
+export const SYSTEM_PATH = ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin"];
 
 /** The time between SIGTERM and SIGKILL. */
 const GRACE = 2 * SECOND;

@@ -131,7 +131,7 @@ class Ends {
 }
 
 /** For when the temporary directory is missing, read-only or full. */
-const SPARE_DIRECTORY = "/dev/shm";
+export const SPARE_DIRECTORY = "/dev/shm";
 
 /**
  * Node cannot make a FIFO, so a shell does. It also holds both open until its stdin closes, which is when we let go or

@@ -53,8 +53,7 @@ export function findHooks(dirs: string[]): FoundHooks {
 function hookNamesIn(dir: string): string[] {
   try {
     const names = readdirSync(dir).filter((name) => !name.startsWith("."));
-    if (statSync(dir).mode & 0o002 && !isReadOnly(dir))
-      throw refusal("everyone can write to this directory, so its hooks are not run");
+    refuseWritable(dir, "this directory, so its hooks are not run");
     return names;
   } catch (error) {
     if (errno(error) === "ENOENT") {
@@ -71,13 +70,20 @@ function kindOf(path: string): "hook" | "not-executable" | "no-file" {
     const stats = statSync(path);
     if (!stats.isFile()) return "no-file";
     if (!(stats.mode & 0o111)) return "not-executable";
-    if (stats.mode & 0o002 && !isReadOnly(path)) throw refusal("everyone can write to this hook, so it is not run");
+    refuseWritable(path, "this hook, so it is not run", stats);
     return "hook";
   } catch (error) {
     if (!isAbsent(error)) throw error;
     refuseHidden(path, "read");
     throw new AcmakeError("hook", "this hook is a link that leads nowhere", { hint: "correct or remove it" });
   }
+}
+
+/** The rule for whatever decides what acmake runs. `what` ends the message: "this hook, so it is not run". */
+export function refuseWritable(path: string, what: string, { mode } = statSync(path)): void {
+  if (!(mode & 0o002) || isReadOnly(path)) return;
+  const hint = "check that nobody has tampered with it, then chmod o-w it";
+  throw new AcmakeError("hook", `everyone can write to ${what}`, { subject: path, hint });
 }
 
 /** A sandbox makes these read-only for acmake alone, even where no unit can be found. */
@@ -95,8 +101,4 @@ function isReadOnly(path: string): boolean {
   if (ownUnit() && isMadeReadOnly(real)) return false;
   const mount = mountOf(real, "self");
   return mount !== undefined && (mount.fileSystemReadOnly || !SYSTEM_MOUNTS.test(mount.point));
-}
-
-function refusal(message: string): AcmakeError {
-  return new AcmakeError("hook", message, { hint: "check that nobody has tampered with it, then chmod o-w it" });
 }

@@ -8,17 +8,21 @@ export interface ProgramResult extends ChildResult {
   output: string[];
 }
 
-const TIME_LIMIT = 10 * MINUTE;
+export const TIME_LIMIT = 10 * MINUTE;
 
 /** As with hooks, one runs at a time unless parallel-hooks is set: many read a whole zone and write it back. */
+export function inTurn<T>({ route, lock }: ProviderContext, run: () => Promise<T>): Promise<T> {
+  return lock(route.challenge.parallelHooks ? [] : ["a program"], run);
+}
+
 export async function runProgram(
-  { route, lock }: ProviderContext,
+  context: ProviderContext,
   [program, ...args]: [string, ...string[]],
   signal: AbortSignal,
   moreEnv: Record<string, string> = {},
 ): Promise<ProgramResult> {
-  const { env, parallelHooks } = route.challenge;
+  const { env } = context.route.challenge;
   const options = { env: { ...env, ...moreEnv }, timeout: TIME_LIMIT, signal };
-  const result = await lock(parallelHooks ? [] : ["a program"], () => runChild(program, args, options));
+  const result = await inTurn(context, () => runChild(program, args, options));
   return { ...result, output: outputLines(result, Object.values(env)) };
 }
