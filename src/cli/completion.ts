@@ -102,6 +102,7 @@ async function candidates(kind: string, { commands, command, stateDir, current }
     case "CHALLENGE":
       return CHALLENGE_TYPES;
     case "KEY=VALUE":
+      if (current.startsWith(DNS_SERVICE)) return (await dnsServices()).map((name) => DNS_SERVICE + name);
       return current.includes("=") ? [] : (await settings()).map((key) => `${key}=`);
     case "LEVEL":
       return Object.keys(LEVELS);
@@ -116,6 +117,14 @@ async function candidates(kind: string, { commands, command, stateDir, current }
 async function settings(): Promise<string[]> {
   const { SETTABLE_KEYS } = await import("../target/validate.ts");
   return SETTABLE_KEYS.filter((key) => !SETTABLE_KEYS.some((other) => other.startsWith(`${key}.`)));
+}
+
+const DNS_SERVICE = "request.challenge.dns.service=";
+
+/** Those of the installed acme.sh. */
+async function dnsServices(): Promise<string[]> {
+  const { findInstallation } = await import("../challenge/dns/acme-sh/find.ts");
+  return unlessUnreadable(() => [...findInstallation(undefined).scripts.keys()]) ?? [];
 }
 
 /** An error message would land in the middle of the line that is being typed. */

@@ -1,20 +1,12 @@
-import { existsSync } from "node:fs";
 import type { Prompter } from "../base/prompt.ts";
 import type { DnsSettings } from "../target/dns-schema.ts";
 import { COMMON_DNS_KEYS } from "../target/dns-schema.ts";
 import type { Changes } from "../target/edit.ts";
+import { askAcmeSh } from "./ask-acme-sh.ts";
+import { CHECKS } from "./checks.ts";
 import { unanswered } from "./interview.ts";
 
 type Provider = NonNullable<DnsSettings["provider"]>;
-
-/** Each returns what is wrong with an answer. */
-const CHECKS = {
-  text: (answer: string) => (answer ? undefined : "this is needed"),
-  url: (answer: string) => (/^https?:\/\/\S+$/.test(answer) ? undefined : "must be an http or https URL"),
-  path: (answer: string) => (answer.startsWith("/") ? undefined : "must be an absolute path"),
-  file: (answer: string): string | undefined =>
-    CHECKS.path(answer) ?? (existsSync(answer) ? undefined : "no such file"),
-};
 
 interface Setting {
   key: string;
@@ -74,6 +66,7 @@ const PROVIDERS: { value: Provider; label: string; settings: Setting[] }[] = [
   },
   { value: "hooks", label: "A hook written for acmetool", settings: [] },
   { value: "manual", label: "By hand, at every renewal", settings: [] },
+  { value: "acme.sh", label: "Nearly any DNS host, through acme.sh's scripts", settings: [] },
 ];
 
 export async function askDns(prompter: Prompter, current: DnsSettings): Promise<Changes> {
@@ -95,6 +88,10 @@ export async function askDns(prompter: Prompter, current: DnsSettings): Promise<
     const validate = (answer: string): string | undefined => (optional && !answer ? undefined : CHECKS[check](answer));
     const answer = (await prompter.text({ id, message, initial, validate })) ?? initial;
     answers.set(key, answer || (optional ? undefined : unanswered(id)));
+  }
+  if (provider === "acme.sh") {
+    const settings = await askAcmeSh(prompter, current.provider === provider ? current : {});
+    for (const [key, value] of Object.entries(settings)) answers.set(key, value);
   }
   return Object.fromEntries([...answers].map(([key, value]) => [`request.challenge.dns.${key}`, value]));
 }

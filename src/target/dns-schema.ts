@@ -50,12 +50,14 @@ const url = v.pipe(
 
 const command = v.pipe(text, v.trim(), v.nonEmpty("cannot be empty"));
 
-/** acme.sh's own commands say dns_cf, and its file is dns_cf.sh. Other words may be a DNS host's name, to search for. */
+/** acme.sh's own commands say dns_cf, and its file is dns_cf.sh. */
+export const toServiceName = (input: string): string => input.toLowerCase().replace(/^dns_(\w+?)(?:\.sh)?$/, "$1");
+
+/** Words that are no service's name may be a DNS host's, for which the error lists the matches. */
 const acmeShService = v.pipe(
   text,
   v.trim(),
-  v.toLowerCase(),
-  v.transform((input) => input.replace(/^dns_(\w+?)(?:\.sh)?$/, "$1")),
+  v.transform(toServiceName),
   v.check((input) => /^[\p{L}\d][\p{L}\d_ .&-]*$/u.test(input), "must be a name such as cf, not a path or a command"),
 );
 

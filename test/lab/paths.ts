@@ -9,3 +9,5 @@ export const LAB = "/run/lab";
 /** The Node and the command under test, where every user can reach them. Both are also on PATH. */
 export const NODE = `${LAB}/bin/node`;
 export const ACMAKE = `${LAB}/acmake/dist/acmake.cjs`;
+/** The unpacked acme.sh and its dnsapi. The acme.sh on PATH is Debian's wrapper, which looks in /usr/share. */
+export const ACME_SH = `${LAB}/debian/acme.sh/usr/share/acme.sh`;

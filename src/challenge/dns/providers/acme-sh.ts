@@ -1,45 +1,122 @@
-// The DNS scripts of an installed acme.sh.
-import { existsSync, mkdtempSync, rmSync } from "node:fs";
-import { homedir, tmpdir } from "node:os";
-import { join } from "node:path";
-import { AcmakeError } from "../../../base/error.ts";
-import { redact } from "../../../base/text.ts";
-import { runProgram } from "../program.ts";
+// The DNS scripts of an installed acme.sh, which reach some 200 DNS hosts.
+import { dirname } from "node:path";
+import { orElse, programHint } from "../../../base/confinement.ts";
+import { AcmakeError, asError } from "../../../base/error.ts";
+import { readText } from "../../../base/read.ts";
+import { refuseWritable } from "../../../hooks/find.ts";
+import { type CallResult, callScript, prefixOf } from "../acme-sh/call.ts";
+import { parseEnvFile, type Variables } from "../acme-sh/env-file.ts";
+import { findInstallation, isInUsualPlace, refuseOpenFiles } from "../acme-sh/find.ts";
+import { shownOutput } from "../acme-sh/output.ts";
+import { findService, type Service, usageOf } from "../acme-sh/services.ts";
+import { inTurn } from "../program.ts";
 import type { Provider, ProviderContext, SettingsOf, TxtRecord } from "../provider.ts";
 
-const CALL = `acmake_call() { "$acmake_function" "$acmake_name" "$acmake_value"; }
-acmake_script=$1 acmake_function=$2 acmake_name=$3 acmake_value=$4
-set -- :
-. "$0"
-_initpath
-. "$acmake_script" && acmake_call`;
-
 export function acmeSh(settings: SettingsOf<"acme.sh">, context: ProviderContext): Provider {
-  const { service, "env-file": file } = settings;
-  const homes = settings.home ? [settings.home] : ["/usr/share/acme.sh", join(homedir(), ".acme.sh")];
-  const home = homes.find((each) => existsSync(join(each, "acme.sh")));
-  if (!home) throw new AcmakeError("bad-input", "acme.sh was not found", { hint: "install it" });
-  const lines = file ? context.secret(file, "env-file").matchAll(/^(?:export )?(\w+)=(["']?)(.*)\2$/gm) : [];
-  const variables = Object.fromEntries([...lines].map(([, name = "", , value = ""]) => [name, value]));
-  const paths = [join(home, "acme.sh"), join(home, "dnsapi", `dns_${service}.sh`)];
+  const { route, report } = context;
+  const { home, "env-file": file } = settings;
+  const installation = findInstallation(home);
+  const { program } = installation;
+  const service = findService(installation, settings.service);
+  const { script } = service;
+  refuseOpenFiles(installation, script);
+  if (!home && !isInUsualPlace(installation)) {
+    const message = "acme.sh was found through this environment, which a timer's or cron's runs may not have";
+    report({
+      type: "warning",
+      subject: route.file,
+      message,
+      hint: `set request.challenge.dns.home: ${dirname(program)}`,
+    });
+  }
+  const given = { ...route.challenge.env, ...(file ? readVariables(file, service, context) : {}) };
+  refuseEnrolment(service, { ...process.env, ...given });
+  // A few scripts read a setting only under the name that they saved it by.
+  const variables = { ...Object.fromEntries(Object.entries(given).map(([k, v]) => [`SAVED_${k}`, v])), ...given };
+  const correct = file ? `check the variables in ${file}` : "put the variables in a file, and name it as env-file";
 
-  async function call(action: "add" | "rm", { name, value }: TxtRecord, signal: AbortSignal): Promise<void> {
-    const directory = mkdtempSync(join(tmpdir(), "acmake-"));
-    try {
-      const env = { ...variables, LE_WORKING_DIR: directory, LE_CONFIG_HOME: directory };
-      const words = [...paths, `dns_${service}_${action}`, name, value];
-      const run = await runProgram(context, ["/bin/sh", "-c", CALL, ...words], signal, env);
-      if (run.status === 0) return;
-      const details = run.output.map((line) => redact(line, Object.values(variables).filter(Boolean)));
-      throw new AcmakeError("hook", `acme.sh's dns_${service}_${action} ${run.ending}`, { details });
-    } finally {
-      rmSync(directory, { recursive: true, force: true });
-    }
+  // What the script saves lasts for the round, in memory: some need it to add a second value, or to remove one.
+  let account: Variables = {};
+  const domains = new Map<string, Variables>();
+  const said = new Map<TxtRecord, string[]>();
+
+  async function run(words: string[], name: string, signal: AbortSignal): Promise<CallResult> {
+    const saved = { account, domain: domains.get(name) ?? {} };
+    const result = await callScript({ program, script, words, variables, saved }, signal);
+    account = result.saved.account;
+    domains.set(name, result.saved.domain);
+    return result;
+  }
+
+  async function call(action: "add" | "rm", record: TxtRecord, signal: AbortSignal): Promise<void> {
+    const { challenge, name, value } = record;
+    const called = `${prefixOf(script)}_${action}`;
+    const result = await inTurn(context, () => run([called, name, value], name, signal));
+    const { child, httpStatus } = result;
+    const output = shownOutput(result, given, service.variables, name);
+    const details = [...output, ...(httpStatus ? [`the last answer to it was HTTP ${httpStatus}`] : [])];
+    const message = `acme.sh's ${called} ${child.ending}`;
+    warnOfNewTokens(given, result.saved.account, context);
+    if (action === "add") said.set(record, [message, ...details]);
+    if (child.status === 0) return report({ type: "debug", subject: challenge.name, message, details });
+    throw new AcmakeError("hook", message, {
+      details: [...details, ...(action === "add" ? usageOf(service) : [])],
+      hint: orElse(programHint(output), correct),
+    });
   }
 
   return {
     capacity: "unknown",
     add: (record, signal) => call("add", record, signal),
     remove: (record, signal) => call("rm", record, signal),
+    explainMissing: (record) => ({
+      details: said.get(record) ?? [],
+      hint: `if the DNS host is only slow, raise request.challenge.dns.propagation-timeout; or else ${correct}`,
+    }),
   };
+}
+
+function readVariables(path: string, service: Service, { secret }: ProviderContext): Variables {
+  try {
+    secret(path, "env-file");
+  } catch (thrown) {
+    const error = asError(thrown);
+    throw error.with({ details: [...error.details, ...usageOf(service)] });
+  }
+  // Some scripts take a command in a variable.
+  refuseWritable(path, "this file, so it is not used");
+  return parseEnvFile(path, readText(path) ?? "");
+}
+
+/**
+ * Without one of these variables, the script makes itself an account or a key, and waits for a person to approve it.
+ * acmake keeps nothing that a script saves, so each run would make another.
+ */
+const ENROLLED_BY: Partial<Record<string, string[]>> = {
+  acmedns: ["ACMEDNS_PASSWORD"],
+  dynv6: ["DYNV6_TOKEN", "KEY", "dynv6_token", "dynv6_keyfile"],
+  ovh: ["OVH_CK"],
+  yandex360: ["YANDEX360_ACCESS_TOKEN", "YANDEX360_REFRESH_TOKEN"],
+};
+
+function refuseEnrolment(service: Service, env: Partial<Variables>): void {
+  const names = ENROLLED_BY[service.name];
+  if (!names || names.some((name) => env[name])) return;
+  throw new AcmakeError("bad-input", `acme.sh's ${service.name} needs ${names[0]}, which is not set`, {
+    details: usageOf(service),
+    hint: "get it from the DNS host, or from the files of an acme.sh that has been set up for it; put it in env-file",
+  });
+}
+
+/** OAuth lets a server withdraw a refresh token when it gives out the next (RFC 6749 section 6). */
+function warnOfNewTokens(given: Variables, saved: Variables, { route, report }: ProviderContext): void {
+  for (const [name, value] of Object.entries(given)) {
+    if (!/refresh_?token/i.test(name) || (saved[`SAVED_${name}`] ?? value) === value) continue;
+    report({
+      type: "warning",
+      subject: route.file,
+      message: `the DNS host has replaced ${name}, and acmake keeps nothing that a script saves`,
+      hint: "see with acmake check that the old one still works; if not, use a credential that does not change",
+    });
+  }
 }
