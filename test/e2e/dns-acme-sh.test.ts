@@ -194,6 +194,10 @@ test("check leads from a DNS host's name to its service and variables, and refus
     [real("pdns", `\n\nA=1\nB=hunter2$(touch ${marker})`), /dns.env:4: not a plain NAME=value line/],
     [real("pdns", "A=“hunter2”"), /dns.env:1: not a plain NAME=value line/],
     [real("pdns", "LD_PRELOAD=hunter2"), /sets LD_PRELOAD, which decides what is run/],
+    [
+      { ...real("poweradmin"), "env-file": envFile("") },
+      /the file is empty\s+the variables of poweradmin.*\s+POWERADMIN_URL/,
+    ],
     [real("dynv6"), /dynv6 needs DYNV6_TOKEN, which is not set/],
     [{ service: "cf" }, /acme.sh is not on PATH, in \/usr\/share\/acme.sh or in .*\s+hint: install acme.sh/],
     [{ service: "cf", home: "/etc" }, /\/etc: does not hold acme.sh/],

@@ -4,6 +4,7 @@ import { expect, test } from "vitest";
 import { nsAddress, startBind } from "../lab/bind.ts";
 import { writeHook } from "../lab/hooks.ts";
 import { ACMAKE, CHECKOUT, cleanUp, createSite, labTls, NODE, run, startPebble, write } from "../lab/index.ts";
+import { ACME_SH } from "../lab/paths.ts";
 import { startPostfix } from "../lab/postfix.ts";
 import { startReceiver } from "../lab/receiver.ts";
 import { shipHooks, writeForTest } from "../lab/shipped.ts";
@@ -75,10 +76,12 @@ test.each([DEBIAN, OWN])(
       `${site.root}/dns`,
       bind.updateScript("$([ $1 = present ] && echo add || echo delete) $2 0 TXT $3"),
     );
+    const env = write(`${site.root}/dns.env`, `NSUPDATE_SERVER=${nsAddress(1)}\nNSUPDATE_KEY=${bind.keyFile}\n`, 0o600);
     const challenges = {
       alpn: { types: ["tls-alpn-01"] },
       rfc2136: { types: ["dns-01"], dns: { provider: "rfc2136", server: nsAddress(1), "key-file": bind.keyFile } },
       listen: { types: ["dns-01"], dns: { provider: "listen" } },
+      script: { types: ["dns-01"], dns: { provider: "acme.sh", service: "nsupdate", home: ACME_SH, "env-file": env } },
       exec: { types: ["dns-01"], dns: { provider: "exec", command: exec } },
     };
     for (const [name, challenge] of Object.entries(challenges))

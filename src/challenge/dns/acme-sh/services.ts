@@ -52,7 +52,7 @@ export function usageOf({ name, script, usage, docs }: Service): string[] {
 function describe(name: string, script: string): Service {
   const info = unlessUnreadable(() => readText(script))?.match(/^dns_\w+_info='([^']*)'/m)?.[1] ?? "";
   const field = (key: string): string | undefined => new RegExp(`^${key}: *(?:https?://)?(.+)`, "m").exec(info)?.[1];
-  const sections = [...info.matchAll(/^(Option\w*):(.*)((?:\n[ \t].*)*)/gm)];
+  const sections = [...info.matchAll(/^(Option\w*):(.*)((?:\n(?!\w+:).*)*)/gm)];
   const lines = sections.flatMap(([, heading, remark = "", body = ""]) => [
     `${{ OptionsAlt: "or else:", Optional: "optional:" }[heading ?? ""] ?? ""}${remark}`.trim(),
     ...body.split("\n").map((line) => line.trim().replace(/^(?=.)/, "  ")),
@@ -67,7 +67,7 @@ function describe(name: string, script: string): Service {
     sites: [field("Site"), field("Domains")].flatMap((list) => list?.match(/(?<!\S)[^\s/]+/g) ?? []),
     docs: field("Docs"),
     usage,
-    variables: usage.flatMap((line) => /^ {2}(\w+)/.exec(line)?.[1] ?? []),
+    variables: usage.flatMap((line) => /^ {2}(\w+_\w+|[A-Z]+\b)/.exec(line)?.[1] ?? []),
   };
 }
 
