@@ -198,6 +198,7 @@ test("check leads from a DNS host's name to its service and variables, and refus
       { ...real("poweradmin"), "env-file": envFile("") },
       /the file is empty\s+the variables of poweradmin.*\s+POWERADMIN_URL/,
     ],
+    [real("pdns", "ACME_USE_WGET=1"), /credentials in wget's arguments.*\s+hint: remove ACME_USE_WGET/],
     [real("dynv6"), /dynv6 needs DYNV6_TOKEN, which is not set/],
     [{ service: "cf" }, /acme.sh is not on PATH, in \/usr\/share\/acme.sh or in .*\s+hint: install acme.sh/],
     [{ service: "cf", home: "/etc" }, /\/etc: does not hold acme.sh/],

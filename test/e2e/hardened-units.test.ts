@@ -81,7 +81,11 @@ test.each([DEBIAN, OWN])(
       alpn: { types: ["tls-alpn-01"] },
       rfc2136: { types: ["dns-01"], dns: { provider: "rfc2136", server: nsAddress(1), "key-file": bind.keyFile } },
       listen: { types: ["dns-01"], dns: { provider: "listen" } },
-      script: { types: ["dns-01"], dns: { provider: "acme.sh", service: "nsupdate", home: ACME_SH, "env-file": env } },
+      // Its records have a TTL of a minute, so each unit has a name of its own.
+      [unit.replace(".", "-")]: {
+        types: ["dns-01"],
+        dns: { provider: "acme.sh", service: "nsupdate", home: ACME_SH, "env-file": env },
+      },
       exec: { types: ["dns-01"], dns: { provider: "exec", command: exec } },
     };
     for (const [name, challenge] of Object.entries(challenges))
@@ -103,7 +107,7 @@ test.each([DEBIAN, OWN])(
     const since = Date.now() / 1000;
     const start = service(site, more, { unit, args: `${args} --xlog.stderrseverity=notice` });
     expect(await start()).toEqual(QUIET);
-    expect(site.list("live")).toHaveLength(5);
+    expect(site.list("live")).toHaveLength(6);
     expect(readFileSync(pem, "utf8")).toContain(site.read("live/www.example.com/cert"));
     expect(statSync(pem)).toMatchObject({ uid: DAEMON, mode: 0o100600 });
     expect(statSync(site.path(".pkcs12/www.example.com.p12"))).toMatchObject({ uid: DAEMON, mode: 0o100640 });

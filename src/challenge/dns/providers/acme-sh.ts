@@ -1,5 +1,6 @@
 // The DNS scripts of an installed acme.sh, which reach some 200 DNS hosts.
 import { dirname } from "node:path";
+import { findIn, searchPath } from "../../../base/child.ts";
 import { orElse, programHint } from "../../../base/confinement.ts";
 import { AcmakeError, asError } from "../../../base/error.ts";
 import { readText } from "../../../base/read.ts";
@@ -30,6 +31,7 @@ export function acmeSh(settings: SettingsOf<"acme.sh">, context: ProviderContext
     });
   }
   const given = { ...route.challenge.env, ...(file ? readVariables(file, service, context) : {}) };
+  warnOfWget(script, given, context);
   refuseEnrolment(service, { ...process.env, ...given });
   // A few scripts read a setting only under the name that they saved it by.
   const variables = { ...Object.fromEntries(Object.entries(given).map(([k, v]) => [`SAVED_${k}`, v])), ...given };
@@ -105,6 +107,19 @@ function refuseEnrolment(service: Service, env: Partial<Variables>): void {
   throw new AcmakeError("bad-input", `acme.sh's ${service.name} needs ${names[0]}, which is not set`, {
     details: usageOf(service),
     hint: "get it from the DNS host, or from the files of an acme.sh that has been set up for it; put it in env-file",
+  });
+}
+
+/** Only curl can be given a request in another way than by its arguments. */
+function warnOfWget(script: string, given: Variables, { route, report }: ProviderContext): void {
+  const isChosen = (given.ACME_USE_WGET ?? process.env.ACME_USE_WGET ?? "").replace(/^0$/, "") !== "";
+  const hasCurl = findIn(given.PATH?.split(":") ?? searchPath(), "curl") !== undefined;
+  if ((hasCurl && !isChosen) || !/\b_(?:get|post) /.test(readText(script) ?? "")) return;
+  report({
+    type: "warning",
+    subject: route.file,
+    message: "without curl, acme.sh puts the credentials in wget's arguments, which other users can see",
+    hint: isChosen ? "remove ACME_USE_WGET" : "install curl",
   });
 }
 
