@@ -1,10 +1,11 @@
 // When each request to one CA may go: within the rates that are known, and slower if the CA refuses even so.
 import { remember } from "../base/collections.ts";
 import { keyedLock, unlessAborted } from "../base/concurrency.ts";
+import { Bucket, type Counter, type Rate, SlidingWindow } from "../base/counters.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import { formatDuration, MINUTE, SECOND, Stopwatch, sleep } from "../base/time.ts";
-import { Bucket, type Counter, type Endpoint, type Rate, type Rates, SlidingWindow } from "./rates.ts";
+import type { Endpoint, Rates } from "./rates.ts";
 import { Refusals, Slowdown } from "./slowdown.ts";
 
 /** The right to send one request now. */

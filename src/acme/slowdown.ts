@@ -1,6 +1,7 @@
 // Finding the rate of a CA that answers 429 and names no time. Times are those of performance.now().
+
+import type { Counter } from "../base/counters.ts";
 import { clamp, SECOND } from "../base/time.ts";
-import type { Counter } from "./rates.ts";
 
 /** A refusal pauses all requests and doubles the gap between them, and each request that is accepted narrows it. */
 const PAUSE = SECOND;

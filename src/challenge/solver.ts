@@ -82,6 +82,8 @@ export const NO_JOURNAL: Journal = { add: async () => "", remove: async () => {}
 
 export interface SolverContext {
   now(): number;
+  /** Aborts when the whole command is interrupted. Each step is given a signal of its own. */
+  signal: AbortSignal;
   report: Report;
   hooks: HookRunner;
   openTransport: OpenTransport;

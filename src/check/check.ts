@@ -72,7 +72,7 @@ export async function check(survey: Survey, options: CheckOptions, runtime: Runt
       else runtime.report(event);
     };
     const hooks = createHookRunner({ hooks: found.hooks, stateDir, timeout, report });
-    const solvers = createSolvers({ now, report, hooks, openTransport }, NO_JOURNAL, HAS_TURN);
+    const solvers = createSolvers({ ...runtime, report, hooks, openTransport }, NO_JOURNAL, HAS_TURN);
     const reach = (issuer: Issuer): Promise<CaContact> => unlessAborted(contact(issuer), signal);
     const context: CheckContext = { stateDir, snapshot, solvers, signal, contact: reach, responses };
 

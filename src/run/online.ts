@@ -65,7 +65,7 @@ export function goOnline(
     openTransport = undici.openTransport,
   } = options;
   const authorities = new Authorities({ ...options, store, openTransport, issuers: allIssuers(snapshot) }, run);
-  const solvers = createSolvers({ now, report, hooks, openTransport }, journalIn(store), takeTurn);
+  const solvers = createSolvers({ now, signal, report, hooks, openTransport }, journalIn(store), takeTurn);
   const context: OrderContext = {
     now,
     signal,

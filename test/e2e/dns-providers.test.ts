@@ -288,6 +288,8 @@ describe("httpreq and cloudflare", () => {
     const others = ["a", "b"].map((id) => ({ id, name, content: `not ours ${id}` }));
     api.records.push(...others);
     api.faults.push([429, "", { "retry-after": "0" }], [503, "<html>"]);
+    // The reply for the first record is lost, so that one has to be searched for.
+    api.loseReply();
     const plain = await startHttpreq(bind, "me:pass word");
     const norbert = await startHttpreq(bind, "me:pass word", ".me.example.net");
     await bind.update("add _acme-challenge.nb.example.com 60 CNAME nb.example.com.me.example.net");
@@ -300,6 +302,9 @@ describe("httpreq and cloudflare", () => {
 
     await expectIssued(site, "hr.example.com", "nb.example.com", "flare.example.com");
     expect(api.records).toEqual(others);
+    const searches = api.requests.filter(({ query }) => query.has("type")).map(({ query }) => query.get("page"));
+    expect(searches.slice(0, 3)).toEqual(["1", "2", "3"]);
+    expect(searches.lastIndexOf("1")).toBe(0);
     expect(plain.requests.map(({ path, body }) => `${path} ${body.fqdn}`)).toEqual(
       ["/present", "/present", "/cleanup", "/cleanup"].map((path) => `${path} _acme-challenge.hr.example.com.`),
     );

@@ -1,20 +1,11 @@
 // Stand-ins for DNS services that cannot run here, written from their documented APIs. They publish through BIND.
 import { randomUUID } from "node:crypto";
-import { createServer, type IncomingHttpHeaders } from "node:http";
+import { createServer } from "node:http";
 import { text } from "node:stream/consumers";
+import type { ApiAnswer, ApiRequest } from "./api-types.ts";
 import type { Bind } from "./bind.ts";
+import { type Cloudflare, imitateCloudflare } from "./cloudflare.ts";
 import { listen } from "./net.ts";
-
-interface ApiRequest {
-  method: string;
-  path: string;
-  query: URLSearchParams;
-  headers: IncomingHttpHeaders;
-  body: Record<string, string>;
-}
-
-/** A string is sent as it is, and anything else as JSON. */
-type ApiAnswer = [status: number, body: unknown, headers?: Record<string, string>];
 
 interface StandIn {
   url: string;
@@ -70,52 +61,27 @@ export function startHttpreq(bind: Bind, credentials: string, suffix = ""): Prom
   });
 }
 
-interface CloudflareRecord {
-  id: string;
-  name: string;
-  content: string;
-}
-
-/** Cloudflare with one zone. Its pages hold one item, whatever is asked for. */
+/** Cloudflare with one zone. It is listed twice, as while it moves between accounts, and a page holds one item. */
 export async function startCloudflare(
   bind: Bind,
   zone: string,
   token: string,
-): Promise<StandIn & { records: CloudflareRecord[] }> {
-  const records: CloudflareRecord[] = [];
-  const fail = (status: number, code: number, message: string): ApiAnswer => [
-    status,
-    { success: false, errors: [{ code, message }], result: null },
-  ];
-  const succeed = (result: unknown, more = {}): ApiAnswer => [200, { success: true, errors: [], result, ...more }];
-  const api = await startApi(async ({ method, path, query, headers, body: { name = "", content = "" } }) => {
-    if (headers.authorization !== `Bearer ${token}`) return fail(400, 6003, "Invalid request headers");
-    const paged = (all: { name: string }[]): ApiAnswer => {
-      const found = all.filter((item) => item.name === query.get("name"));
-      const page = Number(query.get("page") ?? 1);
-      const result = found.slice(page - 1, page);
-      return succeed(result, { result_info: { page, per_page: 1, count: result.length, total_count: found.length } });
-    };
-    const zones = [
+): Promise<StandIn & Pick<Cloudflare, "records"> & { loseReply(): void }> {
+  const { answer, records } = imitateCloudflare({
+    tokens: [token],
+    zones: [
       { id: "old", name: zone, status: "moved" },
       { id: "z1", name: zone, status: "active" },
-    ];
-    if (path === "/zones") return paged(zones);
-    if (!path.startsWith("/zones/z1/dns_records")) return fail(404, 7003, "Could not route");
-    if (method === "GET") return paged(records);
-    if (method === "POST") {
-      if (records.some((old) => old.name === name && old.content === content))
-        return fail(400, 81058, "An identical record already exists.");
-      const record = { id: randomUUID(), name, content };
-      records.push(record);
-      await bind.update(`add ${name} 0 TXT ${content}`);
-      return succeed(record);
-    }
-    const record = records.find(({ id }) => path.endsWith(`/${id}`));
-    if (!record) return fail(404, 81044, "Record does not exist.");
-    records.splice(records.indexOf(record), 1);
-    await bind.update(`delete ${record.name} TXT ${record.content}`);
-    return succeed({ id: record.id });
+    ],
+    perPage: 1,
+    publish: (verb, { name, content }) => bind.update(`${verb} ${name} 0 TXT ${content}`),
   });
-  return { ...api, records };
+  let toLose = 0;
+  const api = await startApi(async (request) => {
+    const reply = await answer(request);
+    if (request.method !== "POST" || toLose === 0) return reply;
+    toLose--;
+    return [502, "<html>"];
+  });
+  return { ...api, records, loseReply: () => void toLose++ };
 }

@@ -22,6 +22,8 @@ interface Service {
   refusesCredentials?(reply: ApiReply): boolean;
   /** Further statuses that are worth another try. */
   transient?: number[];
+  /** For a service that rations its calls. Each try passes through it, and its waits count towards no time limit. */
+  ration?(send: () => Promise<HttpReply>, signal: AbortSignal): Promise<HttpReply>;
 }
 
 export interface ApiReply {
@@ -38,6 +40,8 @@ interface Call<T> {
   expect: v.GenericSchema<unknown, T>;
   /** Picks out a failure that means the work is already done. */
   tolerate?(reply: ApiReply): boolean;
+  /** From then on the call may have had its effect, however it ends. */
+  onSend?(): void;
 }
 
 export type Api = <T>(call: Call<T>, signal: AbortSignal) => Promise<T>;
@@ -48,11 +52,15 @@ export const anything = v.unknown();
 const CHECK_URL = "check request.challenge.dns.url, and the service's own log";
 
 export function createApi({ transport, now, report }: Shared, service: Service): Api {
-  return ({ method, path, body, expect, tolerate }, signal) =>
+  return ({ method, path, body, expect, tolerate, onSend }, signal) =>
     retry({ now, signal, report }, async () => {
       const url = service.url.replace(/\/+$/, "") + path;
       const headers = { ...service.headers, ...(body && { "content-type": "application/json" }) };
-      const raw = await transport().send({ method, url, headers, body: body && JSON.stringify(body), signal });
+      const send = (): Promise<HttpReply> => {
+        onSend?.();
+        return transport().send({ method, url, headers, body: body && JSON.stringify(body), signal });
+      };
+      const raw = await (service.ration?.(send, signal) ?? send());
       const reply = { status: raw.status, json: parseJson(raw.body.toString()) };
       const request = `${method} ${url}`;
       if (reply.status >= 300 && !tolerate?.(reply)) throw refusal(service, request, raw, reply, now());

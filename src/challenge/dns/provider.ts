@@ -29,6 +29,10 @@ export interface Shared extends Pick<SolverContext, "now" | "report" | "hooks"> 
   transport(): Transport;
   nameServer: NameServer;
   lock: KeyedLock;
+  /** The run's own signal, which clean-up outlasts. */
+  interrupt: AbortSignal;
+  /** What a service has said that it calls a zone, if it has it. The key tells services and credentials apart. */
+  zoneIds: Map<string, Promise<string | undefined>>;
   /** `readSecret`, which warns about each file only once. */
   secret(path: string, setting: string): string;
 }

@@ -20,7 +20,7 @@ import { selfTest, type TestResults } from "./self-test.ts";
 /** Let's Encrypt remembers no record for longer, whatever its TTL. */
 const LONGEST_TTL = MINUTE;
 
-export function createDnsSolver({ now, report, hooks, openTransport }: SolverContext): Solver {
+export function createDnsSolver({ now, signal, report, hooks, openTransport }: SolverContext): Solver {
   const scheduler = new Scheduler(now);
   const secrets = new Set<string>();
   let transport: Transport | undefined;
@@ -30,6 +30,8 @@ export function createDnsSolver({ now, report, hooks, openTransport }: SolverCon
     hooks,
     nameServer: new NameServer(),
     lock: keyedLock(),
+    interrupt: signal,
+    zoneIds: new Map(),
     transport: () => (transport ??= openTransport()),
     secret(path, setting) {
       const secret = readSecret(path, `request.challenge.dns.${setting}`, secrets.has(path) ? () => {} : report);
