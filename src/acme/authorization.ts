@@ -22,9 +22,14 @@ export interface AcmeChallenge extends Resource {
   /** Known to be base64url, and so safe in a path. Some types of challenge have none. */
   token?: string;
   error?: Problem;
+  /** Of dns-persist-01: what the record must name, as draft-ietf-acme-dns-persist-01 has it. */
+  "issuer-domain-names"?: string[];
+  accounturi?: string;
+  /** Takes their place in the later drafts. */
+  issuerDomainNames?: string[];
 }
 
-const TOKEN_TYPES = ["http-01", "dns-01", "tls-alpn-01"];
+const TOKEN_TYPES = ["http-01", "dns-01", "dns-account-01", "tls-alpn-01"];
 
 const ChallengeSchema = v.object({
   type: v.string(),
@@ -32,6 +37,9 @@ const ChallengeSchema = v.object({
   status: v.fallback(v.picklist(["pending", "processing", "valid", "invalid"]), "pending"),
   token: lenient(v.string()),
   error: lenient(ProblemSchema),
+  "issuer-domain-names": lenient(v.array(v.string())),
+  accounturi: lenient(v.string()),
+  issuerDomainNames: lenient(v.array(v.string())),
 });
 
 const AuthorizationSchema = v.object({

@@ -13,6 +13,7 @@ import { location, type Reply } from "./reply.ts";
 export type { AccountDetails, AcmeAccount } from "./account.ts";
 export type { AcmeChallenge, Authorization } from "./authorization.ts";
 export type { Download } from "./certificate.ts";
+export { hasLaterPersistDraft } from "./directory.ts";
 export { thumbprint } from "./jws.ts";
 export type { Order } from "./order.ts";
 export { isPause, isProblem, isRefusal, keyObjection, problemError, suggestsUnknownAccount } from "./problem.ts";

@@ -13,6 +13,9 @@ export interface Directory {
     termsOfService?: string;
     externalAccountRequired?: boolean;
     caaIdentities?: string[];
+    /** Either shows a draft of dns-persist-01 after -01. */
+    issuerDomainNames?: string[];
+    accountHashPrefix?: string;
     /** A description for each name. */
     profiles?: Record<string, string>;
   };
@@ -30,11 +33,17 @@ const DirectorySchema = v.object({
       termsOfService: lenient(v.string()),
       externalAccountRequired: lenient(v.boolean()),
       caaIdentities: lenient(v.array(v.string())),
+      issuerDomainNames: lenient(v.array(v.string())),
+      accountHashPrefix: lenient(v.string()),
       profiles: lenient(v.record(v.string(), v.fallback(v.string(), ""))),
     }),
     {},
   ),
 });
+
+export function hasLaterPersistDraft({ meta }: Directory): boolean {
+  return meta.issuerDomainNames !== undefined || meta.accountHashPrefix !== undefined;
+}
 
 export function parseDirectory(reply: Reply): Directory {
   return parse(DirectorySchema, reply, "directory");

@@ -53,6 +53,8 @@ export interface ErrorFacts {
   details?: string[];
   /** The next step. */
   hint?: string;
+  /** Zone-file lines, also among the details: nothing is wrong but that a person has yet to create these records. */
+  records?: string[];
   retry?: Retry;
   /** The server asked not to be troubled before this time. */
   retryAt?: number;
@@ -67,6 +69,7 @@ export class AcmakeError extends Error {
   readonly subject: string | undefined;
   readonly details: string[];
   readonly hint: string | undefined;
+  readonly records: string[] | undefined;
   readonly retry: Retry | undefined;
   readonly retryAt: number | undefined;
   readonly problem: Problem | undefined;
@@ -77,6 +80,7 @@ export class AcmakeError extends Error {
     this.subject = facts.subject;
     this.details = facts.details ?? [];
     this.hint = facts.hint;
+    this.records = facts.records;
     this.retry = facts.retry;
     this.retryAt = facts.retryAt;
     this.problem = facts.problem;
@@ -84,8 +88,18 @@ export class AcmakeError extends Error {
 
   /** The same error with some of its facts replaced. */
   with({ code = this.code, message = this.message, ...facts }: Changes): AcmakeError {
-    const { subject, details, hint, retry, retryAt, problem, cause } = this;
-    return new AcmakeError(code, message, { subject, details, hint, retry, retryAt, problem, cause, ...facts });
+    const { subject, details, hint, records, retry, retryAt, problem, cause } = this;
+    return new AcmakeError(code, message, {
+      subject,
+      details,
+      hint,
+      records,
+      retry,
+      retryAt,
+      problem,
+      cause,
+      ...facts,
+    });
   }
 }
 

@@ -163,7 +163,7 @@ export class Accounts {
         type: "warning",
         subject: `accounts/${former}`,
         message: `this account ${closed ? "was deactivated" : "has gone missing"}, so another was registered`,
-        hint: "update any stateless web server (acmake account-thumbprint) and CAA record (acmake account-url)",
+        hint: "update any stateless web server (acmake account-thumbprint), and CAA or dns-persist-01 record (acmake account-url)",
       });
     }
     this.#lookups.set(login.id, Promise.resolve(login.account));

@@ -16,7 +16,7 @@ import {
 } from "../plan/limits.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
-import { hasDnsProvider, type Target } from "../target/target.ts";
+import { challengeFor, hasDnsProvider, type Target } from "../target/target.ts";
 
 /** Let's Encrypt's limits, by their words or by the link that ends them. The first quoted word is the subject. */
 const WORDINGS: [RegExp, Limit["binds"]][] = [
@@ -158,7 +158,8 @@ function statedScope({ code, problem }: AcmakeError, target: Target): Scope | un
 }
 
 /** Where the CA never reached the answer, it makes no difference how that is published, but only of what type it is. */
-function validationKeys(provider: string, { challenge }: Target, name: string): [bySettings: string, byTypes: string] {
+function validationKeys(provider: string, target: Target, name: string): [bySettings: string, byTypes: string] {
+  const challenge = challengeFor(target, name);
   const types = [challenge.types, hasDnsProvider(challenge), challenge.hooks];
   return [JSON.stringify([provider, name, challenge]), JSON.stringify([provider, name, types])];
 }

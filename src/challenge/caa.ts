@@ -21,6 +21,8 @@ export interface Requester {
   identities: string[];
   /** Undefined until the CA has been asked for the account. */
   accountUrl: string | undefined;
+  /** The CA's directory shows that it follows a later draft of dns-persist-01 than acmake. */
+  laterPersistDraft?: boolean;
 }
 
 /** An `issue` or `issuewild` record that is meant for the CA, however badly it is written. */

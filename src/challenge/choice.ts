@@ -2,8 +2,7 @@
 import { unique } from "../base/collections.ts";
 import { AcmakeError, type ErrorFacts } from "../base/error.ts";
 import { isIp } from "../pki/names.ts";
-import type { ChallengeType } from "../target/target.ts";
-import { hasDnsProvider } from "../target/target.ts";
+import { type ChallengeType, hasDnsProvider, isDnsType, needsDnsProvider } from "../target/target.ts";
 import { isPinnedToHooks } from "./hooks.ts";
 import type { FinalVerdict, Route } from "./solver.ts";
 
@@ -41,12 +40,12 @@ export function typeOrder(
   const order = route.challenge.types ?? [...usual.filter((type) => type === lastType), ...usual];
   return unique(order)
     .sort((a, b) => failedBefore.indexOf(a) - failedBefore.indexOf(b))
-    .filter((type) => !avoid.includes(type) && (type !== "dns-01" || provider || dnsHook));
+    .filter((type) => !avoid.includes(type) && (!needsDnsProvider(type) || provider || dnsHook));
 }
 
 /** Only DNS proves a wildcard, and it cannot prove an address (RFC 8738 section 7). */
 export function suits(type: ChallengeType, { name, wildcard }: Identifier): boolean {
-  return type === "dns-01" ? !isIp(name) : !wildcard;
+  return isDnsType(type) ? !isIp(name) : !wildcard;
 }
 
 /** The self-test that makes it needless to try any further type. */
@@ -70,7 +69,7 @@ function worthTrying(selfTests: SelfTest[], { avoid = [], failedBefore = [] }: H
     // One that comes last only because it failed before must not lose its turn to those that were moved ahead of it.
     const refuted =
       !failedBefore.includes(type) && selfTests.slice(0, at).some((earlier) => earlier.status === "wrong");
-    return status === "unproven" && (type === "dns-01" || !refuted);
+    return status === "unproven" && (isDnsType(type) || !refuted);
   });
 }
 
@@ -99,7 +98,8 @@ export function noWay(route: Route, identifier: Identifier): AcmakeError {
     const hint = `add it to request.challenge.types in ${orDefaults(file)}`;
     return new AcmakeError("challenge", `${needs}, which request.challenge.types leaves out`, { subject, hint });
   }
-  const needs = identifier.wildcard ? "a wildcard needs dns-01" : "request.challenge.types allows only dns-01";
+  const type = types?.find(needsDnsProvider) ?? "dns-01";
+  const needs = identifier.wildcard ? `a wildcard needs ${type}` : `request.challenge.types allows only ${type}`;
   return new AcmakeError("challenge", `${needs}, but there is no DNS provider or hook to publish the record`, {
     subject,
     ...suggestProvider(file),

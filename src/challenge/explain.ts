@@ -1,7 +1,9 @@
 // The words for what went wrong with a name's challenges.
+import { unique } from "../base/collections.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { isIp, withoutWildcard } from "../pki/names.ts";
+import { isDnsType } from "../target/target.ts";
 import type { Failure, SelfTest } from "./choice.ts";
 
 const SHOWN = 10;
@@ -26,7 +28,7 @@ export function leadHere(name: string, address: string, port: number): string {
 
 /** The failure that an administrator should hear of first. That no hook took an http-01 challenge is seldom it. */
 export function foremost(failures: Failure[]): Failure | undefined {
-  return failures.find(({ status, type }) => status !== "unavailable" || type === "dns-01") ?? failures[0];
+  return failures.find(({ status, type }) => status !== "unavailable" || isDnsType(type)) ?? failures[0];
 }
 
 /** One error that leads with `main`, and says what happened with each of the other types. */
@@ -38,19 +40,26 @@ export function explain(name: string, main: Failure, failures: Failure[], notes:
   const others = failures
     .filter((failure) => failure !== main)
     .flatMap((failure) => [`also tried ${headline(failure)}`, ...failure.error.details.map((line) => `  ${line}`)]);
-  const { details, hint, cause } = main.error;
+  const { details, hint, records, cause } = main.error;
   return new AcmakeError("challenge", headline(main), {
     subject: name,
     details: [...details, ...others, ...notes],
     hint,
+    records,
     cause,
   });
 }
 
-/** The first error in full, and a line for each of the next few: a hundred names mostly fail for one reason. */
+/**
+ * The first error in full, and a line for each of the next few: a hundred names mostly fail for one reason. Records
+ * that someone has to create are all given.
+ */
 export function gather(first: AcmakeError, rest: AcmakeError[]): AcmakeError {
-  const lines = rest.slice(0, SHOWN).map((error) => summarize(error));
-  if (rest.length > SHOWN) lines.push(`and ${rest.length - SHOWN} more`);
+  const others = rest.filter(({ records }) => !records);
+  const lines = others.slice(0, SHOWN).map((error) => summarize(error));
+  if (others.length > SHOWN) lines.push(`and ${others.length - SHOWN} more`);
+  const records = unique(rest.flatMap(({ records = [] }) => records)).filter((line) => !first.records?.includes(line));
+  if (records.length > 0) lines.push("the other names need:", ...records);
   return first.with({ details: [...first.details, ...lines] });
 }
 

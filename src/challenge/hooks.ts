@@ -12,6 +12,7 @@ export interface HookChallenge {
   /** The arguments that follow HOSTNAME and TARGETFILE. */
   args: string[];
   stdin?: string;
+  variables?: Record<string, string>;
 }
 
 export interface HookAnswers {
@@ -78,14 +79,14 @@ async function callHooks(
   runner: HookRunner,
   route: Route,
   step: "start" | "stop",
-  { kind, name, args, stdin }: HookChallenge,
+  { kind, name, args, stdin, variables }: HookChallenge,
   signal?: AbortSignal,
 ): Promise<HookAnswers> {
   const { env, parallelHooks } = route.challenge;
   // A name that is only being tried has no file yet.
   const [, target = name] = /^desired\/(.*)/s.exec(route.file) ?? [];
   const words = [`challenge-${kind}-${step}`, name, target, ...args];
-  const call = { args: words, stdin, env, signal, exclusive: !parallelHooks };
+  const call = { args: words, stdin, env, variables, signal, exclusive: !parallelHooks };
   const answers: HookAnswers = { handled: [], errors: [] };
   for (const hook of challengeHooks(runner, route)) {
     try {

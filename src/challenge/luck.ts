@@ -1,17 +1,25 @@
 // A route works by luck when http-01 was meant to prove a name, does not work, and another type stands in. No I/O.
 import { isIp, isWildcard } from "../pki/names.ts";
 import type { RouteFault } from "../store/ledger-schemas.ts";
-import { CHALLENGE_PATH, type ChallengeType, hasDnsProvider, type Target } from "../target/target.ts";
+import {
+  CHALLENGE_PATH,
+  type ChallengeType,
+  challengeFor,
+  hasDnsProvider,
+  isDnsType,
+  type Target,
+} from "../target/target.ts";
 import type { FinalVerdict } from "./solver.ts";
 
 /** Whether the settings would have http-01 prove the name, and have not asked for the type that is `used` instead. */
-export function standsInForHttp({ challenge, requestNames }: Target, name: string, used: ChallengeType): boolean {
+export function standsInForHttp(target: Target, name: string, used: ChallengeType): boolean {
   if (used === "http-01" || isWildcard(name)) return false;
   // With a wildcard the target depends on DNS anyway.
-  if (used === "dns-01" && requestNames.some(isWildcard)) return false;
+  if (isDnsType(used) && target.requestNames.some(isWildcard)) return false;
+  const challenge = challengeFor(target, name);
   const { types } = challenge;
   if (!types) return isIp(name) || !hasDnsProvider(challenge);
-  return !types.includes(used) && types.find((type) => type !== "dns-01" || !isIp(name)) === "http-01";
+  return !types.includes(used) && types.find((type) => !isDnsType(type) || !isIp(name)) === "http-01";
 }
 
 /** The faults that count under the target's present settings. */
@@ -41,8 +49,8 @@ export function faultAfter({ name, used, httpTest, caFailed }: Sighting, known?:
 }
 
 /** What the stand-in risks, where that is not plain. */
-export function risks({ challenge }: Target, used: ChallengeType): string[] {
-  const needsPort = used === "tls-alpn-01" && challenge.tlsAlpnPorts.length === 0;
+export function risks(target: Target, name: string, used: ChallengeType): string[] {
+  const needsPort = used === "tls-alpn-01" && challengeFor(target, name).tlsAlpnPorts.length === 0;
   return needsPort ? ["tls-alpn-01 works only while no server holds port 443"] : [];
 }
 

@@ -1,15 +1,15 @@
 // Publishes and self-tests an order's challenges, type after type, and removes them again.
 import { AcmakeError } from "../base/error.ts";
 import { type Report, warn } from "../base/events.ts";
-import type { ChallengeType } from "../target/target.ts";
+import { type ChallengeType, needsDnsProvider } from "../target/target.ts";
 import type { Requester } from "./caa.ts";
 import { choose, decisive, type History, type Identifier, type SelfTest, spell, suits } from "./choice.ts";
 import { explain, foremost, isFailure } from "./explain.ts";
-import type { Answers, Challenge, FinalVerdict, Journal, Route, Solver, Verdict } from "./solver.ts";
+import type { Answers, Challenge, FinalVerdict, Journal, Offer, Route, Solver, Verdict } from "./solver.ts";
 
-/** A name that the CA wants proved, with the token of each type of challenge that it offers. */
+/** A name that the CA wants proved, with each type of challenge that it offers. */
 export interface PendingName extends Identifier {
-  tokens: Partial<Record<ChallengeType, string>>;
+  offers: Partial<Record<ChallengeType, Offer>>;
 }
 
 export interface ProofOptions extends History {
@@ -59,6 +59,8 @@ interface Waiting {
   pending: PendingName;
   /** The self-tests of the types that CAA allows, once none of them has been worth the CA's while. */
   allowedFailed?: SelfTest[] | undefined;
+  /** The self-tests of the types whose records have failed in earlier rounds. */
+  recordsFailed?: SelfTest[];
 }
 
 /** How one name has fared in this round so far. */
@@ -77,24 +79,31 @@ interface Trial {
 
 /**
  * A round's answers stand until the caller asks for the next round or leaves its loop. There is one round, unless a DNS
- * back end cannot hold all the answers at once, or a name needs a type that CAA rules out. Each round settles at least
- * one name, or ends the turn of the types that CAA allows it.
+ * back end cannot hold all the answers at once, or a name needs a second type of record or a type that CAA rules out.
+ * Each round settles at least one name, or ends the turn of some of its types.
  */
 export async function* publishInRounds(publisher: Publisher, names: PendingName[]): AsyncGenerator<Round> {
   const { route, types, report } = publisher;
   for (let waiting = names.map((pending): Waiting => ({ pending })); waiting.length > 0; ) {
-    const all = waiting.map((name): Progress => ({ ...name, challenges: [], selfTests: [], deferred: false }));
+    const all = waiting.map(
+      (name): Progress => ({ ...name, challenges: [], selfTests: [...(name.recordsFailed ?? [])], deferred: false }),
+    );
     const published: Answers[] = [];
     try {
       for (const type of types) {
         const trials = all.filter((progress) => isWorthTrying(publisher, progress, type));
+        // Aliases may lead two types to one record, and a round that held it and waited for it would never end.
+        if (needsDnsProvider(type) && all.some(({ challenges }) => challenges.some(isRecord))) {
+          for (const progress of trials) progress.deferred = true;
+          continue;
+        }
         for (const { progress, challenge, verdict } of await tryType(publisher, type, trials, published)) {
           if (verdict.status === "deferred") progress.deferred = true;
           else progress.selfTests.push({ ...verdict, type });
           progress.challenges.push(challenge);
         }
       }
-      if (all.every(({ deferred }) => deferred)) throw new Error("a solver deferred every challenge");
+      if (all.every(isStuck)) throw new Error("a solver deferred every challenge");
       waiting = all.flatMap((progress) => forNextRound(publisher, progress) ?? []);
       const settled = all.filter((progress) => !forNextRound(publisher, progress));
       const hidden = settled.filter((progress) => hidesHttp(publisher, progress));
@@ -109,13 +118,19 @@ export async function* publishInRounds(publisher: Publisher, names: PendingName[
   }
 }
 
+const isRecord = ({ type }: { type: ChallengeType }): boolean => needsDnsProvider(type);
+
+function isStuck({ deferred, selfTests, recordsFailed = [] }: Progress): boolean {
+  return deferred && selfTests.filter(isRecord).length === recordsFailed.length;
+}
+
 /**
  * The CA may see other CAA records than this machine does, so they never stop an order: the types that they rule out
  * are its last resort. They are not worth a second order, though.
  */
 function forNextRound(publisher: Publisher, progress: Progress): Waiting | undefined {
   const { pending, allowedFailed, selfTests, deferred } = progress;
-  if (deferred) return { pending, allowedFailed };
+  if (deferred) return { pending, allowedFailed, recordsFailed: selfTests.filter(isRecord) };
   const hasLastResort = !allowedFailed && !publisher.avoid?.length && publisher.ruledOut(pending).length > 0;
   return hasLastResort && !choose(selfTests, publisher) ? { pending, allowedFailed: selfTests } : undefined;
 }
@@ -124,6 +139,9 @@ function forNextRound(publisher: Publisher, progress: Progress): Waiting | undef
 function isWorthTrying(publisher: Publisher, progress: Progress, type: ChallengeType): boolean {
   const { pending, allowedFailed, deferred, selfTests } = progress;
   if (publisher.ruledOut(pending).includes(type) !== (allowedFailed !== undefined)) return false;
+  if (!pending.offers[type] || selfTests.some((earlier) => earlier.type === type)) return false;
+  // Where one record could not be seen, neither could another.
+  if (needsDnsProvider(type) && selfTests.some((each) => isRecord(each) && each.status === "unproven")) return false;
   return suits(type, pending) && !deferred && !decisive(selfTests, publisher);
 }
 
@@ -144,10 +162,13 @@ async function tryType(
 ): Promise<Trial[]> {
   const { route, thumbprint, report, signal } = publisher;
   const open = names.flatMap((progress) => {
-    const { name, wildcard, tokens } = progress.pending;
-    const token = tokens[type];
-    if (!token) return [];
-    return { progress, challenge: { type, name, wildcard, token, keyAuthorization: `${token}.${thumbprint}` } };
+    const { name, wildcard, offers } = progress.pending;
+    const offer = offers[type];
+    if (!offer) return [];
+    return {
+      progress,
+      challenge: { type, name, wildcard, ...offer, keyAuthorization: `${offer.token}.${thumbprint}` },
+    };
   });
   if (open.length === 0) return [];
   const challenges = open.map(({ challenge }) => challenge);
@@ -171,8 +192,8 @@ async function journaledAnswers(publisher: Publisher, type: ChallengeType, chall
   const { route, journal, signal } = publisher;
   const answers = (await publisher.solverFor(type)).answers(route, challenges);
   signal.throwIfAborted();
-  // A tls-alpn-01 answer is only a socket, which ends with the process.
-  if (type === "tls-alpn-01") return answers;
+  // A tls-alpn-01 answer is only a socket, which ends with the process, and a dns-persist-01 record is meant to stay.
+  if (type === "tls-alpn-01" || type === "dns-persist-01") return answers;
   const id = await journal.add({ route: { file: route.file, challenge: { ...route.challenge, env: {} } }, challenges });
   return { ...answers, remove: () => answers.remove().then(() => journal.remove(id)) };
 }
@@ -205,7 +226,7 @@ function countsOnTlsAlpn({ route: { challenge }, lastType }: Publisher): boolean
 }
 
 function nothingOffered({ route, types, avoid = [] }: Publisher, pending: PendingName): AcmakeError {
-  const offered = Object.keys(pending.tokens).join(", ") || "none that acmake knows";
+  const offered = Object.keys(pending.offers).join(", ") || "none that acmake knows";
   const usable = types.filter((type) => suits(type, pending)).join(", ") || "no other";
   return new AcmakeError("challenge", "there is no type of challenge left that both the CA and this target can use", {
     subject: spell(pending),

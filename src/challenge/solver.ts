@@ -5,20 +5,33 @@ import type { HookRunner } from "../hooks/run.ts";
 import type { OpenTransport } from "../net/transport.ts";
 import type { ChallengeType, Target } from "../target/target.ts";
 
-export interface Challenge {
+/** What a CA says of one challenge. */
+export interface Offer {
+  /** Known to be base64url, and so safe in a path. Empty for dns-persist-01. */
+  token: string;
+  /** For the two types whose record depends on it. Undefined in a test for which there is no account yet. */
+  accountUrl?: string | undefined;
+  /** For dns-persist-01: the names by which a record may call the CA. */
+  issuers?: string[] | undefined;
+  /** For dns-persist-01: the CA follows a draft that acmake does not. */
+  laterDraft?: boolean | undefined;
+}
+
+export interface Challenge extends Offer {
   type: ChallengeType;
   /** A hostname without "*.", or an IP address. */
   name: string;
   wildcard: boolean;
-  /** Known to be base64url, and so safe in a path. */
-  token: string;
   keyAuthorization: string;
   /** Has the self-test ask at this address, wherever the name leads. */
   address?: string | undefined;
 }
 
-/** The part of a target that says how its challenges are answered. */
+/** The part of a target that says how some of its challenges are answered. */
 export type Route = Pick<Target, "file" | "challenge"> & { label?: string };
+
+/** The same for all of them. */
+export type Routes = Route & Pick<Target, "byName">;
 
 /** What the http-01 solver knows of the way to its token. Anyone may read it: it has no token and no hook's output. */
 interface HttpRoute {
@@ -32,8 +45,11 @@ interface HttpRoute {
 }
 
 type TestResult =
-  /** The self-test saw the answer, or is switched off. A caveat is something that some CAs would stumble over. */
-  | { status: "passed"; passedAt?: string[]; caveat?: AcmakeError | undefined }
+  /**
+   * The self-test saw the answer, or is switched off. A caveat is something that some CAs would stumble over. `record`
+   * is a zone-file line that was taken on trust.
+   */
+  | { status: "passed"; passedAt?: string[]; caveat?: AcmakeError | undefined; record?: string }
   /** The self-test could not connect, which proves nothing behind NAT or split DNS. It may have `reached` a server first. */
   | { status: "unproven"; error: AcmakeError; reached?: boolean }
   /** The self-test got another answer, as the CA would. */

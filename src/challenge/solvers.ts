@@ -6,14 +6,14 @@ import { AcmakeError, asError } from "../base/error.ts";
 import { type Report, warn } from "../base/events.ts";
 import { formatDuration, SECOND, withTimeout } from "../base/time.ts";
 import { isIp, isWildcard, withoutWildcard } from "../pki/names.ts";
-import { CHALLENGE_TYPES, type ChallengeType } from "../target/target.ts";
-import { allows, type CaaPolicy, type CaaRecords, objection, readPolicy, showRecords } from "./caa.ts";
+import { CHALLENGE_TYPES, type ChallengeType, challengeFor, isDnsType } from "../target/target.ts";
+import { allows, type CaaPolicy, type CaaRecords, objection, type Requester, readPolicy, showRecords } from "./caa.ts";
 import { type Failure, type History, type Identifier, noWay, spell, suits, typeOrder } from "./choice.ts";
 import { createCaaLookup } from "./dns/caa-lookup.ts";
 import { explain, gather, isFailure, throwAll } from "./explain.ts";
 import { challengeHooks, isShipped, requirePinnedHooks } from "./hooks.ts";
 import { type NameResult, type PendingName, type ProofOptions, publishInRounds, type Round } from "./rounds.ts";
-import type { FinalVerdict, Journal, Published, Route, Solver, SolverContext } from "./solver.ts";
+import type { FinalVerdict, Journal, Offer, Published, Route, Routes, Solver, SolverContext } from "./solver.ts";
 import type { TakeTurn, Turn } from "./turn.ts";
 
 export interface Probe extends Pick<NameResult, "httpTest" | "contested"> {
@@ -28,16 +28,17 @@ export interface Probe extends Pick<NameResult, "httpTest" | "contested"> {
 
 export interface Solvers {
   /** Throws if the settings leave one of the names no way to be proved. */
-  preflight(route: Route, names: string[]): void;
+  preflight(routes: Routes, names: string[]): void;
   /**
    * Gives rounds of names whose challenges are published and self-tested, for the caller to put before the CA. A
-   * round's answers are removed when the caller asks for the next round, or leaves its loop.
+   * round's answers are removed when the caller asks for the next round, or leaves its loop. Names with different
+   * settings are in different rounds.
    */
-  rounds(route: Route, names: PendingName[], options: ProofOptions): AsyncGenerator<NameResult[]>;
+  rounds(routes: Routes, names: PendingName[], options: ProofOptions): AsyncGenerator<NameResult[]>;
   /** Publishes and self-tests made-up tokens, with no CA. */
-  probe(route: Route, names: string[], options: ProofOptions): Promise<Probe[]>;
+  probe(routes: Routes, names: string[], options: ProofOptions): Promise<Probe[]>;
   /** The CAA records that `rounds` and `probe` go by. Unlike them, it waits for a slow lookup and throws if one fails. */
-  findCaa(route: Route, name: string): Promise<CaaRecords | undefined>;
+  findCaa(routes: Routes, name: string): Promise<CaaRecords | undefined>;
   /** Removes what a process that died had published. Throws if something may be left. */
   removeLeftovers(published: Published, signal: AbortSignal): Promise<void>;
   close(): Promise<void>;
@@ -46,10 +47,17 @@ export interface Solvers {
 /** By name, with any "*.". */
 type Policies = Map<string, CaaPolicy>;
 
-const LOADERS: Record<ChallengeType, (context: SolverContext) => Promise<Solver>> = {
+type Loader = (context: SolverContext) => Promise<Solver>;
+
+/** One solver has both types of record, as they share providers, and by an alias even names. */
+const loadDns: Loader = async (context) => (await import("./dns/solver.ts")).createDnsSolver(context);
+
+const LOADERS: Record<ChallengeType, Loader> = {
   "http-01": async (context) => (await import("./http/solver.ts")).createHttpSolver(context),
   "tls-alpn-01": async (context) => (await import("./tls-alpn.ts")).createTlsAlpnSolver(context),
-  "dns-01": async (context) => (await import("./dns/solver.ts")).createDnsSolver(context),
+  "dns-01": loadDns,
+  "dns-account-01": loadDns,
+  "dns-persist-01": async (context) => (await import("./dns/persist.ts")).createPersistSolver(context),
 };
 
 /** How long an order waits for the CAA records of all its names. */
@@ -57,8 +65,9 @@ const CAA_TIMEOUT = 2 * SECOND;
 
 export function createSolvers(context: SolverContext, journal: Journal, takeTurn: TakeTurn): Solvers {
   const { hooks, report } = context;
-  const loaded = new Map<ChallengeType, Promise<Solver>>();
-  const solverFor = (type: ChallengeType): Promise<Solver> => remember(loaded, type, () => LOADERS[type](context));
+  const loaded = new Map<Loader, Promise<Solver>>();
+  const solverFor = (type: ChallengeType): Promise<Solver> =>
+    remember(loaded, LOADERS[type], () => LOADERS[type](context));
   // Two orders for one name may share a token, and one SNI name can have only one certificate.
   const takeNames = keyedQueue();
   const caa = createCaaLookup();
@@ -70,7 +79,7 @@ export function createSolvers(context: SolverContext, journal: Journal, takeTurn
 
   /** The types that both the target and the CA can use for a name. */
   function possibleTypes(route: Route, pending: PendingName): ChallengeType[] {
-    return typesFor(route).filter((type) => pending.tokens[type] && suits(type, pending));
+    return typesFor(route).filter((type) => pending.offers[type] && suits(type, pending));
   }
 
   /** For each name where CAA could change the choice of type. A name whose lookup fails or is slow is left out. */
@@ -124,36 +133,44 @@ export function createSolvers(context: SolverContext, journal: Journal, takeTurn
   }
 
   return {
-    preflight(route, names) {
-      requirePinnedHooks(hooks, route);
-      const types = typesFor(route);
-      const stuck = names.map(identify).filter((identifier) => !types.some((type) => suits(type, identifier)));
-      throwAll(stuck.map((identifier) => noWay(route, identifier)));
+    preflight(routes, all) {
+      const errors = byRoute(routes, all.map(identify)).flatMap(([route, names]) => {
+        requirePinnedHooks(hooks, route);
+        const types = typesFor(route);
+        return names.flatMap((name) => (types.some((type) => suits(type, name)) ? [] : noWay(route, name)));
+      });
+      throwAll(errors);
     },
 
-    async *rounds(route, names, options) {
-      const policies = await readPolicies(route, names, options);
-      for await (const { results, answers } of publish(route, names, options, policies)) {
-        throwAll(
-          results.flatMap(({ challenge, verdict }) => (challenge || verdict.status === "passed" ? [] : verdict.error)),
-        );
-        reportDoubts(report, results);
-        reportObjections(report, results, policies);
-        const challenges = results.flatMap(({ challenge }) => challenge ?? []);
-        for (const each of answers) await each.waitUntilVisible?.(challenges, options.signal);
-        yield results;
+    async *rounds(routes, all, options) {
+      for (const [route, names] of byRoute(routes, all)) {
+        const policies = await readPolicies(route, names, options);
+        for await (const { results, answers } of publish(route, names, options, policies)) {
+          throwAll(
+            results.flatMap(({ challenge, verdict }) =>
+              challenge || verdict.status === "passed" ? [] : verdict.error,
+            ),
+          );
+          reportDoubts(report, results);
+          reportObjections(report, results, policies);
+          const challenges = results.flatMap(({ challenge }) => challenge ?? []);
+          for (const each of answers) await each.waitUntilVisible?.(challenges, options.signal);
+          yield results;
+        }
       }
     },
 
-    async probe(route, names, options) {
+    async probe(routes, all, options) {
       const probes: Probe[] = [];
-      const pending = names.map(makeUp);
-      const policies = await readPolicies(route, pending, options);
-      for await (const { results } of publish(route, pending, options, policies)) probes.push(...results.map(toProbe));
-      return probes.sort((a, b) => names.indexOf(a.name) - names.indexOf(b.name));
+      const madeUp = all.map((name) => makeUp(name, options.requester));
+      for (const [route, names] of byRoute(routes, madeUp)) {
+        const policies = await readPolicies(route, names, options);
+        for await (const { results } of publish(route, names, options, policies)) probes.push(...results.map(toProbe));
+      }
+      return probes.sort((a, b) => all.indexOf(a.name) - all.indexOf(b.name));
     },
 
-    findCaa: caa.find,
+    findCaa: (routes, name) => caa.find({ file: routes.file, challenge: challengeFor(routes, name) }, name),
 
     removeLeftovers: ({ route, challenges }, signal) =>
       holding(takeTurn(signal), async () => {
@@ -173,10 +190,20 @@ function identify(name: string): Identifier {
   return { name: withoutWildcard(name), wildcard: isWildcard(name) };
 }
 
-function makeUp(name: string): PendingName {
+function byRoute<T extends Identifier>(routes: Routes, names: T[]): [Route, T[]][] {
+  const { file, label } = routes;
+  const groups = groupBy(names, (name) => challengeFor(routes, spell(name)));
+  return [...groups].map(([challenge, group]) => [{ file, label, challenge }, group]);
+}
+
+/** Boulder and Pebble have dns-persist-01 records call the CA as CAA records do. */
+function makeUp(
+  name: string,
+  { accountUrl, identities: issuers, laterPersistDraft: laterDraft }: Requester,
+): PendingName {
   // In hexadecimal, a token cannot begin with "-" and be taken for a flag.
-  const token = randomBytes(22).toString("hex").slice(1);
-  return { ...identify(name), tokens: Object.fromEntries(CHALLENGE_TYPES.map((type) => [type, token])) };
+  const offer: Offer = { token: randomBytes(22).toString("hex").slice(1), accountUrl, issuers, laterDraft };
+  return { ...identify(name), offers: Object.fromEntries(CHALLENGE_TYPES.map((type) => [type, offer])) };
 }
 
 function toProbe(result: NameResult): Probe {
@@ -192,9 +219,14 @@ function reportDoubts(report: Report, results: NameResult[]): void {
     const [first, ...rest] = failures.map(({ error }) => error);
     if (!first) continue;
     const { subject, message, details, hint } = gather(first, rest);
-    // dns-01 comes before another type only where it was set up or has worked, so its failure deserves a warning.
-    report({ type: type === "dns-01" ? "warning" : "info", subject, message, details, hint });
+    // DNS comes before another type only where it was set up or has worked, so its failure deserves a warning.
+    report({ type: isDnsType(type) ? "warning" : "info", subject, message, details, hint });
   }
+  // The CA's verdict settles any other caveat, but not one about a record that later renewals need too.
+  const [caveat, ...alike] = results.flatMap(({ challenge, verdict }) =>
+    challenge?.type === "dns-persist-01" && verdict.status === "passed" ? (verdict.caveat ?? []) : [],
+  );
+  if (caveat) warn(report, gather(caveat, alike));
 }
 
 /** A CA that refuses because of CAA seldom says which record is at fault, or why. */

@@ -8,6 +8,7 @@ import { AcmakeError } from "../base/error.ts";
 import type { Report, Runtime } from "../base/events.ts";
 import { nearestExisting } from "../base/read.ts";
 import { formatTime } from "../base/time.ts";
+import { inspectAccount } from "../ca/inspect.ts";
 import { NO_JOURNAL } from "../challenge/solver.ts";
 import { createSolvers, type Probe } from "../challenge/solvers.ts";
 import { givingWay, HAS_TURN } from "../challenge/turn.ts";
@@ -58,6 +59,15 @@ export async function check(survey: Survey, options: CheckOptions, runtime: Runt
   const contacts = new Map<string, Promise<CaContact>>();
   const contact = (issuer: Issuer): Promise<CaContact> =>
     remember(contacts, contactKey(issuer), () => contactCa(issuer, openTransport, runtime));
+  const urls = new Map<string, Promise<string | undefined>>();
+  // A CA that cannot be asked is a finding of its own.
+  const lookUpAccount: CheckContext["lookUpAccount"] = (account) =>
+    remember(urls, account.id, () =>
+      inspectAccount(stateDir, snapshot, account, runtime).then(
+        ({ url }) => url,
+        () => undefined,
+      ),
+    );
   const active = plans.filter((plan): plan is ValidPlan => plan.state !== "invalid" && plan.state !== "shadowed");
   const results = new Map<string, TargetResult>();
   const rehearsed = new Map<string, Finding>();
@@ -74,7 +84,7 @@ export async function check(survey: Survey, options: CheckOptions, runtime: Runt
     const hooks = createHookRunner({ hooks: found.hooks, stateDir, timeout, report });
     const solvers = createSolvers({ ...runtime, report, hooks, openTransport }, NO_JOURNAL, HAS_TURN);
     const reach = (issuer: Issuer): Promise<CaContact> => unlessAborted(contact(issuer), signal);
-    const context: CheckContext = { stateDir, snapshot, solvers, signal, contact: reach, responses };
+    const context: CheckContext = { stateDir, snapshot, solvers, signal, contact: reach, lookUpAccount, responses };
 
     const untried = active.filter(({ file }) => !results.has(file));
     report({ type: "queued", targets: untried.map(({ file }) => file) });

@@ -8,7 +8,7 @@ import { lastChallenge, type ValidPlan } from "../plan/plan.ts";
 import { describeFaults } from "../run/routes.ts";
 import type { RouteFault } from "../store/ledger-schemas.ts";
 import type { Snapshot } from "../store/snapshot.ts";
-import type { Issuer, Target } from "../target/target.ts";
+import { challengeFor, type Issuer, isDnsType, type Target } from "../target/target.ts";
 import { type CheckContext, requesterFor } from "./context.ts";
 import { type Finding, finding } from "./finding.ts";
 
@@ -57,8 +57,9 @@ export function routeFindings(plan: ValidPlan, snapshot: Snapshot, probes: Probe
   return seenByCa ? [...findings, finding("route", "warning", seenByCa)] : findings;
 }
 
-function probeFindings({ challenge }: Target, probe: Probe, validated: boolean): Finding[] {
+function probeFindings(target: Target, probe: Probe, validated: boolean): Finding[] {
   const { name: subject, type, verdict, passedOver } = probe;
+  const challenge = challengeFor(target, subject);
   if (verdict.status !== "passed") {
     const { error } = verdict;
     if (!type) return [finding("route", "failed", error)];
@@ -69,7 +70,7 @@ function probeFindings({ challenge }: Target, probe: Probe, validated: boolean):
     return [finding("route", "failed", error.with({ details: [...error.details, doubt] }))];
   }
   const untested =
-    type === "http-01" ? !challenge.httpSelfTest : type === "dns-01" && challenge.dns.propagation === "none";
+    type === "http-01" ? !challenge.httpSelfTest : type && isDnsType(type) && challenge.dns.propagation === "none";
   const hint = "--rehearse has a test CA try it";
   // Unless it is listed, tls-alpn-01 comes before http-01 only for having stood in once, and nobody needs it to work.
   const missed = passedOver.filter((each) => each.type !== "tls-alpn-01" || type !== "http-01" || challenge.types);
@@ -78,6 +79,7 @@ function probeFindings({ challenge }: Target, probe: Probe, validated: boolean):
       ? finding("route", "warning", {
           subject,
           message: `${type} is not tested, as its self-test is switched off`,
+          details: verdict.record ? ["it needs the record:", verdict.record] : [],
           hint,
         })
       : finding("route", "ok", { subject, message: `${type} works` }),
@@ -93,7 +95,7 @@ function luckFinding(target: Target, probe: Probe, known: RouteFault | undefined
   if (httpTest.status === "passed") {
     const message = "http-01 works again, which status shows after the next run that tests it";
     const hint = `run: ${retestCommand(target, httpTest.route?.byHook ?? false)}`;
-    const isNews = known && !known.dormant && target.challenge.httpSelfTest;
+    const isNews = known && !known.dormant && challengeFor(target, name).httpSelfTest;
     return isNews ? finding("route", "ok", { subject: name, message, hint }) : undefined;
   }
   const fault = standsInForHttp(target, name, used) ? faultAfter({ name, used, httpTest }, known) : undefined;
@@ -102,7 +104,7 @@ function luckFinding(target: Target, probe: Probe, known: RouteFault | undefined
   return finding("route", "warning", {
     subject: name,
     message: `${message}; using ${used} instead`,
-    details: [...details, ...risks(target, used)],
+    details: [...details, ...risks(target, name, used)],
     hint: `${fault.advice}; ${acceptStandIn(used)}`,
   });
 }

@@ -34,7 +34,7 @@ import { dnsNeeds } from "../challenge/dns/needs.ts";
 import { siteRootOf } from "../challenge/http/webroot.ts";
 import type { Survey } from "../run/survey.ts";
 import { findJobs, type RenewalJob, runsAcmetool } from "../setup/find-jobs.ts";
-import type { Target } from "../target/target.ts";
+import { challengesOf, type Target } from "../target/target.ts";
 import { type Finding, finding } from "./finding.ts";
 
 /** Something that runs have to do, and what keeps the unit from it. */
@@ -109,6 +109,7 @@ function needsOf({ stateDir, hookDirs, plans, snapshot }: Survey, job: RenewalJo
     restrictions: using(rules, unit, path, "write", top),
   });
   const targets = plans.flatMap((plan) => (plan.state === "invalid" ? [] : plan.claim.target));
+  const challenges = targets.flatMap(challengesOf);
   const programs = unique([/path=(\S+)/.exec(unit.ExecStartEx ?? "")?.[1] ?? "", job.program]);
   const secrets = [...targets.flatMap(filesOf), ...(snapshot.alerts?.urlFiles ?? []).map(({ path }) => path)];
   return [
@@ -117,10 +118,10 @@ function needsOf({ stateDir, hookDirs, plans, snapshot }: Survey, job: RenewalJo
     write(`write in ${stateDir}`, stateDir),
     ...hookDirs.filter(existsSync).map((path) => read(`run the hooks in ${path}`, path)),
     ...unique(secrets).map((path) => read(`read ${path}`, path)),
-    ...targets.flatMap(({ challenge }) =>
+    ...challenges.flatMap((challenge) =>
       dnsNeeds(challenge).programs.flatMap((program) => running(rules, unit, job, program, challenge.env.PATH)),
     ),
-    ...unique(targets.flatMap(({ challenge }) => challenge.webrootPaths)).map((path) =>
+    ...unique(challenges.flatMap(({ webrootPaths }) => webrootPaths)).map((path) =>
       write(`write in ${path}`, path, siteRootOf(path)),
     ),
     ...targets.flatMap(({ install }) => install).map(({ path }) => write(`install ${path}`, dirname(path))),
@@ -129,8 +130,9 @@ function needsOf({ stateDir, hookDirs, plans, snapshot }: Survey, job: RenewalJo
 }
 
 /** The files that a target's settings name. */
-function filesOf({ issuers, csr, challenge }: Target): string[] {
-  const dns = dnsNeeds(challenge).files;
+function filesOf(target: Target): string[] {
+  const { issuers, csr } = target;
+  const dns = challengesOf(target).flatMap((challenge) => dnsNeeds(challenge).files);
   const paths = [...issuers.flatMap(({ caBundle, eab }) => [caBundle, eab?.keyFile]), csr?.path, ...dns];
   return paths.filter((path) => typeof path === "string");
 }

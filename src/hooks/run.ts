@@ -14,6 +14,8 @@ interface HookCall {
   stdin?: string | undefined;
   /** May hold secrets: the values are blanked out of what the hook prints. */
   env?: Record<string, string> | undefined;
+  /** Facts about the call, which are no secrets. */
+  variables?: Record<string, string> | undefined;
   /** Left out for clean-up, which only the timeout ends. */
   signal?: AbortSignal | undefined;
   /** Waits until no other exclusive call is running. */
@@ -41,10 +43,10 @@ const NOT_MINE = 42;
 export function createHookRunner({ hooks, stateDir, timeout, report }: HookOptions): HookRunner {
   const oneAtATime = limiter(1);
 
-  async function run({ path }: Hook, { args, stdin, env = {}, signal }: HookCall): Promise<HookOutcome> {
+  async function run({ path }: Hook, { args, stdin, env = {}, variables, signal }: HookCall): Promise<HookOutcome> {
     const [event] = args;
     report({ type: "debug", subject: path, message: `running hook: ${args.join(" ")}` });
-    const options = { stdin, env: { ...env, ACME_STATE_DIR: resolve(stateDir) }, timeout, signal };
+    const options = { stdin, env: { ...env, ...variables, ACME_STATE_DIR: resolve(stateDir) }, timeout, signal };
     const sudo = needsSudo(path);
     let result: ChildResult;
     try {

@@ -1,27 +1,30 @@
 // What the account commands do.
 import { accessSync } from "node:fs";
 import { join } from "node:path";
-import { type AccountDetails, AcmeClient, isProblem, thumbprint } from "../acme/client.ts";
+import { isProblem } from "../acme/client.ts";
 import { compareText } from "../base/collections.ts";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
 import { isAbsent } from "../base/read.ts";
 import { count } from "../base/text.ts";
-import { allIssuers, issuerAt, paceAt, withAuthorities } from "../ca/authorities.ts";
+import { allIssuers, withAuthorities } from "../ca/authorities.ts";
+import { inspectAccount } from "../ca/inspect.ts";
 import type { Login } from "../ca/register.ts";
 import type { AccountContext } from "../ca/rollover.ts";
-import { openTransport } from "../net/undici.ts";
+import { planTargets } from "../plan/plan.ts";
 import {
+  accountsAt,
   certificatesOf,
   listAccounts,
-  readAccountKey,
   removeAccount,
   type StoredAccount,
   toAccount,
 } from "../store/accounts.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
+import { accountChangeWarnings, dependsOnAccount } from "../target/account-records.ts";
+import type { Target } from "../target/target.ts";
 
 export interface Selection {
   provider?: string | undefined;
@@ -29,12 +32,11 @@ export interface Selection {
   id?: string | undefined;
 }
 
-interface AccountReport extends AccountDetails {
-  url?: string;
-  thumbprint: string;
-}
-
-export type Change = (login: Login, context: AccountContext, runtime: Runtime) => Promise<unknown>;
+export type Change = (
+  login: Login,
+  context: AccountContext & { snapshot: Snapshot },
+  runtime: Runtime,
+) => Promise<unknown>;
 
 function defaultProvider({ defaults }: Snapshot): string {
   if (defaults instanceof AcmakeError) throw defaults;
@@ -57,32 +59,6 @@ export function selectAccounts(root: string, { provider, id }: Selection): Store
         ? "give one of these IDs to acmake account, or its CA with --provider"
         : "the first order registers one",
   });
-}
-
-/** Asks the CA about a stored key. It writes nothing, and so needs no lock. */
-export async function inspectAccount(
-  root: string,
-  snapshot: Snapshot,
-  stored: StoredAccount,
-  { now, report, signal }: Runtime,
-): Promise<AccountReport> {
-  const key = readAccountKey(root, stored);
-  if (!key) throw new AcmakeError("damaged", "its privkey is missing", { hint: "restore it from a backup" });
-  const known = { thumbprint: await thumbprint(key), contact: [] };
-  const transport = openTransport(issuerAt(stored.provider, allIssuers(snapshot)).caBundle);
-  try {
-    const pace = paceAt(stored.provider, allIssuers(snapshot), { now, report });
-    const client = new AcmeClient({ directoryUrl: stored.provider, transport, pace, now, report });
-    const account = await client.findAccount(key, signal);
-    return account
-      ? { ...known, url: account.url, ...(await account.details(signal)) }
-      : { ...known, status: "unknown" };
-  } catch (error) {
-    if (isProblem(error, "unauthorized")) return { ...known, status: "deactivated" };
-    throw error;
-  } finally {
-    await transport.close();
-  }
 }
 
 /** The URL of the account that a new order at the default CA would use. */
@@ -125,7 +101,7 @@ export async function changeAccounts(
         const login = await accounts.open(stored.id);
         if (!login || done.has(login.account.url)) continue;
         done.add(login.account.url);
-        await change(login, { store, client }, runtime);
+        await change(login, { store, snapshot, client }, runtime);
       } catch (error) {
         runtime.signal.throwIfAborted();
         done.add(stored.id);
@@ -154,7 +130,11 @@ export function setEmail(email: string): Change {
 
 /** The key is removed too, as acmetool would go on trying to order with it. */
 export function deactivate(prompter: Prompter): Change {
-  return async ({ id, account }, { store, client }, { signal, report }) => {
+  return async ({ id, account }, { store, snapshot, client }, { now, signal, report }) => {
+    const users = targetsBoundTo(id, store.root, snapshot, now());
+    for (const warning of accountChangeWarnings(users, "after this its orders need another account")) {
+      report({ type: "warning", ...warning });
+    }
     const issued = count(certificatesOf(store.root, id).length, "certificate");
     const message = `Deactivate ${account.url} for good? Its ${issued} will stay valid.`;
     if (!(await prompter.confirm({ id: "acmake-deactivate-account", message, initial: false }))) {
@@ -176,4 +156,15 @@ export function deactivate(prompter: Prompter): Change {
       message: "deactivated; the next order at this CA needs another account",
     });
   };
+}
+
+/** The targets whose DNS records are made for this account. */
+function targetsBoundTo(id: string, root: string, snapshot: Snapshot, now: number): Target[] {
+  return planTargets(snapshot, { now }).flatMap((plan) => {
+    if (plan.state === "invalid" || !dependsOnAccount(plan.claim.target)) return [];
+    const { target } = plan.claim;
+    const preferred = (plan.certificate ?? plan.served)?.accountId;
+    const accounts = target.issuers.map(({ provider }) => accountsAt(root, snapshot.ledgers, provider, preferred)[0]);
+    return accounts.some((account) => account?.id === id) ? target : [];
+  });
 }

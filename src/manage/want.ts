@@ -21,11 +21,12 @@ import {
 } from "../store/desired.ts";
 import { readSnapshot, type Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
+import { caChangeWarnings } from "../target/account-records.ts";
 import { asSetError, overlap, setError } from "../target/assignments.ts";
 import { toError } from "../target/objections.ts";
 import { parseTarget } from "../target/parse.ts";
 import { isStaging } from "../target/providers.ts";
-import type { Target } from "../target/target.ts";
+import { challengesOf, type Target } from "../target/target.ts";
 import { LIST_KEYS } from "../target/validate.ts";
 import { type Edit, effectsOf } from "./effects.ts";
 import { matchTarget, namedTarget } from "./match.ts";
@@ -140,13 +141,14 @@ function reportSettings(
     const message = "the consent to the old CA's terms does not hold for the new one";
     report({ type: "info", subject, message, hint: "unless you have an account there, add: --agree-terms" });
   }
+  for (const warning of old ? caChangeWarnings([old], [target]) : []) report({ type: "warning", ...warning });
   const [{ profile }] = issuers;
   if (was.provider !== provider && profile && profile === was.profile && !touches(preferences, "request.profile")) {
     const message = `it keeps the profile ${profile}, and an order fails if the new CA lacks that`;
     report({ type: "warning", subject, message, hint: "to drop it, add: --set request.profile=" });
   }
   if (preferences.webroots.length === 0) return;
-  if (challenge.types?.includes("http-01") === false) {
+  if (challengesOf(target).every(({ types }) => types?.includes("http-01") === false)) {
     const message = "--webroot has no effect, as the target does not use http-01";
     report({ type: "warning", subject, message, hint: "add: --challenge http-01" });
   } else if (challenge.hooks?.length) {

@@ -1,5 +1,5 @@
 // Proving an order's names to the CA (RFC 8555 section 7.5).
-import { type Authorization, thumbprint } from "../acme/client.ts";
+import { type AcmeChallenge, type Authorization, thumbprint } from "../acme/client.ts";
 import { unique } from "../base/collections.ts";
 import { settleEach } from "../base/concurrency.ts";
 import { AcmakeError } from "../base/error.ts";
@@ -7,9 +7,10 @@ import { warn } from "../base/events.ts";
 import { spell } from "../challenge/choice.ts";
 import { standsInForHttp } from "../challenge/luck.ts";
 import type { NameResult, PendingName, ProofOptions } from "../challenge/rounds.ts";
-import type { Challenge, FinalVerdict } from "../challenge/solver.ts";
+import type { Challenge, FinalVerdict, Offer } from "../challenge/solver.ts";
 import { lastChallenge } from "../plan/plan.ts";
 import { CHALLENGE_TYPES, type ChallengeType } from "../target/target.ts";
+import { requesterAt } from "./account.ts";
 import { type Attempt, type InPhase, type OpenOrder, type PastReady, pastReady, REQUESTS_AT_ONCE } from "./attempt.ts";
 import { recordSightings, recordWorking } from "./routes.ts";
 import { type Answer, hasFailed, type Validation, validate } from "./validation.ts";
@@ -48,8 +49,10 @@ export async function authorize(attempt: Attempt, open: InPhase<"pending">): Pro
     failedBefore,
     standsInForHttp: (name, type) => standsInForHttp(target, name, type),
   };
+  const used: ChallengeType[] = [];
   let unanswered = unproved.length;
-  for await (const results of solvers.rounds(target, unproved.map(toPendingName), options)) {
+  const pending = unproved.map((authorization) => toPendingName(authorization, open.login.account.url));
+  for await (const results of solvers.rounds(target, pending, options)) {
     for (const { name, verdict } of results) selfTests.set(name, verdict);
     await noteStandIns(attempt, results).catch((error) => warn(report, error));
     const challenges = results.flatMap(({ challenge }) => challenge ?? []);
@@ -59,8 +62,10 @@ export async function authorize(attempt: Attempt, open: InPhase<"pending">): Pro
     const last = unanswered === 0;
     const validation = await validate(attempt, open, { answers, last, warnOfErrors });
     await noteValidated(attempt, challenges, validation).catch((error) => warn(report, error));
-    if (last || validation.failed.length > 0)
-      return conclude(validation, { ...open.record, challenge: answers[0]?.type });
+    used.unshift(...answers.flatMap(({ type }) => type ?? []));
+    if (!last && validation.failed.length === 0) continue;
+    const [challenge, ...others] = unique(used);
+    return conclude(validation, { ...open.record, challenge, otherChallenges: others.length > 0 ? others : undefined });
   }
   throw new Error("the solvers left a name without an answer");
 }
@@ -101,8 +106,8 @@ async function proverOf(
   { issuer: { provider }, authority, signal }: Attempt,
   { login: { account } }: OpenOrder,
 ): Promise<Pick<ProofOptions, "thumbprint" | "requester">> {
-  const identities = (await authority.client.directory(signal)).meta.caaIdentities ?? [];
-  return { thumbprint: await thumbprint(account.key), requester: { provider, identities, accountUrl: account.url } };
+  const requester = requesterAt(provider, await authority.client.directory(signal), account.url);
+  return { thumbprint: await thumbprint(account.key), requester };
 }
 
 /** The CA may have kept valid authorizations from earlier orders. */
@@ -125,19 +130,29 @@ function hasBegun({ status, challenges }: Authorization): boolean {
   return status !== "pending" || challenges.some((offer) => offer.status !== "pending");
 }
 
-function toPendingName({ name, wildcard, challenges }: Authorization): PendingName {
-  const tokens: PendingName["tokens"] = {};
+function toPendingName({ name, wildcard, challenges }: Authorization, accountUrl: string): PendingName {
+  const offers: PendingName["offers"] = {};
   for (const type of CHALLENGE_TYPES) {
-    const token = challenges.find((offer) => offer.type === type && offer.status !== "invalid")?.token;
-    if (token) tokens[type] = token;
+    const challenge = challenges.find((each) => each.type === type && each.status !== "invalid");
+    const offer = challenge && toOffer(challenge, accountUrl);
+    if (offer) offers[type] = offer;
   }
-  return { name, wildcard, tokens };
+  return { name, wildcard, offers };
+}
+
+function toOffer(challenge: AcmeChallenge, accountUrl: string): Offer | undefined {
+  const { type, token, accounturi, "issuer-domain-names": issuers, issuerDomainNames } = challenge;
+  if (type !== "dns-persist-01") return token ? { token, accountUrl } : undefined;
+  const laterDraft = !issuers && issuerDomainNames !== undefined;
+  return issuers?.length || laterDraft
+    ? { token: "", accountUrl: accounturi ?? accountUrl, issuers, laterDraft }
+    : undefined;
 }
 
 /** Which of an authorization's challenges has its answer among those `published`. */
 function findAnswer(authorization: Authorization, published: Challenge[]): Answer | undefined {
   for (const { type, token } of published.filter((challenge) => spell(challenge) === spell(authorization))) {
-    const offer = authorization.challenges.find((each) => each.type === type && each.token === token);
+    const offer = authorization.challenges.find((each) => each.type === type && (!token || each.token === token));
     if (offer) return { authorization, type, url: offer.url, challenge: offer };
   }
   return undefined;

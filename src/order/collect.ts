@@ -67,7 +67,7 @@ async function save(attempt: Attempt, { login, record }: OpenOrder, chain: Chain
   // The origin comes first: it is what keeps the certificate from being ordered again, whatever its dates.
   const id = hashId(record.url);
   const { provider, profile, replaces, hasty } = record;
-  const challenge = record.challenge ?? store.ledgers.origins.get(plan.certificate?.id ?? "")?.challenge;
+  const proved = record.challenge ? record : store.ledgers.origins.get(plan.certificate?.id ?? "");
   await recordOrigin(store, id, {
     target: target.file,
     label: target.label,
@@ -77,7 +77,8 @@ async function save(attempt: Attempt, { login, record }: OpenOrder, chain: Chain
     profile,
     replaces,
     hasty,
-    challenge,
+    challenge: proved?.challenge,
+    otherChallenges: proved?.otherChallenges,
   });
   await saveCertificate(store, {
     url: record.url,

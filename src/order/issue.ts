@@ -5,7 +5,7 @@ import { recordedOrders } from "../plan/orders.ts";
 import type { DuePlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { OrderRecord } from "../store/ledger-schemas.ts";
-import { CHALLENGE_TYPES, type ChallengeType, type Issuer, mayOrderWith } from "../target/target.ts";
+import { type ChallengeType, type Issuer, mayOrderWith } from "../target/target.ts";
 import type { Attempt, InPhase, OrderContext, OrderState } from "./attempt.ts";
 import { authorize } from "./authorize.ts";
 import { collect } from "./collect.ts";
@@ -31,7 +31,7 @@ interface Candidate {
 }
 
 /** At one CA, in one run. Each after the first takes another type of challenge, or a remedy. */
-const MOST_NEW_ORDERS = CHALLENGE_TYPES.length;
+const MOST_NEW_ORDERS = 3;
 
 /**
  * The loop is bounded by the list of candidates, which only shrinks. Within an order, every wait for the CA ends at the

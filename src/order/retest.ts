@@ -8,8 +8,8 @@ import { faultAfter, type Sighting } from "../challenge/luck.ts";
 import { PARALLEL_TESTS } from "../challenge/reach.ts";
 import { isIp } from "../pki/names.ts";
 import type { ValidPlan } from "../plan/plan.ts";
-import type { Target } from "../target/target.ts";
-import { thumbprintFor } from "./account.ts";
+import type { ChallengeSettings, Target } from "../target/target.ts";
+import { requesterAt, thumbprintFor } from "./account.ts";
 import type { OrderContext } from "./attempt.ts";
 import { knownFaults, recordSightings, type StandIn } from "./routes.ts";
 
@@ -43,18 +43,24 @@ export async function retest(context: OrderContext, retests: Retest[]): Promise<
 async function retestTarget(context: OrderContext, { plan, standIns, withHooks }: Retest): Promise<void> {
   const { store, snapshot, solvers, httpTested, signal } = context;
   const { target } = plan.claim;
-  const { file, challenge, issuers } = target;
+  const { file, challenge, byName, issuers } = target;
   const untested = standIns.filter(({ name }) => !httpTested.has(`${file} ${name}`));
   if (untested.length === 0) return;
   signal.throwIfAborted();
 
   const [{ provider }] = issuers;
+  const onlyHttp = (own: ChallengeSettings): ChallengeSettings => ({
+    ...own,
+    types: ["http-01"],
+    hooks: withHooks ? own.hooks : [],
+  });
+  const groups = byName?.map((group) => ({ ...group, challenge: onlyHttp(group.challenge) }));
   const probes = await solvers.probe(
-    { file, challenge: { ...challenge, types: ["http-01"], hooks: withHooks ? challenge.hooks : [] } },
+    { file, challenge: onlyHttp(challenge), byName: groups },
     untested.map(({ name }) => name),
     {
       thumbprint: await thumbprintFor({ stateDir: store.root, snapshot }, plan, provider),
-      requester: { provider, identities: [], accountUrl: undefined },
+      requester: requesterAt(provider, undefined),
       signal,
     },
   );
@@ -81,8 +87,8 @@ async function caaRulesOutHttp(context: OrderContext, target: Target, name: stri
   try {
     const found = isIp(name) ? undefined : await unlessAborted(solvers.findCaa(target, name), signal);
     if (!found) return false;
-    const identities = (await authorities.get(issuer).client.directory(signal)).meta.caaIdentities ?? [];
-    const policy = readPolicy(name, found, { provider: issuer.provider, identities, accountUrl: undefined });
+    const directory = await authorities.get(issuer).client.directory(signal);
+    const policy = readPolicy(name, found, requesterAt(issuer.provider, directory));
     return allows(policy, undefined) && !allows(policy, "http-01");
   } catch {
     signal.throwIfAborted();

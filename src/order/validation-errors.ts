@@ -5,7 +5,7 @@ import type { AcmakeError, Problem } from "../base/error.ts";
 import { abridge } from "../base/text.ts";
 import { spell } from "../challenge/choice.ts";
 import type { FinalVerdict } from "../challenge/solver.ts";
-import { CHALLENGE_TYPES, type ChallengeType } from "../target/target.ts";
+import { CHALLENGE_TYPES, type ChallengeType, isDnsType } from "../target/target.ts";
 import type { Attempt } from "./attempt.ts";
 
 /** An authorization as last read, and the type of challenge that this run answered for it. */
@@ -103,7 +103,11 @@ export function besideSelfTest(
     error.with({ details: [...error.details, ...lines], hint: hint ?? error.hint });
   // Its details were given as a warning, before the CA was asked.
   if (verdict.status !== "passed") return add(["the self-test failed too"], verdict.error.hint);
-  if (type === "dns-01") return add([], "see what the zone's name servers answer when asked from outside your network");
+  if (isDnsType(type))
+    return add(
+      verdict.record ? ["it needs the record:", verdict.record] : [],
+      "see what the zone's name servers answer when asked from outside your network",
+    );
 
   const { passedAt = [], caveat } = verdict;
   // A CA that names an address where the answer is right did not stumble over the caveat.

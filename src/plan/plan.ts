@@ -240,9 +240,12 @@ function urgentCase(
   );
 }
 
-/** The type of challenge that obtained a target's present certificate. */
-export function lastChallenge({ certificate, served }: ValidPlan, { ledgers }: Snapshot): ChallengeType | undefined {
-  return ledgers.origins.get((certificate ?? served)?.id ?? "")?.challenge;
+/** The type of challenge that obtained a target's present certificate. With by-name, no one type speaks for all names. */
+export function lastChallenge(
+  { claim, certificate, served }: ValidPlan,
+  { ledgers }: Snapshot,
+): ChallengeType | undefined {
+  return claim.target.byName ? undefined : ledgers.origins.get((certificate ?? served)?.id ?? "")?.challenge;
 }
 
 /** Until when a CA is not to be asked about a target, by its word to this one or to another. */

@@ -7,6 +7,7 @@ import { asError } from "../base/error.ts";
 import { warn } from "../base/events.ts";
 import { SECOND } from "../base/time.ts";
 import type { Authority } from "../ca/authorities.ts";
+import { spell } from "../challenge/choice.ts";
 import type { Journal } from "../challenge/solver.ts";
 import type { OrderContext } from "../order/attempt.ts";
 import { OrderDeadline } from "../order/deadline.ts";
@@ -16,6 +17,7 @@ import type { Provenance } from "../store/certificate-reader.ts";
 import { saveCertificate } from "../store/certificates.ts";
 import { admit } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
+import { challengeFor } from "../target/target.ts";
 
 /** The record of published answers, by which the run after a crash takes them down. */
 export function journalIn(store: Store): Journal {
@@ -34,7 +36,8 @@ export async function removeLeftAnswers({ store, snapshot, solvers, signal, repo
   const defaults = "challenge" in snapshot.defaults ? snapshot.defaults : undefined;
   for (const [id, { route, challenges }] of [...store.ledgers.challenges]) {
     signal.throwIfAborted();
-    const env = (snapshot.targets.find(({ file }) => file === route.file) ?? defaults)?.challenge.env ?? {};
+    const owner = snapshot.targets.find(({ file }) => file === route.file) ?? defaults;
+    const env = owner && challenges[0] ? challengeFor(owner, spell(challenges[0])).env : {};
     const restored = { file: route.file, challenge: { ...route.challenge, env } };
     await solvers.removeLeftovers({ route: restored, challenges }, signal).catch((error) => {
       signal.throwIfAborted();

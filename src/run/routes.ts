@@ -58,7 +58,7 @@ export function describeFaults(target: Target, faults: RouteFault[]): AttentionI
     subject: target.file,
     target: target.file,
     message: `http-01 does not work for ${abridge(faults.map(({ name }) => name))}; ${used} was used instead`,
-    details: [...causes, ...risks(target, used)],
+    details: [...causes, ...risks(target, first.name, used)],
     hint,
   };
 }

@@ -10,6 +10,7 @@ import {
   type ChallengeType,
   firstType,
   hasDnsProvider,
+  isDnsType,
   STANDARD_WEBROOT,
 } from "../target/target.ts";
 import { askDns } from "./ask-dns.ts";
@@ -60,7 +61,7 @@ export async function askMethod(
       initial: isSet ? "keep" : suggestMethod(server),
     })) ?? "keep";
   if (method === "keep" || method === "hook") {
-    const byDns = firstType(current) === "dns-01";
+    const byDns = isDnsType(firstType(current));
     return { method, changes: {}, testName: await askTestName(interview, byDns) };
   }
 

@@ -8,6 +8,7 @@ import { givingWay, HAS_TURN } from "../challenge/turn.ts";
 import { findHooks } from "../hooks/find.ts";
 import { createHookRunner } from "../hooks/run.ts";
 import { openTransport } from "../net/undici.ts";
+import { isAccountBound } from "../target/account-records.ts";
 import { type ChallengeSettings, firstType, type Target } from "../target/target.ts";
 import type { MethodAnswers } from "./ask-method.ts";
 import type { Interview } from "./interview.ts";
@@ -35,6 +36,9 @@ export async function prove(trial: Trial, server: WebServer | undefined): Promis
   if (!testName && (method === "hook" || firstType(settings) !== "http-01")) {
     return { status: "untested", reason: "that takes one of your names" };
   }
+  if (isAccountBound(firstType(settings))) {
+    return { status: "untested", reason: `${firstType(settings)} depends on the account at the CA` };
+  }
   // acmake would take the port and answer itself, which says nothing of the server to come.
   if (!testName && !server && method !== "listen" && method !== "keep") {
     return { status: "untested", reason: "nothing listens on port 80" };
@@ -46,7 +50,9 @@ export async function prove(trial: Trial, server: WebServer | undefined): Promis
   const types = method === "hook" ? settings.types : [firstType(settings)];
   const route: Route = { file: "conf/target", challenge: { ...settings, types, httpSelfTest: true } };
   // As JSON, since a target from the cache lacks the keys that are undefined.
-  const others = trial.targets.filter(({ challenge }) => JSON.stringify(challenge) !== JSON.stringify(settings));
+  const others = trial.targets.filter(
+    ({ challenge, byName }) => byName || JSON.stringify(challenge) !== JSON.stringify(settings),
+  );
   const hasOwnMethod = new Set(others.flatMap(({ names }) => names));
   const names = testName ? [testName] : (server?.names ?? []).filter((name) => !hasOwnMethod.has(name));
   if (names.length === 0 && server?.names.length) {

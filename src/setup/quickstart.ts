@@ -8,6 +8,7 @@ import { listAccounts } from "../store/accounts.ts";
 import { behindLinks } from "../store/desired.ts";
 import { readSnapshot } from "../store/snapshot.ts";
 import { type Store, withStore } from "../store/store.ts";
+import { caChangeWarnings } from "../target/account-records.ts";
 import { type Changes, setKeys } from "../target/edit.ts";
 import { readDefaultsFiles } from "../target/files.ts";
 import { valueAt } from "../target/inherit.ts";
@@ -65,6 +66,7 @@ export async function quickstart(options: QuickstartOptions): Promise<void> {
   const alertsTo = await askAlerts(interview, typeof contact === "string" ? contact : undefined);
 
   runtime.signal.throwIfAborted();
+  const before = await readSnapshot(stateDir);
   const { done, thumbprint, written } = await withStore(options, runtime, async (store) => {
     const configured = await configure(options, store, changes, issuer.eabKey);
     if (alertsTo) steps.push(() => writeAlerts(store, alertsTo));
@@ -82,6 +84,7 @@ export async function quickstart(options: QuickstartOptions): Promise<void> {
   if (alertsTo) say(`To see that mail reaches you: ${commandFor(options, "test-alert")}`);
 
   const { targets } = await readSnapshot(stateDir);
+  for (const warning of caChangeWarnings(before.targets, targets)) runtime.report({ type: "warning", ...warning });
   const proof = await guideToProof({ ...interview, answers, settings: written.challenge, thumbprint, targets }, say);
   if (!isRoot()) say('Reloading a service takes root: see "Without root" in docs/getting-started.md.');
   if (server?.root && answers.webroot?.startsWith(server.root)) {

@@ -7,7 +7,7 @@ import { findHolder } from "../base/sockets.ts";
 import { abridge, shellWord } from "../base/text.ts";
 import { SECOND } from "../base/time.ts";
 import { isIp, isWildcard, toName, withoutWildcard } from "../pki/names.ts";
-import { firstType, type Install, type Target } from "../target/target.ts";
+import { challengesOf, firstType, type Install, type Target } from "../target/target.ts";
 import { readOrEmpty } from "./host.ts";
 import { asRoot, hasDebianApache, isWebServer, type Server, serviceCommand, TITLES } from "./servers.ts";
 import { commandFor, type Location } from "./services.ts";
@@ -28,7 +28,7 @@ export interface Served extends Location {
 /** Without a target, the link's name is all that is known. */
 export function servedAt(location: Location, link: string, target: Target | undefined, hasKey: boolean): Served {
   const { names = [toName(link) ?? link.replace(/:[^:]*$/, "")], label = "", install: copies = [] } = target ?? {};
-  const usesPort80 = target !== undefined && firstType(target.challenge) === "http-01";
+  const usesPort80 = target !== undefined && challengesOf(target).some((each) => firstType(each) === "http-01");
   return { usesPort80, stateDir: location.stateDir, hookDirs: location.hookDirs, link, names, label, hasKey, copies };
 }
 

@@ -87,7 +87,7 @@ export function addTarget(desired: Desired, names: string[], changes: Changes): 
 /** Has `old`, or else a new file, list the names and hold the changes. A new file is named as acmetool does. */
 export function draftTarget(view: DesiredView, old: Target | undefined, names: string[], changes: Changes): Draft {
   const { root } = view;
-  const secret = isMapping(valueAt(withChanges({}, changes), "request.challenge.env"));
+  const secret = setsVariables(changes);
   if (!old) {
     let file: string;
     do file = `desired/${names[0]?.slice(0, 200)}-${randomBytes(3).toString("hex")}`;
@@ -102,6 +102,12 @@ export function draftTarget(view: DesiredView, old: Target | undefined, names: s
   if (contents === before) return { file, contents, changed: false, removed: [], secret };
   refuseSharedFile(view, old);
   return { file, contents, changed: true, removed: removedKeys(file, before, changes), secret };
+}
+
+function setsVariables(changes: Changes): boolean {
+  const challenge = valueAt(withChanges({}, changes), "request.challenge");
+  const byName = isMapping(challenge) && isMapping(challenge["by-name"]) ? challenge["by-name"] : {};
+  return [challenge, ...Object.values(byName)].some((each) => isMapping(each) && isMapping(each.env));
 }
 
 /** A file that lists no names can be linked under several. A list of names in it would end the others' renewals. */

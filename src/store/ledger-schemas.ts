@@ -20,8 +20,9 @@ const intent = {
   replaces: texts,
   /** Early renewals: how many certificates in a row, before this one, the CA wanted replaced while they were young. */
   hasty: v.number(),
-  /** The type that worked. */
+  /** The type that worked, and any others that did for some of the names. */
   challenge: v.optional(v.picklist(CHALLENGE_TYPES)),
+  otherChallenges: v.optional(v.array(v.picklist(CHALLENGE_TYPES))),
 };
 
 const error = v.object({ code: v.picklist(ERROR_CODES), message: v.string(), hint: v.optional(v.string()) });

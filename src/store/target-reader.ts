@@ -94,8 +94,8 @@ export function listTargetFiles(entries: Dirent[]): string[] {
 }
 
 /** `env` may hold secrets, and a CSR is a file that the stamp does not cover. */
-function isCacheable({ challenge, csr }: Settings): boolean {
-  return !csr && Object.keys(challenge.env).length === 0;
+function isCacheable({ challenge, csr, byName = [] }: Settings & Pick<Target, "byName">): boolean {
+  return !csr && [{ challenge }, ...byName].every((each) => Object.keys(each.challenge.env).length === 0);
 }
 
 /** Undefined if the target lacks a setting that `shared` has, which JSON cannot say. */
@@ -116,8 +116,10 @@ function hashSettings({ file: _file, verify: _verify, listedNames, ...settings }
       ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => compareText(a, b)))
       : value;
   const hash = (value: object): string => createHash("sha256").update(JSON.stringify(value, sorted)).digest("hex");
-  const env = hash(target.challenge.env).slice(0, 3);
-  return hash({ ...target, challenge: { ...target.challenge, env } }).slice(0, 16);
+  const { challenge, byName } = target;
+  const env = hash(byName ? [target, ...byName].map((each) => each.challenge.env) : challenge.env).slice(0, 3);
+  const groups = byName?.map((group) => ({ ...group, challenge: { ...group.challenge, env } }));
+  return hash({ ...target, challenge: { ...challenge, env }, byName: groups }).slice(0, 16);
 }
 
 interface Parser {

@@ -4,6 +4,7 @@ import { AcmakeError, asError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { nearest } from "../base/text.ts";
 import { DAY } from "../base/time.ts";
+import { BY_NAME } from "./by-name.ts";
 import { type Changes, withChanges } from "./edit.ts";
 import { targetSchema } from "./schema.ts";
 import { LIST_KEYS, SETTABLE_KEYS } from "./validate.ts";
@@ -15,6 +16,7 @@ const LIST_EXAMPLES: Record<string, string> = {
   install: "{path: /etc/postfix/tls.pem, contents: [privkey, fullchain]}",
   verify: "{address: mail.example.com:2525, starttls: smtp}",
   "request.fallback": "{provider: zerossl, profile: NAME}",
+  [BY_NAME]: '{"*.example.org": {dns: {provider: listen}}}',
 };
 
 const exampleOf = (list: string): string => `as in: --set '${list}=${LIST_EXAMPLES[list]}'`;
@@ -39,7 +41,7 @@ export function asSetError({ message, hint = "" }: Message): AcmakeError {
 export function parseAssignments(words: string[]): Changes {
   const changes: Changes = {};
   for (const word of words) {
-    const [, written, text = ""] = /^\s*([\w.-]{1,100})\s*=(.*)$/s.exec(word) ?? [];
+    const [, written, text = ""] = /^\s*([\w.*-]{1,100})\s*=(.*)$/s.exec(word) ?? [];
     if (!written)
       throw setError("takes KEY=VALUE", "as in: --set request.key.reuse=true; an empty value removes the key");
     const key = written === "provider" ? "request.provider" : written;

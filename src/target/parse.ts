@@ -8,8 +8,9 @@ import type { Message } from "../base/events.ts";
 import { readBytes } from "../base/read.ts";
 import { abridge } from "../base/text.ts";
 import { isIp, toName, withoutCovered } from "../pki/names.ts";
+import { groupByName, inheritByName } from "./by-name.ts";
 import { type DefaultsFiles, requireUtf8 } from "./files.ts";
-import { inherit, merge, valueAt, without } from "./inherit.ts";
+import { merge, valueAt, without } from "./inherit.ts";
 import { DEFAULT_PROVIDER } from "./providers.ts";
 import type { TargetFile } from "./schema.ts";
 import { type ChallengeSettings, clampRsaSize, type Issuer, linkName, type Settings, type Target } from "./target.ts";
@@ -31,7 +32,7 @@ export async function parseDefaults(
   files: DefaultsFiles,
 ): Promise<{ defaults: Defaults; settings: Settings; warnings: Message[] }> {
   const source = readYaml("conf/target", files.target ?? "");
-  const own = validate(source, source.values);
+  const own = validate(source, inheritByName({}, source.values));
   const misplaced = NEVER_INHERITED.filter((key) => String(valueAt(source.values, key) ?? "")).map((key) => ({
     subject: source.locate(key.split(".")),
     message: `${key} cannot be a default, and is ignored`,
@@ -39,7 +40,7 @@ export async function parseDefaults(
   }));
   const current = NEVER_INHERITED.reduce(without, withCurrentProvider(source.values));
   const values = merge(legacyDefaults(files, own.keys), current);
-  const settings = toSettings(validate(source, values).keys);
+  const settings = toSettings(validate(source, inheritByName({}, values)).keys);
   return { defaults: { values }, settings, warnings: [...own.warnings, ...misplaced, ...checkRsaSize(source)] };
 }
 
@@ -50,7 +51,7 @@ export async function parseTarget(
   defaults: Defaults,
 ): Promise<{ target: Target; warnings: Message[] }> {
   const source = readYaml(file, text);
-  const { keys, warnings } = validate(source, inherit(defaults.values, withCurrentProvider(source.values)));
+  const { keys, warnings } = validate(source, inheritByName(defaults.values, withCurrentProvider(source.values)));
   const listed = unique(keys.satisfy?.names?.length ? keys.satisfy.names : (keys.names ?? []));
   const requested = unique(keys.request?.names ?? []);
   warnings.push(...checkRsaSize(source));
@@ -67,7 +68,13 @@ export async function parseTarget(
     warnings.push(...checkRequested(source, names, requested));
   }
   checkLinkNames(target, source);
-  return { target, warnings };
+  const entries = Object.entries(keys.request?.challenge?.["by-name"] ?? {});
+  const byName = groupByName(
+    target,
+    entries.map(([key, entry]) => [key, toChallenge(entry)]),
+    source,
+  );
+  return { target: { ...target, byName: byName.groups }, warnings: [...warnings, ...byName.warnings] };
 }
 
 /** The names that a file which does not validate may be about: its own name, and each name written in it. */

@@ -61,8 +61,16 @@ export const email = v.pipe(
 );
 
 export const challengeTypes = v.pipe(
-  words(oneOf(CHALLENGE_TYPES, { http: "http-01", dns: "dns-01", "tls-alpn": "tls-alpn-01" })),
-  v.nonEmpty("must name at least one type\nremove the key to allow them all"),
+  words(
+    oneOf(CHALLENGE_TYPES, {
+      http: "http-01",
+      dns: "dns-01",
+      "tls-alpn": "tls-alpn-01",
+      "dns-account": "dns-account-01",
+      "dns-persist": "dns-persist-01",
+    }),
+  ),
+  v.nonEmpty("must name at least one type\nremove the key to allow the usual ones"),
 );
 
 const NOT_DAYS = "must be a number of days, such as 20";
@@ -166,8 +174,11 @@ const dns = normalized((input) => {
 /** A path may have spaces, so one string is split only where another path begins. */
 const paths = normalized((input) => (typeof input === "string" ? input.split(/[\s,]+(?=\/)/) : input), many(path));
 
-const challenge = section({
-  types: setting(challengeTypes, "The challenge types that may be used, best first."),
+const challengeKeys = {
+  types: setting(
+    challengeTypes,
+    "The challenge types that may be used, best first. The newer DNS types must be listed.",
+  ),
   "webroot-paths": setting(paths, "Directories that a web server serves as /.well-known/acme-challenge."),
   "http-ports": setting(words(port), "Further ports or addresses at which to answer http-01."),
   "http-self-test": setting(flag, "Fetch each http-01 challenge before asking the CA to. On by default."),
@@ -175,7 +186,33 @@ const challenge = section({
   env: setting(env, "Environment variables for hooks. They add to those of conf/target."),
   hooks: setting(words(text), "Only these hooks get challenge events."),
   "parallel-hooks": setting(flag, "Let several challenge hooks run at once."),
-  dns: setting(dns, "How dns-01 records are published and checked."),
+  dns: setting(dns, "How DNS records are published and checked."),
+};
+
+const byName = normalized(
+  notList,
+  v.pipe(
+    v.record(
+      v.pipe(
+        v.string(),
+        v.check(
+          (key) => toName(key) !== undefined,
+          "must be one hostname, wildcard or IP address\ngive each its own entry",
+        ),
+      ),
+      section(challengeKeys),
+      'must hold an entry for each name\nwrite them as "*.example.org": {dns: {provider: …}}',
+    ),
+    v.check(
+      (entries) => new Set(Object.keys(entries).map(toName)).size === Object.keys(entries).length,
+      "has one name twice, in different spellings\njoin the two entries",
+    ),
+  ),
+);
+
+const challenge = section({
+  ...challengeKeys,
+  "by-name": setting(byName, "Other challenge settings for some names. A wildcard also stands for all names below it."),
 });
 
 const install = section({

@@ -1,11 +1,16 @@
 // A target after inheritance, validation and defaults. It is plain data, so that it can be cached as JSON.
-import { compareText } from "../base/collections.ts";
+import { compareText, unique } from "../base/collections.ts";
 import { clamp } from "../base/time.ts";
 import type { Curve, KeyType } from "../pki/keys.ts";
 import type { DnsSettings } from "./dns-schema.ts";
 
-export const CHALLENGE_TYPES = ["http-01", "tls-alpn-01", "dns-01"] as const;
+export const CHALLENGE_TYPES = ["http-01", "tls-alpn-01", "dns-01", "dns-account-01", "dns-persist-01"] as const;
 export type ChallengeType = (typeof CHALLENGE_TYPES)[number];
+
+export const isDnsType = (type: ChallengeType): boolean => type.startsWith("dns-");
+
+/** Whether each validation takes a new TXT record, which a DNS provider or a hook must publish. */
+export const needsDnsProvider = (type: ChallengeType): boolean => type === "dns-01" || type === "dns-account-01";
 
 /** Where a CA asks for an http-01 token (RFC 8555 section 8.3). */
 export const CHALLENGE_PATH = "/.well-known/acme-challenge/";
@@ -22,6 +27,13 @@ export interface Target extends Settings {
   requestNames: string[];
   /** `requestNames` before the names that a wildcard covers were left out. Undefined if there were none. */
   listedNames?: string[];
+  /** Those of `requestNames` that have other settings than `challenge`. Undefined if none has. */
+  byName?: NameGroup[];
+}
+
+export interface NameGroup {
+  names: string[];
+  challenge: ChallengeSettings;
 }
 
 /** All that conf/target can give defaults for. */
@@ -118,6 +130,19 @@ export function byPrecedence(a: Target, b: Target): number {
 /** Whether an order with this profile, or with none, is one that these settings could place. */
 export function mayOrderWith({ profile, preferredProfile }: Issuer, ordered: string | undefined): boolean {
   return ordered === profile || (ordered !== undefined && ordered === preferredProfile);
+}
+
+/** The challenge settings of one of the names that are ordered, with any "*.". */
+export function challengeFor(
+  { challenge, byName }: Pick<Target, "challenge" | "byName">,
+  name: string,
+): ChallengeSettings {
+  return byName?.find(({ names }) => names.includes(name))?.challenge ?? challenge;
+}
+
+/** The settings by which any of a target's names is proved. */
+export function challengesOf(target: Target): ChallengeSettings[] {
+  return target.byName ? unique(target.requestNames.map((name) => challengeFor(target, name))) : [target.challenge];
 }
 
 /** Whether acmake publishes DNS records itself, rather than leave that to hooks. */

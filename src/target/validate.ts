@@ -2,6 +2,7 @@ import * as v from "valibot";
 import { AcmakeError } from "../base/error.ts";
 import type { Message } from "../base/events.ts";
 import { nearest } from "../base/text.ts";
+import { BY_NAME } from "./by-name.ts";
 import { type TargetFile, targetSchema } from "./schema.ts";
 import { KEYS_EXPECTED, mustBeOneOf, type Value } from "./values.ts";
 import { isMapping, type KeyPath, type Mapping, type Yaml, type YamlFile } from "./yaml.ts";
@@ -36,6 +37,9 @@ export function validateFlag<T>(flag: string, schema: Value<T>, input: string | 
 
 const dotted = (path: KeyPath): string => path.filter((step) => typeof step === "string").join(".");
 
+/** An entry of by-name has the keys of request.challenge. */
+const keyOf = (path: KeyPath): string => dotted(path[2] === "by-name" && path.length > 3 ? path.toSpliced(2, 2) : path);
+
 /** A cause and perhaps a hint, a line each. Valibot's own messages quote the value, which could be a secret. */
 function explain({ type, input, expected, message, path }: v.BaseIssue<unknown>): string {
   if (input === undefined) return "needs a value\nadd it";
@@ -51,13 +55,13 @@ function unknownKeys(written: Yaml, kept: unknown, path: KeyPath): KeyPath[] {
   if (!isMapping(written) || !isMapping(kept)) return [];
   return Object.entries(written).flatMap(([key, value]) => {
     if (Object.hasOwn(kept, key)) return unknownKeys(value, kept[key], [...path, key]);
-    return value === undefined && KNOWN_KEYS.includes(dotted([...path, key])) ? [] : [[...path, key]];
+    return value === undefined && KNOWN_KEYS.includes(keyOf([...path, key])) ? [] : [[...path, key]];
   });
 }
 
 function warnOfUnknown(source: YamlFile, path: KeyPath): Message {
   const subject = source.locate(path);
-  if (KNOWN_KEYS.includes(dotted(path))) {
+  if (KNOWN_KEYS.includes(keyOf(path)) && path.at(-1) !== "by-name") {
     const [outer, inner] = String(path.at(-1)).split(".");
     if (!inner) return { subject, message: `${dotted(path)} has no effect with this provider`, hint: "remove it" };
     const hint = `write "${outer}:", and "${inner}:" indented on the next line`;
@@ -66,7 +70,7 @@ function warnOfUnknown(source: YamlFile, path: KeyPath): Message {
   // What follows the first word may be a value whose colon lacks its space.
   const key = /^[\w .-]{0,40}/.exec(String(path.at(-1)))?.[0] ?? "";
   const parent = dotted(path.slice(0, -1));
-  const guess = suggest(parent, key);
+  const guess = suggest(keyOf(path.slice(0, -1)), key);
   const advice = guess === key ? "it belongs at the top, with no indent" : `did you mean ${guess}?`;
   return {
     subject,
@@ -102,8 +106,8 @@ function keysOf({ type, pipe, wrapped, item, options, entries = {} }: Shape): st
 /** Every key, in dotted form. */
 export const KNOWN_KEYS: readonly string[] = keysOf({ type: "object", entries: targetSchema.entries });
 
-/** The keys whose value is a list of mappings. A dotted key cannot say which item it means. */
-export const LIST_KEYS: readonly string[] = ["install", "verify", "request.fallback"];
+/** The keys whose value is a list of mappings, or has names for keys. A dotted key cannot say which item it means. */
+export const LIST_KEYS: readonly string[] = ["install", "verify", "request.fallback", BY_NAME];
 
 /** The keys to offer for `want --set`: all but the names, the old spellings and those within the items of a list. */
 export const SETTABLE_KEYS: readonly string[] = KNOWN_KEYS.filter(

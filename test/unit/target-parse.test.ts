@@ -11,7 +11,7 @@ import { createCsr } from "../../src/pki/x509.ts";
 import { isTargetFile } from "../../src/target/files.ts";
 import { namesIn, parseDefaults, parseTarget } from "../../src/target/parse.ts";
 import { DEFAULT_PROVIDER, isStaging, resolveProvider } from "../../src/target/providers.ts";
-import { linkName } from "../../src/target/target.ts";
+import { challengeFor, linkName } from "../../src/target/target.ts";
 import { KNOWN_KEYS } from "../../src/target/validate.ts";
 
 const yaml = (contents) => (typeof contents === "string" ? contents : stringify(contents));
@@ -389,4 +389,67 @@ test("no text makes the parser throw anything but a clear error", async () => {
     },
   );
   await fc.assert(clear, { seed: 1, numRuns: 1500 });
+});
+
+describe("by-name", () => {
+  const names = ["a.test", "*.a.test", "x.y.a.test", "x.z.a.test", "b.test", "192.0.2.1"];
+  const file = (challenge) => ({ satisfy: { names }, request: { challenge } });
+  const via = (service) => ({ dns: { provider: "lexicon", service } });
+  const services = (target) => names.map((name) => challengeFor(target, name).dns.service ?? "-").join(" ");
+
+  test.each([
+    ["a wildcard stands for all below it", { "by-name": { "*.A.test.": via("w") } }, "- w w w - -"],
+    [
+      "the nearest wins",
+      { "by-name": { "*.z.a.test": via("z"), "*.test": via("t"), "b.test": via("b") } },
+      "t t t z b -",
+    ],
+    ["a name stands for itself alone", { "by-name": { "a.test": via("a") } }, "a - - - - -"],
+    [
+      "a name that DNS proves shares its wildcard's record",
+      { ...via("o"), "by-name": { "*.a.test": via("w") } },
+      "w w w w o o",
+    ],
+    [
+      "an entry changes only its own keys",
+      { ...via("o"), "by-name": { "b.test": { dns: { service: "b" } } } },
+      "o o o o b o",
+    ],
+    [
+      "an empty entry gives the target's own",
+      { "by-name": { "*.a.test": via("w"), "x.y.a.test": null } },
+      "- w - w - -",
+    ],
+  ])("%s", async (_, challenge, expected) => {
+    const target = await parse(file(challenge));
+    expect([services(target), target.warnings]).toEqual([expected, []]);
+  });
+
+  test("conf/target's entries give way to a target's own settings, and are no concern of other targets", async () => {
+    const conf = { request: { challenge: { "by-name": { "b.test": via("conf"), "c.test": via("conf") } } } };
+    expect(services(await parse(file({}), conf))).toBe("- - - - conf -");
+    expect(services(await parse(file(via("own")), conf))).toBe("own own own own own own");
+    expect(services(await parse(file({ "by-name": { "a.test": via("a") } }), conf))).toBe("a - - - - -");
+    expect(await parse("", conf)).toMatchObject({ byName: undefined, warnings: [] });
+  });
+
+  test("one provider's credentials do not reach another", async () => {
+    const dns = { provider: "httpreq", url: "https://a.test", "password-file": "/a", delay: "1s" };
+    const other = { dns: { provider: "cloudflare", "token-file": "/b" } };
+    const target = await parse(file({ dns, "by-name": { "b.test": other } }));
+    expect(challengeFor(target, "b.test").dns).toEqual({ ...other.dns, delay: 1000 });
+  });
+
+  test("mistakes are named with their line", async () => {
+    const text = (entry) => `request:\n  challenge:\n    by-name:\n      ${entry}\n`;
+    const warning = async (entry) => Object.values((await parse(text(entry))).warnings[0]).join(" | ");
+    expect(await warning("a.tset: {types: dns}")).toMatch(/^desired\/a.test:4 .* none of the names .* "a.test"\?$/);
+    expect(await warning("a.test: {tpyes: dns}")).toMatch(/:4 .* unknown key "tpyes" .* did you mean types\?$/);
+    expect(await warning("a.test: {by-name: {}}")).toMatch(/:4 .* unknown key "by-name"/);
+    expect(await refusal(text("a.test b.test: {}"))).toMatch(/:4: .* must be one hostname/);
+    expect(await refusal(text("a.test: {dns: {provider: cloudflare}}"))).toMatch(/:4: .*a.test.dns.token-file: needs/);
+    expect(await refusal(text("a.test: dns-01"))).toMatch(/:4: .* must hold keys/);
+    expect(await refusal(text("- a.test"))).toMatch(/:3: .* must hold an entry for each name/);
+    expect(await refusal(text("{a.test: {}, A.TEST: {}}"))).toMatch(/has one name twice/);
+  });
 });

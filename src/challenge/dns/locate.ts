@@ -3,6 +3,8 @@
 import { randomBytes } from "node:crypto";
 import { remember, unique } from "../../base/collections.ts";
 import { AcmakeError, asError } from "../../base/error.ts";
+import { hashId } from "../../pki/id.ts";
+import type { Challenge } from "../solver.ts";
 import { cnameOf, type DnsClient, firstOf, recordsOf, suffixes } from "./query.ts";
 import { describeServer, foldCase, type Reply, type Server } from "./wire.ts";
 
@@ -15,7 +17,7 @@ interface Zone {
 }
 
 export interface RecordName {
-  /** _acme-challenge.HOSTNAME, or where its CNAMEs lead. It has no final dot. */
+  /** The challenge's name, or where its CNAMEs lead. It has no final dot. */
   name: string;
   /** Undefined if the DNS names no servers for it. */
   zone: Zone | undefined;
@@ -23,8 +25,8 @@ export interface RecordName {
   unchecked?: AcmakeError;
 }
 
-/** Gives the name of a hostname's TXT record. It throws only if there is no name that could hold it. */
-type Locator = (hostname: string) => Promise<RecordName>;
+/** Gives the name of a challenge's TXT record. It throws only if there is no name that could hold it. */
+type Locator = (challenge: Challenge) => Promise<RecordName>;
 
 /** Resolvers give up at about this length. */
 const LONGEST_CHAIN = 12;
@@ -33,9 +35,23 @@ const LONGEST_CHAIN = 12;
 const PLAIN_NAME = /^\w[\w-]*(\.\w[\w-]*)*$/;
 const LONGEST_NAME = 253;
 
-export const challengeName = (hostname: string): string => `_acme-challenge.${hostname}`;
+/** Where the CA looks for a challenge's record. */
+export function challengeName({ type, name, accountUrl }: Challenge): string {
+  if (type === "dns-persist-01") return `_validation-persist.${name}`;
+  return type === "dns-account-01" ? `_${accountLabel(accountUrl)}._acme-challenge.${name}` : `_acme-challenge.${name}`;
+}
+
+/**
+ * The first ten bytes of the URL's SHA-256, in base32 (draft-ietf-acme-dns-account-label). For a test without an account,
+ * it is one that nobody would take for the real label.
+ */
+function accountLabel(url: string | undefined): string {
+  return url ? hashId(url).slice(0, 16) : "no-account-yet";
+}
 
 const parentOf = (name: string): string => suffixes(name)[1] ?? name;
+/** The nearest parent that is no challenge's name, such as _acme-challenge above an account's label. */
+const hostAbove = (name: string): string => suffixes(parentOf(name)).find((each) => !each.startsWith("_")) ?? name;
 const isWithin = (name: string, zone: string): boolean => suffixes(name).includes(zone);
 const noReply = (): undefined => undefined;
 
@@ -45,8 +61,8 @@ export function createLocator(dns: DnsClient, followCname: boolean): Locator {
 
   async function locate(chain: string[], name: string, above: Zone | undefined): Promise<RecordName> {
     if (chain.includes(name) || chain.length > LONGEST_CHAIN) throw endless([...chain, name]);
-    if (name.length > LONGEST_NAME) throw tooLong();
-    const start = above && isWithin(name, above.name) ? above : await zoneAround(parentOf(name));
+    if (name.length > LONGEST_NAME) throw tooLong(name);
+    const start = above && isWithin(name, above.name) ? above : await zoneAround(hostAbove(name));
     const { zone, reply } = await descend(name, start);
     // A CNAME cannot stand beside the SOA at the top of a zone.
     if (!followCname || zone?.name === name) return { name, zone };
@@ -107,7 +123,10 @@ export function createLocator(dns: DnsClient, followCname: boolean): Locator {
   }
 
   const located = new Map<string, Promise<RecordName>>();
-  return (hostname) => remember(located, hostname, () => locate([], challengeName(hostname), undefined));
+  return (challenge) => {
+    const name = challengeName(challenge);
+    return remember(located, name, () => locate([], name, undefined));
+  };
 }
 
 /**
@@ -138,8 +157,8 @@ export function notAuthoritative(server: Server, name: string): AcmakeError {
   return new AcmakeError("refused", `${describeServer(server)} is not authoritative for ${name}`);
 }
 
-function tooLong(): AcmakeError {
-  const message = `with _acme-challenge in front, the name is longer than the ${LONGEST_NAME} characters that DNS allows`;
+function tooLong(name: string): AcmakeError {
+  const message = `with ${name.replace(/\.[^_].*/, "")} in front, the name is longer than the ${LONGEST_NAME} characters that DNS allows`;
   return new AcmakeError("challenge", message, { hint: "prove it by http-01 or tls-alpn-01, or use a shorter name" });
 }
 

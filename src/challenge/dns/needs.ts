@@ -3,7 +3,7 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { readText, unlessUnreadable } from "../../base/read.ts";
 import { HOMES, isWithin } from "../../base/unit.ts";
-import type { ChallengeSettings } from "../../target/target.ts";
+import { type ChallengeSettings, needsDnsProvider } from "../../target/target.ts";
 import { isPath, parseEnvFile } from "./acme-sh/env-file.ts";
 import { filesRun, findInstallation } from "./acme-sh/find.ts";
 import type { SettingsOf } from "./provider.ts";
@@ -15,7 +15,7 @@ interface DnsNeeds {
 }
 
 export function dnsNeeds({ types, dns }: ChallengeSettings): DnsNeeds {
-  if (types && !types.includes("dns-01")) return { files: [], programs: [] };
+  if (types && !types.some(needsDnsProvider)) return { files: [], programs: [] };
   if (dns.provider === "acme.sh") return acmeShNeeds(dns);
   if (dns.provider === "lexicon") {
     const directory = dns["config-dir"];

@@ -1,4 +1,4 @@
-// The self-test for dns-01: one wait for all of an order's records, then a verdict on each.
+// The self-test of published records: one wait for all of an order's records, then a verdict on each.
 import { groupBy, unique } from "../../base/collections.ts";
 import { settleAll } from "../../base/concurrency.ts";
 import { AcmakeError, asError, errno } from "../../base/error.ts";
@@ -7,7 +7,7 @@ import { pollPause } from "../../base/retry.ts";
 import { abridge } from "../../base/text.ts";
 import { formatDuration, MINUTE, SECOND, sleep } from "../../base/time.ts";
 import type { Challenge, Route, Verdict } from "../solver.ts";
-import { notAuthoritative } from "./locate.ts";
+import { notAuthoritative, type RecordName } from "./locate.ts";
 import type { Provider, TxtRecord } from "./provider.ts";
 import { cnameOf, createDnsClient, type DnsClient, recordsOf, txtValues } from "./query.ts";
 import { describeServer, type Reply, type Server } from "./wire.ts";
@@ -15,7 +15,7 @@ import { describeServer, type Reply, type Server } from "./wire.ts";
 const DEFAULT_TIMEOUT = 5 * MINUTE;
 
 const SETTINGS = "request.challenge.dns";
-const SPLIT_DNS = `if this host sees another DNS than the CA does, set ${SETTINGS}.resolvers, or propagation: none`;
+export const SPLIT_DNS = `if this host sees another DNS than the CA does, set ${SETTINGS}.resolvers, or propagation: none`;
 
 export interface TestResults {
   verdicts: Map<Challenge, Verdict>;
@@ -58,10 +58,7 @@ export async function selfTest(
 
     const values = group.map(({ value }) => value);
     const zone = propagation === "authoritative" ? group[0]?.zone : undefined;
-    const direct = zone && (await watchRecord(watch, { servers: zone.servers, recurse: false }, name, values));
-    const seen = direct?.answers.size
-      ? direct
-      : await watchRecord(watch, { servers: await watch.dns.resolvers(), recurse: true }, name, values);
+    const { direct, seen } = await watchName(watch, { name, zone }, values);
     const broken = seen === direct ? brokenServers(seen) : [];
     warnOfBroken(broken, report);
     const accountedFor = [...(direct?.answers.keys() ?? []), ...broken.map(([server]) => server)];
@@ -117,11 +114,15 @@ function unreachable({ name, challenge, value }: TxtRecord, seen: ServerAnswers)
 
 /** They have no address that this host can find or reach, but the CA may ask them. */
 function notAsked({ challenge }: TxtRecord, hosts: string[], { failures }: ServerAnswers): AcmakeError {
-  return new AcmakeError("challenge", `dns-01 self-test passed, but could not ask ${abridge(hosts.toSorted())}`, {
-    subject: challenge.name,
-    details: [...failures].flatMap(([{ name = "" }, { message }]) => (hosts.includes(name) ? message : [])),
-    hint: `see that each name server has an address whose port 53 this host can reach, or set ${SETTINGS}.propagation to resolvers`,
-  });
+  return new AcmakeError(
+    "challenge",
+    `${challenge.type} self-test passed, but could not ask ${abridge(hosts.toSorted())}`,
+    {
+      subject: challenge.name,
+      details: [...failures].flatMap(([{ name = "" }, { message }]) => (hosts.includes(name) ? message : [])),
+      hint: `see that each name server has an address whose port 53 this host can reach, or set ${SETTINGS}.propagation to resolvers`,
+    },
+  );
 }
 
 function warnOfBroken(broken: [Server, AcmakeError][], report: Runtime["report"]): void {
@@ -146,7 +147,7 @@ interface Watch extends Pick<Runtime, "now" | "signal"> {
   onWait(laggards: Server[]): void;
 }
 
-interface ServerAnswers {
+export interface ServerAnswers {
   /** The values that each server gave when it last answered. */
   answers: Map<Server, string[]>;
   /** The servers that never did. */
@@ -154,6 +155,30 @@ interface ServerAnswers {
   overwritten: Set<string>;
   /** The longest that any of them gave, in milliseconds. */
   ttl?: number;
+}
+
+/** What the servers have at a name now. It waits for nothing. */
+export async function valuesAt(
+  context: Pick<Watch, "dns" | "now" | "signal">,
+  { name, zone }: RecordName,
+  propagation: "authoritative" | "resolvers",
+): Promise<ServerAnswers> {
+  const watch: Watch = { ...context, firstBy: 0, allBy: 0, mayOverwrite: false, onWait() {} };
+  return (await watchName(watch, { name, zone: propagation === "authoritative" ? zone : undefined }, [])).seen;
+}
+
+/** `seen` is `direct`, the answers of the zone's own servers, unless none answers. Then it is those of the resolvers. */
+async function watchName(
+  watch: Watch,
+  { name, zone }: RecordName,
+  values: string[],
+): Promise<{ direct: ServerAnswers | undefined; seen: ServerAnswers }> {
+  const direct = zone && (await watchRecord(watch, { servers: zone.servers, recurse: false }, name, values));
+  if (direct?.answers.size) return { direct, seen: direct };
+  return {
+    direct,
+    seen: await watchRecord(watch, { servers: await watch.dns.resolvers(), recurse: true }, name, values),
+  };
 }
 
 /**

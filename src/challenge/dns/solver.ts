@@ -1,4 +1,4 @@
-// dns-01 (RFC 8555 section 8.4): a round's records, from finding their names to removing them.
+// dns-01 (RFC 8555 section 8.4) and dns-account-01: a round's records, from finding their names to removing them.
 import { createHash } from "node:crypto";
 import { setMaxListeners } from "node:events";
 import { keyedLock } from "../../base/concurrency.ts";
@@ -68,7 +68,7 @@ function dnsAnswers(context: ProviderContext, scheduler: Scheduler): Answers {
     const locate = createLocator(dns, settings["follow-cname"] ?? true);
     const located = await Promise.all(
       challenges.map((challenge) =>
-        locate(challenge.name).then(
+        locate(challenge).then(
           (recordName): TxtRecord => ({ ...recordName, challenge, value: txtValue(challenge) }),
           (error) => void failures.set(challenge, asError(error, challenge.name)),
         ),
@@ -133,7 +133,9 @@ function dnsAnswers(context: ProviderContext, scheduler: Scheduler): Answers {
       warnOfUnchecked((asked ?? []).filter(isUnseen), report);
       const works = ({ challenge }: TxtRecord): boolean => ["passed", "unproven"].includes(verdictOf(challenge).status);
       const later = new Set(reservation?.crowdedOut(works).map(({ challenge }) => challenge));
-      return challenges.map((challenge) => (later.has(challenge) ? { status: "deferred" } : verdictOf(challenge)));
+      return challenges.map((challenge) =>
+        later.has(challenge) ? { status: "deferred" } : explainLabel(challenge, verdictOf(challenge)),
+      );
     },
 
     async waitUntilVisible(chosen, signal) {
@@ -159,6 +161,13 @@ function dnsAnswers(context: ProviderContext, scheduler: Scheduler): Answers {
       }
     },
   };
+}
+
+/** No alias, delegation or grant can have been made for the label of an account that is still to be registered. */
+function explainLabel({ type, accountUrl }: Challenge, verdict: Verdict): Verdict {
+  if (type !== "dns-account-01" || accountUrl || !("error" in verdict)) return verdict;
+  const note = "the record's first label is made up, as there is no account yet; acmake want names the real one";
+  return { ...verdict, error: verdict.error.with({ details: [...verdict.error.details, note] }) };
 }
 
 function warnOfUnchecked(records: TxtRecord[], report: Report): void {

@@ -49,7 +49,8 @@ async function parseEmail(text: string): Promise<string> {
 }
 
 async function show(selection: Selection, { stateDir, stdout, runtime }: Context): Promise<void> {
-  const { inspectAccount, selectAccounts } = await import("../../manage/account.ts");
+  const { inspectAccount } = await import("../../ca/inspect.ts");
+  const { selectAccounts } = await import("../../manage/account.ts");
   const snapshot = await readSnapshot(stateDir);
   for (const [index, account] of selectAccounts(stateDir, selection).entries()) {
     try {

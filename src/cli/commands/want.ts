@@ -27,7 +27,12 @@ const FLAGS = {
   "agree-terms": { type: "boolean", help: "Accept the terms of service of the target's CA" },
   "key-type": { type: "string", value: "TYPE", choices: ["rsa", "ecdsa"], help: "The type of key it must have" },
   profile: { type: "string", value: "PROFILE", help: "A certificate profile that the CA offers" },
-  challenge: { type: "string", value: "CHALLENGE", multiple: true, help: "Use only http-01, tls-alpn-01 or dns-01" },
+  challenge: {
+    type: "string",
+    value: "CHALLENGE",
+    multiple: true,
+    help: "Use only this type, such as http-01 or dns-01",
+  },
   webroot: {
     type: "string",
     value: "DIR",

@@ -99,7 +99,8 @@ function describeWindow({ renewalInfo }: WholeCertificate): (string | undefined)
 
 function describeValidation({ origin }: WholeCertificate): string {
   if (!origin) return "not on record, as when another client obtained it";
-  const how = origin.challenge ? `by ${origin.challenge}` : "by no challenge that is on record";
+  const types = [origin.challenge, ...(origin.otherChallenges ?? [])].sort();
+  const how = origin.challenge ? `by ${types.join(" and ")}` : "by no challenge that is on record";
   return `${how}; obtained ${formatTime(origin.obtainedAt)}`;
 }
 

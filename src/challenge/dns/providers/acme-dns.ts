@@ -7,6 +7,7 @@ import { AcmakeError, asError } from "../../../base/error.ts";
 import { readText } from "../../../base/read.ts";
 import { replaceFile } from "../../../base/write.ts";
 import { toName, withoutWildcard } from "../../../pki/names.ts";
+import type { Challenge } from "../../solver.ts";
 import { type Api, createApi, parseJson } from "../api.ts";
 import { challengeName } from "../locate.ts";
 import type { Provider, ProviderContext, SettingsOf, Shared, TxtRecord } from "../provider.ts";
@@ -48,7 +49,7 @@ export function acmeDns(settings: SettingsOf<"acme-dns">, context: ProviderConte
     await writeAccounts(path, { ...accounts, [challenge.name]: { ...account, server_url: url } }).catch((error) => {
       throw asError(error, path);
     });
-    throw needsCname(challenge.name, account.fulldomain, `registered at acme-dns, and stored the account in ${path}`);
+    throw needsCname(challenge, account.fulldomain, `registered at acme-dns, and stored the account in ${path}`);
   }
 
   return {
@@ -58,9 +59,9 @@ export function acmeDns(settings: SettingsOf<"acme-dns">, context: ProviderConte
       const { subdomain, fulldomain } = account;
       const checked = settings.propagation !== "none" && settings["follow-cname"] !== false;
       if (checked && fulldomain && toName(fulldomain) !== record.name) {
-        const alias = challengeName(record.challenge.name);
+        const alias = challengeName(record.challenge);
         const fault = record.name === alias ? `no CNAME was found at ${alias}` : `${alias} leads to ${record.name}`;
-        throw needsCname(record.challenge.name, fulldomain, `the account is in ${path}, but ${fault}`);
+        throw needsCname(record.challenge, fulldomain, `the account is in ${path}, but ${fault}`);
       }
       const body = { subdomain, txt: record.value };
       await apiFor(account)({ method: "POST", path: "/update", body, expect: updated }, signal);
@@ -71,8 +72,8 @@ export function acmeDns(settings: SettingsOf<"acme-dns">, context: ProviderConte
 }
 
 /** The record is in the message, which is all that is shown of an order's further names. */
-function needsCname(domain: string, fulldomain: string, why: string): AcmakeError {
-  const record = `${challengeName(domain)}. CNAME ${fulldomain.replace(/\.?$/, ".")}`;
+function needsCname(challenge: Challenge, fulldomain: string, why: string): AcmakeError {
+  const record = `${challengeName(challenge)}. CNAME ${fulldomain.replace(/\.?$/, ".")}`;
   const hint = "create that DNS record once, then run again";
   return new AcmakeError("challenge", `acme-dns needs the record ${record}`, { details: [why], hint });
 }

@@ -4,6 +4,7 @@ import { AcmakeError } from "../../../base/error.ts";
 import { programOf } from "../needs.ts";
 import { type ProgramResult, runProgram } from "../program.ts";
 import type { Provider, ProviderContext, SettingsOf, TxtRecord } from "../provider.ts";
+import { labelHint, recordVariables } from "../variables.ts";
 
 type Step = "add" | "remove";
 
@@ -11,6 +12,7 @@ export function exec(settings: SettingsOf<"exec">, context: ProviderContext): Pr
   const { style = "lego", command } = settings;
   const { route, challenges, report } = context;
   const cleanup = settings["cleanup-command"] ?? (style === "certbot" ? undefined : command);
+  const raw = (route.challenge.env.EXEC_MODE ?? process.env.EXEC_MODE) === "RAW";
   const runs = new Map<TxtRecord, ProgramResult>();
   const calls: TxtRecord[] = [];
 
@@ -18,7 +20,6 @@ export function exec(settings: SettingsOf<"exec">, context: ProviderContext): Pr
     const { name: domain, token, keyAuthorization } = challenge;
     if (style === "dehydrated") return [step === "add" ? "deploy_challenge" : "clean_challenge", domain, token, value];
     const verb = step === "add" ? "present" : "cleanup";
-    const raw = (route.challenge.env.EXEC_MODE ?? process.env.EXEC_MODE) === "RAW";
     return raw ? [verb, "--", domain, token, keyAuthorization] : [verb, `${name}.`, value];
   }
 
@@ -38,10 +39,11 @@ export function exec(settings: SettingsOf<"exec">, context: ProviderContext): Pr
   }
 
   async function call(step: Step, program: string, record: TxtRecord, signal: AbortSignal): Promise<void> {
+    const variables = recordVariables(record);
     // certbot gives its hooks to the shell, and all that varies in the environment.
     const run = await (style === "certbot"
-      ? runProgram(context, ["/bin/sh", "-c", program], signal, certbotEnv(step, record))
-      : runProgram(context, [program, ...argumentsFor(step, record)], signal));
+      ? runProgram(context, ["/bin/sh", "-c", program], signal, { ...variables, ...certbotEnv(step, record) })
+      : runProgram(context, [program, ...argumentsFor(step, record)], signal, variables));
     if (step === "add") runs.set(record, run);
     const message = `${nameOf(step)} ${run.ending}`;
     if (run.status === 0 || (style === "certbot" && step === "add" && mayHaveWorked(run))) {
@@ -68,7 +70,8 @@ export function exec(settings: SettingsOf<"exec">, context: ProviderContext): Pr
     remove: async (record, signal) => (cleanup ? call("remove", cleanup, record, signal) : undefined),
     explainMissing(record) {
       const { ending, output = [] } = runs.get(record) ?? {};
-      const hint = `check that it is written for ${style}; if the DNS is only slow, raise request.challenge.dns.propagation-timeout`;
+      const fault = ((style !== "lego" || raw) && labelHint(record)) || `check that it is written for ${style}`;
+      const hint = `${fault}; if the DNS is only slow, raise request.challenge.dns.propagation-timeout`;
       return { details: [`${nameOf("add")} ${ending}`, ...output], hint: orElse(programHint(output), hint) };
     },
   };

@@ -6,6 +6,7 @@ import { suggestProvider } from "../../choice.ts";
 import { throwAll } from "../../explain.ts";
 import { type HookAnswers, type HookChallenge, startHooks, stopHooks } from "../../hooks.ts";
 import type { Provider, ProviderContext, TxtRecord } from "../provider.ts";
+import { labelHint, recordVariables } from "../variables.ts";
 
 export function hooks({ hooks: runner, route, report }: ProviderContext): Provider {
   const starts = new Map<TxtRecord, HookAnswers>();
@@ -24,14 +25,15 @@ export function hooks({ hooks: runner, route, report }: ProviderContext): Provid
     explainMissing: (record) => ({
       details: starts.get(record)?.handled.map(({ path }) => `the hook ${path} exited 0, as if it had published it`),
       hint:
-        "a hook must exit 42 for an event that is not its own; " +
+        `${labelHint(record) ?? "a hook must exit 42 for an event that is not its own"}; ` +
         "if the DNS is only slow, raise request.challenge.dns.propagation-timeout",
     }),
   };
 }
 
-function forHooks({ challenge: { name, wildcard }, value }: TxtRecord): HookChallenge {
-  return { kind: "dns", name, args: [value, wildcard ? "wildcard" : ""] };
+function forHooks(record: TxtRecord): HookChallenge {
+  const { name, wildcard } = record.challenge;
+  return { kind: "dns", name, args: [record.value, wildcard ? "wildcard" : ""], variables: recordVariables(record) };
 }
 
 function untaken(file: string, { challenge }: TxtRecord): AcmakeError {
