@@ -8,7 +8,7 @@ import { openShell } from "../lab/shell.ts";
 const CASES = [
   ["want --profile sh", "want --profile shortlived #"],
   ["want --provider=z", "want --provider=zerossl #"],
-  ["want --challenge d", "want --challenge dns-01 #"],
+  ["want --challenge dns-p", "want --challenge dns-persist-01 #"],
   ["check --rehearse l", "check --rehearse letsencrypt-staging #"],
   ["want --label r", "want --label rsa #"],
   ["want --add-to sh", "want --add-to shop #"],
