@@ -67,10 +67,17 @@ function worthTrying(selfTests: SelfTest[], { avoid = [], failedBefore = [] }: H
   if (avoid.length > 0) return [];
   return selfTests.filter(({ status, type }, at) => {
     // One that comes last only because it failed before must not lose its turn to those that were moved ahead of it.
-    const refuted =
-      !failedBefore.includes(type) && selfTests.slice(0, at).some((earlier) => earlier.status === "wrong");
+    const refuted = !failedBefore.includes(type) && selfTests.slice(0, at).some(isWrongAnswer);
     return status === "unproven" && (isDnsType(type) || !refuted);
   });
+}
+
+/** A dns-persist-01 record that nobody has created yet says nothing of the server. */
+const isWrongAnswer = ({ status, type }: SelfTest): boolean => status === "wrong" && type !== "dns-persist-01";
+
+/** Hints name the keys of request.challenge, and changing those may not reach this name. */
+export function byNameNote({ isByName }: Route): string[] {
+  return isByName ? ["this name's settings are in request.challenge.by-name"] : [];
 }
 
 export function suggestProvider(file: string): Pick<ErrorFacts, "details" | "hint"> {
@@ -96,12 +103,18 @@ export function noWay(route: Route, identifier: Identifier): AcmakeError {
   if (types && !types.some((type) => suits(type, identifier))) {
     const needs = identifier.wildcard ? "a wildcard needs dns-01" : "an IP address needs http-01 or tls-alpn-01";
     const hint = `add it to request.challenge.types in ${orDefaults(file)}`;
-    return new AcmakeError("challenge", `${needs}, which request.challenge.types leaves out`, { subject, hint });
+    return new AcmakeError("challenge", `${needs}, which request.challenge.types leaves out`, {
+      subject,
+      details: byNameNote(route),
+      hint,
+    });
   }
   const type = types?.find(needsDnsProvider) ?? "dns-01";
   const needs = identifier.wildcard ? `a wildcard needs ${type}` : `request.challenge.types allows only ${type}`;
+  const { details = [], hint } = suggestProvider(file);
   return new AcmakeError("challenge", `${needs}, but there is no DNS provider or hook to publish the record`, {
     subject,
-    ...suggestProvider(file),
+    details: [...byNameNote(route), ...details],
+    hint,
   });
 }

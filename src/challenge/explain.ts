@@ -45,7 +45,7 @@ export function explain(name: string, main: Failure, failures: Failure[], notes:
     subject: name,
     details: [...details, ...others, ...notes],
     hint,
-    records,
+    records: failures.every(({ error }) => error.records) ? records : undefined,
     cause,
   });
 }
@@ -60,7 +60,8 @@ export function gather(first: AcmakeError, rest: AcmakeError[]): AcmakeError {
   if (others.length > SHOWN) lines.push(`and ${others.length - SHOWN} more`);
   const records = unique(rest.flatMap(({ records = [] }) => records)).filter((line) => !first.records?.includes(line));
   if (records.length > 0) lines.push("the other names need:", ...records);
-  return first.with({ details: [...first.details, ...lines] });
+  const all = others.length === 0 && first.records ? [...first.records, ...records] : undefined;
+  return first.with({ details: [...first.details, ...lines], records: all });
 }
 
 /** Fifty names on the same servers, or with the same hooks, would give the same warning fifty times. */

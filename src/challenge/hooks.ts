@@ -27,7 +27,7 @@ export function challengeHooks({ hooks }: HookRunner, { challenge }: Route): Hoo
 }
 
 /** Whether the target names the hooks that answer for it, so that acmake itself opens and writes nothing. */
-export function isPinnedToHooks({ challenge }: Route): boolean {
+export function isPinnedToHooks({ challenge }: Pick<Route, "challenge">): boolean {
   return (challenge.hooks ?? []).length > 0;
 }
 

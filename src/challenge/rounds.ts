@@ -3,7 +3,7 @@ import { AcmakeError } from "../base/error.ts";
 import { type Report, warn } from "../base/events.ts";
 import { type ChallengeType, needsDnsProvider } from "../target/target.ts";
 import type { Requester } from "./caa.ts";
-import { choose, decisive, type History, type Identifier, type SelfTest, spell, suits } from "./choice.ts";
+import { byNameNote, choose, decisive, type History, type Identifier, type SelfTest, spell, suits } from "./choice.ts";
 import { explain, foremost, isFailure } from "./explain.ts";
 import type { Answers, Challenge, FinalVerdict, Journal, Offer, Route, Solver, Verdict } from "./solver.ts";
 
@@ -59,8 +59,8 @@ interface Waiting {
   pending: PendingName;
   /** The self-tests of the types that CAA allows, once none of them has been worth the CA's while. */
   allowedFailed?: SelfTest[] | undefined;
-  /** The self-tests of the types whose records have failed in earlier rounds. */
-  recordsFailed?: SelfTest[];
+  /** The self-tests of the types whose records a DNS provider has failed at, in earlier rounds. */
+  providerFailed?: SelfTest[];
 }
 
 /** How one name has fared in this round so far. */
@@ -86,20 +86,20 @@ export async function* publishInRounds(publisher: Publisher, names: PendingName[
   const { route, types, report } = publisher;
   for (let waiting = names.map((pending): Waiting => ({ pending })); waiting.length > 0; ) {
     const all = waiting.map(
-      (name): Progress => ({ ...name, challenges: [], selfTests: [...(name.recordsFailed ?? [])], deferred: false }),
+      (name): Progress => ({ ...name, challenges: [], selfTests: name.providerFailed ?? [], deferred: false }),
     );
     const published: Answers[] = [];
     try {
       for (const type of types) {
         const trials = all.filter((progress) => isWorthTrying(publisher, progress, type));
         // Aliases may lead two types to one record, and a round that held it and waited for it would never end.
-        if (needsDnsProvider(type) && all.some(({ challenges }) => challenges.some(isRecord))) {
+        if (needsDnsProvider(type) && all.some(({ challenges }) => challenges.some(isByProvider))) {
           for (const progress of trials) progress.deferred = true;
           continue;
         }
         for (const { progress, challenge, verdict } of await tryType(publisher, type, trials, published)) {
           if (verdict.status === "deferred") progress.deferred = true;
-          else progress.selfTests.push({ ...verdict, type });
+          else progress.selfTests = inOrder(publisher, [...progress.selfTests, { ...verdict, type }]);
           progress.challenges.push(challenge);
         }
       }
@@ -118,10 +118,16 @@ export async function* publishInRounds(publisher: Publisher, names: PendingName[
   }
 }
 
-const isRecord = ({ type }: { type: ChallengeType }): boolean => needsDnsProvider(type);
+const isByProvider = ({ type }: { type: ChallengeType }): boolean => needsDnsProvider(type);
 
-function isStuck({ deferred, selfTests, recordsFailed = [] }: Progress): boolean {
-  return deferred && selfTests.filter(isRecord).length === recordsFailed.length;
+/** In the target's order, so that the choice does not depend on which round each was made in. */
+function inOrder({ types }: Publisher, selfTests: SelfTest[]): SelfTest[] {
+  return types.flatMap((type) => selfTests.filter((selfTest) => selfTest.type === type));
+}
+
+/** The next round would be just like this one. */
+function isStuck({ deferred, selfTests, providerFailed = [] }: Progress): boolean {
+  return deferred && selfTests.filter(isByProvider).length === providerFailed.length;
 }
 
 /**
@@ -130,7 +136,7 @@ function isStuck({ deferred, selfTests, recordsFailed = [] }: Progress): boolean
  */
 function forNextRound(publisher: Publisher, progress: Progress): Waiting | undefined {
   const { pending, allowedFailed, selfTests, deferred } = progress;
-  if (deferred) return { pending, allowedFailed, recordsFailed: selfTests.filter(isRecord) };
+  if (deferred) return { pending, allowedFailed, providerFailed: selfTests.filter(isByProvider) };
   const hasLastResort = !allowedFailed && !publisher.avoid?.length && publisher.ruledOut(pending).length > 0;
   return hasLastResort && !choose(selfTests, publisher) ? { pending, allowedFailed: selfTests } : undefined;
 }
@@ -141,7 +147,8 @@ function isWorthTrying(publisher: Publisher, progress: Progress, type: Challenge
   if (publisher.ruledOut(pending).includes(type) !== (allowedFailed !== undefined)) return false;
   if (!pending.offers[type] || selfTests.some((earlier) => earlier.type === type)) return false;
   // Where one record could not be seen, neither could another.
-  if (needsDnsProvider(type) && selfTests.some((each) => isRecord(each) && each.status === "unproven")) return false;
+  if (needsDnsProvider(type) && selfTests.some((each) => isByProvider(each) && each.status === "unproven"))
+    return false;
   return suits(type, pending) && !deferred && !decisive(selfTests, publisher);
 }
 
@@ -201,9 +208,7 @@ async function journaledAnswers(publisher: Publisher, type: ChallengeType, chall
 function conclude(publisher: Publisher, progress: Progress): NameResult {
   const { pending, allowedFailed = [], challenges } = progress;
   const name = spell(pending);
-  // In the target's order, so that the last resort chooses as it would without CAA.
-  const all = [...allowedFailed, ...progress.selfTests];
-  const selfTests = publisher.types.flatMap((type) => all.filter((selfTest) => selfTest.type === type));
+  const selfTests = inOrder(publisher, [...allowedFailed, ...progress.selfTests]);
   const chosen = choose(selfTests, publisher);
   const challenge = challenges.find(({ type }) => type === chosen?.type);
   const httpTest = progress.lateHttpTest ?? selfTests.find(({ type }) => type === "http-01");
@@ -214,6 +219,7 @@ function conclude(publisher: Publisher, progress: Progress): NameResult {
   const worthTelling = failures.filter(({ type }) => type !== "tls-alpn-01" || countsOnTlsAlpn(publisher));
   const untried = progress.allowedFailed ? [] : publisher.ruledOut(pending);
   const notes = untried.length > 0 ? [`its CAA records rule out ${untried.join(" and ")}`] : [];
+  notes.push(...byNameNote(publisher.route));
   const verdict: FinalVerdict = main
     ? { status: main.status, error: explain(name, main, worthTelling, notes) }
     : { status: "unavailable", error: nothingOffered(publisher, pending) };
@@ -233,6 +239,7 @@ function nothingOffered({ route, types, avoid = [] }: Publisher, pending: Pendin
     details: [
       `the CA offers ${offered}; the target can use ${usable}`,
       ...avoid.map((type) => `the CA has just failed ${type}`),
+      ...byNameNote(route),
     ],
     hint: `set up another type under request.challenge in ${route.file}`,
   });

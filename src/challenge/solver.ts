@@ -11,10 +11,12 @@ export interface Offer {
   token: string;
   /** For the two types whose record depends on it. Undefined in a test for which there is no account yet. */
   accountUrl?: string | undefined;
+  /** For dns-persist-01: how the record must name the account, if the CA says. */
+  accountUri?: string | undefined;
   /** For dns-persist-01: the names by which a record may call the CA. */
   issuers?: string[] | undefined;
   /** For dns-persist-01: the CA follows a draft that acmake does not. */
-  laterDraft?: boolean | undefined;
+  laterPersistDraft?: boolean | undefined;
 }
 
 export interface Challenge extends Offer {
@@ -28,7 +30,7 @@ export interface Challenge extends Offer {
 }
 
 /** The part of a target that says how some of its challenges are answered. */
-export type Route = Pick<Target, "file" | "challenge"> & { label?: string };
+export type Route = Pick<Target, "file" | "challenge"> & { label?: string; isByName?: boolean };
 
 /** The same for all of them. */
 export type Routes = Route & Pick<Target, "byName">;

@@ -132,6 +132,18 @@ export function createSolvers(context: SolverContext, journal: Journal, takeTurn
     }
   }
 
+  /** So that a person hears of all the dns-persist-01 records that are missing at once, whatever their rounds. */
+  async function requireRecords(groups: [Route, PendingName[]][], options: ProofOptions): Promise<void> {
+    const errors: AcmakeError[] = [];
+    for (const [route, all] of groups) {
+      const names = all.filter((pending) => possibleTypes(route, pending).join() === "dns-persist-01");
+      if (names.length === 0) continue;
+      for await (const { results } of publish(route, names, options, new Map()))
+        errors.push(...results.flatMap(obstacle));
+    }
+    throwAll(errors);
+  }
+
   return {
     preflight(routes, all) {
       const errors = byRoute(routes, all.map(identify)).flatMap(([route, names]) => {
@@ -143,14 +155,12 @@ export function createSolvers(context: SolverContext, journal: Journal, takeTurn
     },
 
     async *rounds(routes, all, options) {
-      for (const [route, names] of byRoute(routes, all)) {
+      const groups = byRoute(routes, all);
+      if (groups.length > 1) await requireRecords(groups, options);
+      for (const [route, names] of groups) {
         const policies = await readPolicies(route, names, options);
         for await (const { results, answers } of publish(route, names, options, policies)) {
-          throwAll(
-            results.flatMap(({ challenge, verdict }) =>
-              challenge || verdict.status === "passed" ? [] : verdict.error,
-            ),
-          );
+          throwAll(results.flatMap(obstacle));
           reportDoubts(report, results);
           reportObjections(report, results, policies);
           const challenges = results.flatMap(({ challenge }) => challenge ?? []);
@@ -193,17 +203,22 @@ function identify(name: string): Identifier {
 function byRoute<T extends Identifier>(routes: Routes, names: T[]): [Route, T[]][] {
   const { file, label } = routes;
   const groups = groupBy(names, (name) => challengeFor(routes, spell(name)));
-  return [...groups].map(([challenge, group]) => [{ file, label, challenge }, group]);
+  return [...groups].map(([challenge, group]) => [
+    { file, label, challenge, isByName: challenge !== routes.challenge },
+    group,
+  ]);
 }
 
 /** Boulder and Pebble have dns-persist-01 records call the CA as CAA records do. */
-function makeUp(
-  name: string,
-  { accountUrl, identities: issuers, laterPersistDraft: laterDraft }: Requester,
-): PendingName {
+function makeUp(name: string, { accountUrl, identities: issuers, laterPersistDraft }: Requester): PendingName {
   // In hexadecimal, a token cannot begin with "-" and be taken for a flag.
-  const offer: Offer = { token: randomBytes(22).toString("hex").slice(1), accountUrl, issuers, laterDraft };
+  const offer: Offer = { token: randomBytes(22).toString("hex").slice(1), accountUrl, issuers, laterPersistDraft };
   return { ...identify(name), offers: Object.fromEntries(CHALLENGE_TYPES.map((type) => [type, offer])) };
+}
+
+/** Why a name cannot be put before the CA. */
+function obstacle({ challenge, verdict }: NameResult): AcmakeError | [] {
+  return challenge || verdict.status === "passed" ? [] : verdict.error;
 }
 
 function toProbe(result: NameResult): Probe {

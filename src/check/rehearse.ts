@@ -12,6 +12,7 @@ import { goOnline, type OnlineOptions } from "../run/online.ts";
 import { takeSnapshot } from "../store/snapshot.ts";
 import { withStore } from "../store/store.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
+import { challengesOf, mapChallenges } from "../target/target.ts";
 import { type Finding, finding } from "./finding.ts";
 
 export interface Rehearsal extends Pick<OnlineOptions, "jobs" | "orderTimeout" | "prompter" | "responses"> {
@@ -22,12 +23,17 @@ export interface Rehearsal extends Pick<OnlineOptions, "jobs" | "orderTimeout" |
 
 /** Adds a finding for each target's file as its order ends, so that those are kept if the rest is cut short. */
 export async function rehearse(
-  targets: StoredTarget[],
+  all: StoredTarget[],
   rehearsal: Rehearsal,
   findings: Map<string, Finding>,
   runtime: Runtime,
 ): Promise<void> {
   const { provider, hooks, ...options } = rehearsal;
+  const targets = all.filter(canRehearse);
+  for (const { file } of all.filter((target) => !canRehearse(target))) {
+    const message = "not rehearsed: its dns-persist-01 records name your account, and a rehearsal has its own";
+    findings.set(file, finding("rehearsal", "warning", { subject: provider, message }));
+  }
   const scratch = await mkdtemp(join(tmpdir(), "acmake-rehearsal-"));
   try {
     await withStore({ stateDir: join(scratch, "state") }, runtime, async (store) => {
@@ -57,12 +63,18 @@ export async function rehearse(
   }
 }
 
+const NOT_REHEARSED = "dns-persist-01";
+
+function canRehearse(target: StoredTarget): boolean {
+  return challengesOf(target).every(({ types }) => types?.join() !== NOT_REHEARSED);
+}
+
 /** The same names and challenges, with a key of its own and no real CA's credentials. */
 function forRehearsal(target: StoredTarget, provider: string): StoredTarget {
   const { caBundle, agreeTerms, email, profile, preferredProfile } = target.issuers[0];
   const issuer = target.issuers.find((each) => each.provider === provider);
   return {
-    ...target,
+    ...mapChallenges(target, (each) => ({ ...each, types: each.types?.filter((type) => type !== NOT_REHEARSED) })),
     issuers: [issuer ?? { provider, caBundle, agreeTerms, email, profile, preferredProfile }],
     key: { ...target.key, id: undefined, reuse: false },
     csr: undefined,

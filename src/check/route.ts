@@ -8,7 +8,8 @@ import { lastChallenge, type ValidPlan } from "../plan/plan.ts";
 import { describeFaults } from "../run/routes.ts";
 import type { RouteFault } from "../store/ledger-schemas.ts";
 import type { Snapshot } from "../store/snapshot.ts";
-import { challengeFor, type Issuer, isDnsType, type Target } from "../target/target.ts";
+import { isAccountBound } from "../target/account-records.ts";
+import { type ChallengeType, challengeFor, type Issuer, isDnsType, type Target } from "../target/target.ts";
 import { type CheckContext, requesterFor } from "./context.ts";
 import { type Finding, finding } from "./finding.ts";
 
@@ -42,12 +43,14 @@ export async function probeNames(
 export function routeFindings(plan: ValidPlan, snapshot: Snapshot, probes: Probe[], validated: boolean): Finding[] {
   const { target } = plan.claim;
   const faults = knownFaults(snapshot, target);
+  const { challenge = [], otherChallenges = [] } = snapshot.ledgers.origins.get(plan.certificate?.id ?? "") ?? {};
+  const used = [challenge, otherChallenges].flat();
   const findings = probes.flatMap((probe) => {
     const known = faults.find(({ name, seenBy }) => name === probe.name && seenBy === "self-test");
     const luck = luckFinding(target, probe, known);
-    if (!luck) return probeFindings(target, probe, validated);
+    if (!luck) return probeFindings(target, probe, validated, used);
     const passedOver = probe.passedOver.filter(({ type }) => type !== "http-01");
-    return [...probeFindings(target, { ...probe, passedOver }, validated), luck];
+    return [...probeFindings(target, { ...probe, passedOver }, validated, used), luck];
   });
   // No self-test shows what only the CA has seen.
   const seenByCa = describeFaults(
@@ -57,7 +60,7 @@ export function routeFindings(plan: ValidPlan, snapshot: Snapshot, probes: Probe
   return seenByCa ? [...findings, finding("route", "warning", seenByCa)] : findings;
 }
 
-function probeFindings(target: Target, probe: Probe, validated: boolean): Finding[] {
+function probeFindings(target: Target, probe: Probe, validated: boolean, used: ChallengeType[]): Finding[] {
   const { name: subject, type, verdict, passedOver } = probe;
   const challenge = challengeFor(target, subject);
   if (verdict.status !== "passed") {
@@ -71,6 +74,8 @@ function probeFindings(target: Target, probe: Probe, validated: boolean): Findin
   }
   const untested =
     type === "http-01" ? !challenge.httpSelfTest : type && isDnsType(type) && challenge.dns.propagation === "none";
+  // Few CAs have the newer types, and only an order shows which do.
+  const mayLack = type && isAccountBound(type) && !used.includes(type);
   const hint = "--rehearse has a test CA try it";
   // Unless it is listed, tls-alpn-01 comes before http-01 only for having stood in once, and nobody needs it to work.
   const missed = passedOver.filter((each) => each.type !== "tls-alpn-01" || type !== "http-01" || challenge.types);
@@ -82,7 +87,7 @@ function probeFindings(target: Target, probe: Probe, validated: boolean): Findin
           details: verdict.record ? ["it needs the record:", verdict.record] : [],
           hint,
         })
-      : finding("route", "ok", { subject, message: `${type} works` }),
+      : finding("route", "ok", { subject, message: `${type} works${mayLack ? ", if the CA offers it" : ""}` }),
     ...missed.map(({ error }) => finding("route", "warning", error)),
     ...(verdict.caveat ? [finding("route", "warning", verdict.caveat)] : []),
   ];

@@ -147,11 +147,16 @@ function reportSettings(
     const message = `it keeps the profile ${profile}, and an order fails if the new CA lacks that`;
     report({ type: "warning", subject, message, hint: "to drop it, add: --set request.profile=" });
   }
+  const others = target.byName?.filter((group) => `${group.challenge.types}` !== `${challenge.types}`) ?? [];
+  if (preferences.challengeTypes && others.length > 0) {
+    const message = `--challenge does not reach ${abridge(others.flatMap(({ names }) => names))}`;
+    report({ type: "warning", subject, message, hint: "change their types under request.challenge.by-name" });
+  }
   if (preferences.webroots.length === 0) return;
   if (challengesOf(target).every(({ types }) => types?.includes("http-01") === false)) {
     const message = "--webroot has no effect, as the target does not use http-01";
     report({ type: "warning", subject, message, hint: "add: --challenge http-01" });
-  } else if (challenge.hooks?.length) {
+  } else if (challengesOf(target).every(({ hooks }) => hooks?.length)) {
     const message = "--webroot has no effect, as the target leaves its challenges to hooks";
     report({ type: "warning", subject, message, hint: "add: --set 'request.challenge.hooks=[]'" });
   }

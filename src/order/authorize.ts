@@ -143,9 +143,9 @@ function toPendingName({ name, wildcard, challenges }: Authorization, accountUrl
 function toOffer(challenge: AcmeChallenge, accountUrl: string): Offer | undefined {
   const { type, token, accounturi, "issuer-domain-names": issuers, issuerDomainNames } = challenge;
   if (type !== "dns-persist-01") return token ? { token, accountUrl } : undefined;
-  const laterDraft = !issuers && issuerDomainNames !== undefined;
-  return issuers?.length || laterDraft
-    ? { token: "", accountUrl: accounturi ?? accountUrl, issuers, laterDraft }
+  const laterPersistDraft = !issuers && issuerDomainNames !== undefined;
+  return issuers?.length || laterPersistDraft
+    ? { token: "", accountUrl, accountUri: accounturi, issuers, laterPersistDraft }
     : undefined;
 }
 

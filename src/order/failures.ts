@@ -27,9 +27,16 @@ export function recordWait(subject: Subject, provider: string, until: number, er
 }
 
 export function recordFailure(subject: Subject, error: AcmakeError, failed: ChallengeType[] = []): Promise<void> {
-  const { count = 0, failedTypes = [] } = failureInARow(subject) ?? {};
+  const last = failureInARow(subject);
+  const awaitsRecords = error.records && true;
+  // Runs that only waited for records must not lengthen the back-off of a real failure.
+  const { count = 0, failedTypes = [] } = last?.awaitsRecords && !awaitsRecords ? { ...last, count: 0 } : (last ?? {});
   const types = [...failedTypes.filter((type) => !failed.includes(type)), ...failed];
-  return write(subject, { ...newEntry(subject, count + 1, error), ...(types.length > 0 && { failedTypes: types }) });
+  return write(subject, {
+    ...newEntry(subject, count + 1, error),
+    awaitsRecords,
+    ...(types.length > 0 && { failedTypes: types }),
+  });
 }
 
 /** Ends the back-off, and the wait of the CA that has issued. Other CAs' waits stand. */

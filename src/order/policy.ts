@@ -49,8 +49,8 @@ export interface Decision {
 export function afterError(phase: Phase, error: AcmakeError, situation: Situation): Decision {
   const { resumed, keyCommitted, overdue, force, collectOnly } = situation;
   const waitUntil = waitAskedFor(error, situation);
-  // A failing disk, a missing record or unanswered terms cost the CA nothing, so once mended they are no reason to wait.
-  const backOff = error.code !== "system" && !error.records && (error.code !== "terms" || error.problem !== undefined);
+  // A failing disk or unanswered terms cost the CA nothing, so once that is mended there is no reason to wait.
+  const backOff = error.code !== "system" && (error.code !== "terms" || error.problem !== undefined);
   const decide = (order: Decision["order"], next: Decision["next"]): Decision => ({ waitUntil, order, next, backOff });
 
   if (phase === "failed") {

@@ -8,7 +8,7 @@ import { faultAfter, type Sighting } from "../challenge/luck.ts";
 import { PARALLEL_TESTS } from "../challenge/reach.ts";
 import { isIp } from "../pki/names.ts";
 import type { ValidPlan } from "../plan/plan.ts";
-import type { ChallengeSettings, Target } from "../target/target.ts";
+import { mapChallenges, type Target } from "../target/target.ts";
 import { requesterAt, thumbprintFor } from "./account.ts";
 import type { OrderContext } from "./attempt.ts";
 import { knownFaults, recordSightings, type StandIn } from "./routes.ts";
@@ -43,20 +43,14 @@ export async function retest(context: OrderContext, retests: Retest[]): Promise<
 async function retestTarget(context: OrderContext, { plan, standIns, withHooks }: Retest): Promise<void> {
   const { store, snapshot, solvers, httpTested, signal } = context;
   const { target } = plan.claim;
-  const { file, challenge, byName, issuers } = target;
+  const { file, issuers } = target;
   const untested = standIns.filter(({ name }) => !httpTested.has(`${file} ${name}`));
   if (untested.length === 0) return;
   signal.throwIfAborted();
 
   const [{ provider }] = issuers;
-  const onlyHttp = (own: ChallengeSettings): ChallengeSettings => ({
-    ...own,
-    types: ["http-01"],
-    hooks: withHooks ? own.hooks : [],
-  });
-  const groups = byName?.map((group) => ({ ...group, challenge: onlyHttp(group.challenge) }));
   const probes = await solvers.probe(
-    { file, challenge: onlyHttp(challenge), byName: groups },
+    mapChallenges(target, (each) => ({ ...each, types: ["http-01"], hooks: withHooks ? each.hooks : [] })),
     untested.map(({ name }) => name),
     {
       thumbprint: await thumbprintFor({ stateDir: store.root, snapshot }, plan, provider),

@@ -20,6 +20,8 @@ export function backoffEnd(
   now: number,
 ): number {
   if (failure.count === 0 || isEditedSince(target, failure) || isInFuture(failure, now)) return 0;
+  // Looking for the records costs the CA no order and no validation.
+  if (failure.awaitsRecords) return 0;
   const wait = WAITS[failure.count - 1] ?? DAY;
   const lifeLeft = notAfter === undefined ? undefined : notAfter - failure.at;
   // A week after expiry the hurry is over, and keeping it up would get the name paused by the CA.

@@ -8,7 +8,7 @@ import { knownFaults, pruneRoutes, standIns } from "../order/routes.ts";
 import type { TargetPlan, ValidPlan } from "../plan/plan.ts";
 import type { RouteFault } from "../store/ledger-schemas.ts";
 import type { Snapshot } from "../store/snapshot.ts";
-import type { Target } from "../target/target.ts";
+import { challengeFor, type Target } from "../target/target.ts";
 import type { Run } from "./run.ts";
 import type { Survey } from "./survey.ts";
 
@@ -25,10 +25,12 @@ function retestFor({ snapshot, changed }: Run, plan: TargetPlan): Retest | undef
   const suspects = snapshot.ledgers.routes.has(plan.file)
     ? knownFaults(snapshot, target).filter(({ seenBy }) => seenBy === "self-test")
     : standIns(plan, snapshot);
-  if (suspects.length === 0) return undefined;
   // A run calls no hook for a target that it has left as it was.
   const withHooks = links.some((link) => changed.has(link));
-  return withHooks || !isPinnedToHooks(target) ? { plan, standIns: suspects, withHooks } : undefined;
+  const testable = suspects.filter(
+    ({ name }) => withHooks || !isPinnedToHooks({ challenge: challengeFor(target, name) }),
+  );
+  return testable.length > 0 ? { plan, standIns: testable, withHooks } : undefined;
 }
 
 export function routeAttention(plan: ValidPlan, snapshot: Snapshot): AttentionItem[] {

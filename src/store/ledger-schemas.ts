@@ -143,6 +143,8 @@ export const LEDGERS = {
     error,
     /** By provider. */
     retryAfter: v.record(v.string(), time),
+    /** All that was wrong is that a person has yet to create DNS records. */
+    awaitsRecords: v.optional(v.boolean()),
     /** The types of challenge that a CA has failed in those runs, the latest last. */
     failedTypes: v.optional(v.array(v.picklist(CHALLENGE_TYPES))),
   }),

@@ -67,7 +67,11 @@ function checkKey(key: string): void {
     throw setError(`${key} would replace the target's names`, hint);
   }
   const list = LIST_KEYS.find((each) => overlap(key, each));
-  if (list) throw setError(`${list} is a list, and is set as a whole`, exampleOf(list));
+  if (list)
+    throw setError(
+      `${list} ${list === BY_NAME ? "has names for keys" : "is a list"}, and is set as a whole`,
+      exampleOf(list),
+    );
   const guess = nearestKey(key);
   throw setError(`unknown key ${key}`, guess ? `did you mean ${guess}?` : "docs/targets.md lists the keys");
 }

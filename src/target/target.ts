@@ -145,6 +145,15 @@ export function challengesOf(target: Target): ChallengeSettings[] {
   return target.byName ? unique(target.requestNames.map((name) => challengeFor(target, name))) : [target.challenge];
 }
 
+/** The target with a change made to its own challenge settings, and to those under by-name. */
+export function mapChallenges<T extends Target>(
+  target: T,
+  change: (settings: ChallengeSettings) => ChallengeSettings,
+): T {
+  const byName = target.byName?.map(({ names, challenge }) => ({ names, challenge: change(challenge) }));
+  return { ...target, challenge: change(target.challenge), byName };
+}
+
 /** Whether acmake publishes DNS records itself, rather than leave that to hooks. */
 export function hasDnsProvider({ dns }: ChallengeSettings): boolean {
   return (dns.provider ?? "hooks") !== "hooks";

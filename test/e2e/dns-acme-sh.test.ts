@@ -104,7 +104,7 @@ test("every installed script loads, and has both functions", async () => {
 
 test("requests and signatures come out as they would with secrets in arguments", async () => {
   const api = await startApi(() => [200, "fine"]);
-  const body = { text: 'a "b" \\ \t é $HOME %s', more: "x".repeat(20_000) };
+  const body = { text: 'a "b" \\ \t é $HOME %s', more: "\\".repeat(40_000) };
   const keys = [1, 64, 65].map((length) => Buffer.from(Array.from({ length }, (_, at) => (at * 37) % 256)));
   const script = write(
     `${scratch()}/dns_try.sh`,
@@ -193,7 +193,7 @@ test("check leads from a DNS host's name to its service and variables, and refus
     ],
     [real("pdns", `\n\nA=1\nB=hunter2$(touch ${marker})`), /dns.env:4: not a plain NAME=value line/],
     [real("pdns", "A=“hunter2”"), /dns.env:1: not a plain NAME=value line/],
-    [real("pdns", "LD_PRELOAD=hunter2"), /sets LD_PRELOAD, which decides what is run/],
+    [real("pdns", "SAVED_LD_PRELOAD=hunter2"), /sets LD_PRELOAD, which decides what is run/],
     [
       { ...real("poweradmin"), "env-file": envFile("") },
       /the file is empty\s+the variables of poweradmin.*\s+POWERADMIN_URL/,

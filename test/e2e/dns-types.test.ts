@@ -5,7 +5,7 @@ import { describe, expect, test } from "vitest";
 import { nsAddress, startBind } from "../lab/bind.ts";
 import { startAcmeDns, startCloudflare, startHttpreq } from "../lab/dns-apis.ts";
 import { writeHook } from "../lab/hooks.ts";
-import { createSite, run, startPebble, startShim, waitFor, write } from "../lab/index.ts";
+import { createSite, problem, run, startPebble, startShim, waitFor, write } from "../lab/index.ts";
 import { startPowerDns } from "../lab/powerdns.ts";
 
 const [bind, pebble] = await Promise.all([
@@ -230,6 +230,7 @@ describe("dns-persist-01", () => {
     expect([ca.requests("challenge").length, ca.requests("newOrder").length]).toEqual([0, 1]);
 
     await create(...lines);
+    expect((await site.acmake("check")).stdout).toContain("dns-persist-01 works, if the CA offers it");
     expect(await site.acmake("--batch")).toMatchObject(QUIET);
     expect(site.live("*.persist.example.com").names).toHaveLength(names.length);
     expect(await site.acmake("account rollover")).toMatchObject({
@@ -275,6 +276,57 @@ describe("dns-persist-01", () => {
     expect(stderr).toContain("one that is there ended at");
     expect(stderr).toMatch(/warning: .*record at _validation-persist.ending.example.net ends at/);
     expect([site.list("live"), ca.requests("challenge").length]).toEqual([["ending.example.net"], 1]);
+  });
+
+  test("with by-name, all missing records come before any validation; only they start no back-off", async () => {
+    const ca = await startShim(pebble);
+    const dns = { provider: "exec", command: "/bin/false" };
+    const site = createSite(ca, { challenge });
+    const byName = {
+      "b.example.com": { dns: { resolvers: "127.0.0.1" } },
+      "c.example.com": { types: ["dns-01"], dns: rfc2136 },
+    };
+    site.target("groups", ["a.example.com", "b.example.com", "c.example.com"], { challenge: { "by-name": byName } });
+    site.target("mixed", ["d.example.com"], { challenge: { types: ["dns-persist-01", "dns-01"], dns } });
+    const outage = ca.on("newOrder", problem(400, "malformed"));
+    await site.acmake("--batch");
+    outage.remove();
+
+    const result = await site.acmake();
+    expect([linesIn(result).length, ca.requests("challenge").length]).toEqual([3, 0]);
+    expect(result.stderr).toContain("this name's settings are in request.challenge.by-name");
+    const { targets } = JSON.parse((await site.acmake("status --json")).stdout);
+    const [groups, mixed] = targets;
+    expect([groups.error.message, groups.state, mixed.state]).toEqual([
+      expect.stringMatching(/needs a TXT/),
+      "missing",
+      "waiting",
+    ]);
+
+    await create(...linesIn(result));
+    await site.acmake("--batch");
+    expect(site.list("live")).toEqual(["a.example.com", "b.example.com", "c.example.com"]);
+    const rehearsal = await site.acmake(`check groups --rehearse ${ca.directory}`);
+    expect([rehearsal.status, rehearsal.stdout]).toEqual([0, expect.stringContaining("not rehearsed")]);
+  });
+
+  test("a CA's words go into no record unremarked", async () => {
+    const ca = await startShim(pebble);
+    const changes = {
+      "uri.example.com": { accounturi: "https://other.example/1" },
+      "issuer.example.com": { "issuer-domain-names": ["ca.example\n"] },
+    };
+    ca.on("authorization", async (_, forward) => {
+      const reply = await forward();
+      for (const offer of reply.body.challenges ?? []) Object.assign(offer, changes[reply.body.identifier.value]);
+      return reply;
+    });
+    const site = createSite(ca, { challenge });
+    for (const name of Object.keys(changes)) site.target(name);
+
+    const { stderr } = await site.acmake("--batch");
+    expect(stderr).toContain(`that is not the account's URL, ${await accountUrl(site)}`);
+    expect(stderr).toMatch(/issuer.example.com: the CA asks for a dns-persist-01 record that cannot be written/);
   });
 
   test("names the later draft if the CA follows that, and another type that is listed takes over", async () => {

@@ -26,6 +26,7 @@ test.each([
   [{ [HTTP]: "unproven", [ALPN]: "wrong" }, {}, HTTP],
   [{ [HTTP]: "wrong", [ALPN]: "unproven" }, {}, undefined],
   [{ [HTTP]: "wrong", [ALPN]: "unproven", [DNS]: "unproven" }, {}, DNS],
+  [{ "dns-persist-01": "wrong", [HTTP]: "unproven" }, {}, HTTP],
   [{ [DNS]: "unavailable", [HTTP]: "unproven" }, {}, HTTP],
   [{ [ALPN]: "unproven" }, { avoid: [HTTP], lastType: ALPN }, undefined],
 ])("after %j with history %j, the CA gets %s", (statuses, history, expected) => {

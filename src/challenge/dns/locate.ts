@@ -50,8 +50,6 @@ function accountLabel(url: string | undefined): string {
 }
 
 const parentOf = (name: string): string => suffixes(name)[1] ?? name;
-/** The nearest parent that is no challenge's name, such as _acme-challenge above an account's label. */
-const hostAbove = (name: string): string => suffixes(parentOf(name)).find((each) => !each.startsWith("_")) ?? name;
 const isWithin = (name: string, zone: string): boolean => suffixes(name).includes(zone);
 const noReply = (): undefined => undefined;
 
@@ -59,10 +57,11 @@ export function createLocator(dns: DnsClient, followCname: boolean): Locator {
   const zones = new Map<string, Promise<Zone | undefined>>();
   const hosts = new Map<string, Promise<Server[]>>();
 
-  async function locate(chain: string[], name: string, above: Zone | undefined): Promise<RecordName> {
+  /** The resolvers are asked only about `parent`. */
+  async function locate(chain: string[], name: string, parent: string, above?: Zone): Promise<RecordName> {
     if (chain.includes(name) || chain.length > LONGEST_CHAIN) throw endless([...chain, name]);
     if (name.length > LONGEST_NAME) throw tooLong(name);
-    const start = above && isWithin(name, above.name) ? above : await zoneAround(hostAbove(name));
+    const start = above && isWithin(name, above.name) ? above : await zoneAround(parent);
     const { zone, reply } = await descend(name, start);
     // A CNAME cannot stand beside the SOA at the top of a zone.
     if (!followCname || zone?.name === name) return { name, zone };
@@ -72,7 +71,7 @@ export function createLocator(dns: DnsClient, followCname: boolean): Locator {
     const alias = cnameOf(answer, name);
     if (!alias || (await isWildcardMatch(name, alias, ask))) return { name, zone };
     if (!PLAIN_NAME.test(alias)) throw oddAlias(name, alias);
-    return locate([...chain, name], alias, zone);
+    return locate([...chain, name], alias, parentOf(alias), zone);
   }
 
   /** The zone that the resolvers put `name` in. */
@@ -125,7 +124,7 @@ export function createLocator(dns: DnsClient, followCname: boolean): Locator {
   const located = new Map<string, Promise<RecordName>>();
   return (challenge) => {
     const name = challengeName(challenge);
-    return remember(located, name, () => locate([], name, undefined));
+    return remember(located, name, () => locate([], name, challenge.name));
   };
 }
 

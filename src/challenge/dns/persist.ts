@@ -9,10 +9,12 @@ import type { Challenge, FinalVerdict, Route, Solver, SolverContext } from "../s
 import { challengeName, createLocator, type RecordName } from "./locate.ts";
 import { isParameterValue, type Permit, readRecord, recordValue, zoneLine } from "./persist-record.ts";
 import { createDnsClient } from "./query.ts";
-import { type ServerAnswers, SPLIT_DNS, valuesAt } from "./self-test.ts";
+import { type ServerAnswers, valuesAt } from "./self-test.ts";
 
 /** A record that ends within this may not last until the next renewal. */
 const NOTICE = 100 * DAY;
+
+const SPLIT_DNS = "if this host sees another DNS than the CA does, set request.challenge.dns.resolvers";
 
 export function createPersistSolver({ now }: SolverContext): Solver {
   return {
@@ -40,7 +42,10 @@ function selfTest(route: Route, all: Challenge[], now: () => number, signal: Abo
     await dns.resolvers();
     const record = await locate(challenge);
     const seen = await valuesAt({ dns, now, signal }, record, propagation);
-    return judge({ ...record, line: lineAt(record.name) }, seen, permit, now());
+    const verdict = judge({ ...record, line: lineAt(record.name) }, seen, permit, now());
+    if (verdict.status === "passed" || permit.accountUrl === challenge.accountUrl) return verdict;
+    const doubt = `that is not the account's URL, ${challenge.accountUrl}; first ask the CA whether it means this account`;
+    return { ...verdict, error: verdict.error.with({ details: [...verdict.error.details, doubt] }) };
   }
 
   return Promise.all(
@@ -53,8 +58,11 @@ function selfTest(route: Route, all: Challenge[], now: () => number, signal: Abo
   );
 }
 
-function permitFor({ laterDraft, accountUrl, issuers = [], wildcard }: Challenge, { file }: Route): Permit {
-  if (laterDraft) {
+function permitFor(
+  { laterPersistDraft, accountUrl, accountUri, issuers = [], wildcard }: Challenge,
+  { file }: Route,
+): Permit {
+  if (laterPersistDraft) {
     throw new AcmakeError("challenge", "the CA follows a later draft of dns-persist-01, which acmake does not speak", {
       details: [
         "the CA has draft -02 or later: issuerDomainNames, and a hash of the account in the record",
@@ -68,9 +76,10 @@ function permitFor({ laterDraft, accountUrl, issuers = [], wildcard }: Challenge
       hint: "acmake want, or any run that orders, registers one and prints the record; it spends no validation",
     });
   }
+  const uri = accountUri ?? accountUrl;
   // These go into a line that someone will paste into a zone.
-  if (issuers.every((issuer) => toName(issuer)) && isParameterValue(accountUrl))
-    return { issuers, accountUrl, wildcard };
+  if (issuers.every((issuer) => toName(issuer) === issuer) && isParameterValue(uri))
+    return { issuers, accountUrl: uri, wildcard };
   const message = "the CA asks for a dns-persist-01 record that cannot be written";
   throw new AcmakeError("bad-reply", message, { hint: "report this to the CA, and use another type meanwhile" });
 }

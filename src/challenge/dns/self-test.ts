@@ -15,7 +15,7 @@ import { describeServer, type Reply, type Server } from "./wire.ts";
 const DEFAULT_TIMEOUT = 5 * MINUTE;
 
 const SETTINGS = "request.challenge.dns";
-export const SPLIT_DNS = `if this host sees another DNS than the CA does, set ${SETTINGS}.resolvers, or propagation: none`;
+const SPLIT_DNS = `if this host sees another DNS than the CA does, set ${SETTINGS}.resolvers, or propagation: none`;
 
 export interface TestResults {
   verdicts: Map<Challenge, Verdict>;

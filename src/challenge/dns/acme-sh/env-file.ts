@@ -6,7 +6,7 @@ import { userHome } from "./find.ts";
 export type Variables = Record<string, string>;
 
 /** Through these, the file could have something run after all. */
-const STARTS_CODE = /^(?:PATH|LD_\w+|ENV|BASH_ENV)$/;
+const STARTS_CODE = /^(?:PATH|LD_\w+|ENV|BASH_ENV|ACME_OPENSSL_BIN)$/;
 
 /** A word processor's quotes, which a shell would take as part of the value. */
 const CURLY_QUOTES = /^[^#=\n]*=[‘’“”„]/;
@@ -22,18 +22,20 @@ export function parseEnvFile(path: string, text: string): Variables {
       hint: "write NAME='value', with straight quotes and no space around the =; the file is read, and never run",
     });
   }
-  const refused = [...assigned.keys()].find((name) => STARTS_CODE.test(name));
+  const refused = [...assigned.keys()].map(withoutSaved).find((name) => STARTS_CODE.test(name));
   if (refused) {
     throw new AcmakeError("bad-input", `sets ${refused}, which decides what is run`, {
       subject: path,
-      hint: "remove that line; request.challenge.env can set PATH",
+      hint: "remove that line; if a script needs it, set it in request.challenge.env",
     });
   }
   const given = [...assigned].map(([name, value]) => [name, unwrap(value)] as const);
-  const bare = given.map(([name, value]) => [name.replace(/^SAVED_/, ""), value] as const);
+  const bare = given.map(([name, value]) => [withoutSaved(name), value] as const);
   // As in acme.sh, NAME counts for more than SAVED_NAME.
   return Object.fromEntries([...bare, ...given.filter(([name, value]) => value && !name.startsWith("SAVED_"))]);
 }
+
+const withoutSaved = (name: string): string => name.replace(/^SAVED_/, "");
 
 /** Such as that of a key. Only its start tells it from a secret in base64, as the file may be hidden or missing. */
 export const isPath = (value: string): boolean => /^\/(?:etc|home|opt|root|run|srv|tmp|usr|var)\/\S+$/.test(value);

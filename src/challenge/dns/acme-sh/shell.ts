@@ -1,9 +1,9 @@
 // The shell text that loads acme.sh and one DNS script, and calls a function. Nothing that varies is ever part of it.
 //
 // A command's arguments can be read by every user, and three of acme.sh's helpers put secrets there. Once acme.sh is
-// loaded, functions of the same names take their place. They use only builtins and pipes for what is secret.
+// loaded, functions of the same names take their place. They put no secret in any argument but a builtin's.
 
-/** acme.sh gives curl its headers, body and URL as arguments. Here curl reads them as a configuration file. */
+/** acme.sh gives curl its headers, body and URL as arguments. Here curl reads them from a pipe and a private file. */
 const CURL = `acmake_option() {
   printf '%s "' "$1"
   printf '%s\\n' "$2" | LC_ALL=C sed 's/[\\\\"]/\\\\&/g; $!s/$/\\\\n/' | tr -d '\\n'
@@ -14,9 +14,15 @@ command -v curl >/dev/null && curl() (
   options= left=$#
   while [ $left -gt 1 ]; do
     case $1 in
-    -H | --data)
+    -H)
       [ -z "$2" ] || options=$options$(acmake_option "$1" "$2")$acmake_newline
-      [ "$1" != -H ] || printf 'sent:%s\\n' "$2" >&9
+      printf 'sent:%s\\n' "$2" >&9
+      shift
+      left=$((left - 1))
+      ;;
+    --data)
+      printf %s "$2" >"$LE_TEMP_DIR/body" || exit
+      set -- "$@" --data-binary "@$LE_TEMP_DIR/body"
       shift
       left=$((left - 1))
       ;;
