@@ -1,18 +1,20 @@
 // acme.sh keeps account.conf, a directory under ca/ for each CA, and one for each certificate with its NAME.conf.
 import { existsSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname, isAbsolute, join, resolve } from "node:path";
-import { remember, unique } from "../base/collections.ts";
+import { remember } from "../base/collections.ts";
 import { AcmakeError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { readDirectory, readText, unlessUnreadable } from "../base/read.ts";
 import { shellWord } from "../base/text.ts";
 import { DAY } from "../base/time.ts";
+import { unwrap } from "../challenge/dns/acme-sh/env-file.ts";
 import { certificateFacts, issuerName } from "../pki/certificate.ts";
 import type { Changes } from "../target/edit.ts";
 import { parseNames } from "../target/name-list.ts";
 import { DEFAULT_PROVIDER, knownProvider, resolveProvider } from "../target/providers.ts";
 import type { Mapping } from "../target/yaml.ts";
-import { challengeTypes, firstAddress, fixedWait, keyKind, reportDnsService, webroots } from "./equivalents.ts";
+import { challengeOf } from "./acme-sh-challenge.ts";
+import { firstAddress, keyKind } from "./equivalents.ts";
 import {
   type Found,
   type FoundAccount,
@@ -49,7 +51,6 @@ const GUIDE: Guide = {
     [/Le_Keylength/, HINTS.key],
     [/Le_ExtKeyUse/, "the CA chooses the key usages; to ask for others, set request.profile or request.csr"],
     [/Le_OCSP_Sta[pb]le/, "if the CA still offers Must-Staple, set request.ocsp-must-staple"],
-    [/Le_ChallengeAlias/, "nothing to do: acmake follows the CNAME at _acme-challenge by itself"],
     [/Le_Listen_V[46]|ACME_USE_IPV[46]_REQUESTS/, HINTS.families],
     [/Le_Insecure|HTTPS_INSECURE|CA_PATH|CA_BUNDLE/, HINTS.trust],
     [/CA_EAB_\w+/, HINTS.eab],
@@ -62,7 +63,7 @@ const GUIDE: Guide = {
       HINTS.nothing,
     ],
     [/APACHE_HTTPD_CONF/, HINTS.webroot],
-    [/SAVED_\w+/, "these belong to DNS, deploy or notification scripts; see docs/dns.md, hooks.md and alerts.md"],
+    [/SAVED_\w+/, "no imported DNS set-up uses these; if a script needs them, see docs/dns.md, hooks.md or alerts.md"],
   ],
 };
 
@@ -129,13 +130,9 @@ function openInstallation(directory: string, report: Report): Installation {
 function readSettings(path: string, report: Report, first?: string): Settings {
   const known = first ? readScript(first, new Map(), () => {}).assigned : new Map<string, string>();
   const variables = new Map([...known, ...readScript(path, known, report).assigned]);
-  const decode = (value: string): string => {
-    const wrapped = /^__ACME_BASE64__START_(.*)__ACME_BASE64__END_$/.exec(value)?.[1];
-    return wrapped === undefined ? value : Buffer.from(wrapped, "base64").toString();
-  };
   return new Settings(
     path,
-    [...variables].map(([name, value]) => [name, decode(value)]),
+    [...variables].map(([name, value]) => [name, unwrap(value)]),
   );
 }
 
@@ -193,7 +190,8 @@ function readLineage(installation: Installation, home: string): Lineage | undefi
     const hint = "restore the file and import again; or run: acmake want NAME";
     throw new AcmakeError("bad-input", "has no Le_Domain, so it was emptied or cut short", { subject: path, hint });
   }
-  const names = parseNames([domain, own.take("Le_Alt")?.replace(/^no$/, "") ?? ""]);
+  const written = [domain, ...(own.take("Le_Alt")?.replace(/^no$/, "").split(",") ?? [])];
+  const names = parseNames(written);
   const server = own.take("Le_API") ?? unrecordedServer(own, config, report);
   const provider = resolveProvider(server);
   const ca = caAt(installation, server);
@@ -209,7 +207,7 @@ function readLineage(installation: Installation, home: string): Lineage | undefi
     "request.preferred-chain": chainOf(own, ca.settings, issued, report),
     "satisfy.margin": marginOf(own, issued),
     ...(isRequest ? { "request.csr": `${stem}.csr` } : keyOf(own)),
-    ...challengeOf(own, report),
+    ...challengeOf({ own, config, homes: Object.values(installation.homes), report }, written, isRequest),
   };
   const keepsKey = isRequest || (issued !== undefined && keys["request.key.reuse"] === true);
   keys.install = copiesOf(installation, own, stem, keepsKey);
@@ -277,37 +275,6 @@ function keyOf(own: Settings): Changes {
     ...kind,
     "request.key.reuse": reuse || undefined,
     "request.ocsp-must-staple": own.take("Le_OCSP_Staple") === "1" || undefined,
-  };
-}
-
-/** Le_Webroot lists a document root or a mode for each name. "no" is the standalone mode. */
-function challengeOf(own: Settings, report: Report): Changes {
-  const list = (name: string): string[] => unique((own.take(name) ?? "").split(",").filter(Boolean));
-  const modes = list("Le_Webroot");
-  const isDns = (mode: string): boolean => /^dns(?:_[\w-]+)?$/.test(mode);
-  // A stateless server answers for the account, which stays the same.
-  const lost = modes.filter((mode) => !isAbsolute(mode) && !["no", "alpn", "stateless"].includes(mode));
-  for (const mode of lost) {
-    if (isDns(mode)) reportDnsService(report, own.path, mode);
-    else if (/^(?:apache|tls|nginx:.*)$/.test(mode)) {
-      reportOmitted(report, own.path, `the ${mode.replace(/:.*/, "")} mode`, HINTS.webroot);
-    } else reportOmitted(report, own.path, `the web root ${mode}`, HINTS.relative);
-  }
-  const types = modes.map((mode) => (isDns(mode) ? "dns-01" : mode === "alpn" ? "tls-alpn-01" : "http-01"));
-  const hosts = list("Le_LocalAddress").map((host) => (/^[^[]*:/.test(host) ? `[${host}]` : host));
-  const listeners = (mode: string, name: string, usual: string): string[] | undefined => {
-    const port = own.take(name) ?? usual;
-    if (!modes.includes(mode)) return undefined;
-    if (hosts.length > 0) return hosts.map((host) => `${host}:${port}`);
-    return port === usual ? undefined : [`:${port}`];
-  };
-  const sleep = own.take("Le_DNSSleep");
-  return {
-    ...challengeTypes(types, lost.length > 0),
-    ...webroots(modes.filter((mode) => isAbsolute(mode))),
-    "request.challenge.http-ports": listeners("no", "Le_HTTPPort", "80"),
-    "request.challenge.tls-alpn-ports": listeners("alpn", "Le_TLSPort", "443"),
-    ...(sleep && types.includes("dns-01") ? fixedWait(`${sleep}s`) : {}),
   };
 }
 

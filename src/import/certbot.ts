@@ -7,11 +7,13 @@ import { AcmakeError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { formatAddress } from "../base/listen.ts";
 import { readText, unlessUnreadable } from "../base/read.ts";
+import { isWithin } from "../base/unit.ts";
 import { certificateFacts } from "../pki/certificate.ts";
 import { isWildcard } from "../pki/names.ts";
 import { isFromStaging } from "../plan/choice.ts";
 import type { Changes } from "../target/edit.ts";
 import { DEFAULT_PROVIDER, resolveProvider } from "../target/providers.ts";
+import { dnsPlugin } from "./certbot-dns.ts";
 import { parseCliIni, parseRenewal } from "./certbot-syntax.ts";
 import { challengeTypes, dnsScript, firstAddress, webroots } from "./equivalents.ts";
 import {
@@ -30,6 +32,7 @@ import {
   tryRead,
 } from "./found.ts";
 import { parseJson, parseJwk } from "./json.ts";
+import { dnsKeys } from "./methods.ts";
 import { HINTS, reportNoAccount, reportOmitted } from "./omissions.ts";
 import { type Guide, Settings } from "./settings.ts";
 
@@ -212,7 +215,7 @@ function readLineage(source: Source, renewal: Renewal, accounts: Account[]): Lin
     "request.preferred-chain": renewal.option("preferred_chain"),
     "request.ocsp-must-staple": renewal.isOn("must_staple") || undefined,
     ...keyOf(renewal),
-    ...challengeOf(renewal, names, report),
+    ...challengeOf(source, renewal, names),
   };
   const installer = renewal.option("installer");
   if (installer && installer !== "null") {
@@ -316,7 +319,7 @@ function authenticatorOf(renewal: Renewal, names: string[], report: Report): str
   return assumed;
 }
 
-function challengeOf(renewal: Renewal, names: string[], report: Report): Changes {
+function challengeOf({ directory, report }: Source, renewal: Renewal, names: string[]): Changes {
   const authenticator = authenticatorOf(renewal, names, report);
   if (authenticator === "standalone") {
     const [host, port = "80"] = [renewal.option("http01_address"), renewal.option("http01_port")];
@@ -331,12 +334,24 @@ function challengeOf(renewal: Renewal, names: string[], report: Report): Changes
   const isManual = authenticator === "manual";
   const byDns =
     names.some(isWildcard) || (isManual ? /^dns/.test(renewal.option("pref_challs") ?? "") : /dns/.test(authenticator));
+  if (byDns && !isManual) {
+    const dns = dnsPlugin(authenticator, renewal, (path) => inCopy(directory, renewal, path), report);
+    return { ...challengeTypes(["dns-01"]), ...dnsKeys(dns) };
+  }
   const hooks = ["manual_auth_hook", "manual_cleanup_hook"];
   const [add, remove] = hooks.map((hook) => renewal.option(hook, "peek"));
-  const script = byDns && isManual ? dnsScript("certbot", add, remove) : undefined;
+  if (byDns && !add) return { ...challengeTypes(["dns-01"]), ...dnsKeys({ provider: "manual" }) };
+  const script = byDns ? dnsScript("certbot", add, remove) : undefined;
   if (script) for (const hook of hooks) renewal.option(hook);
   else reportOmitted(report, renewal.path, `the ${authenticator} authenticator`, byDns ? HINTS.dns : HINTS.webroot);
   return byDns ? { ...challengeTypes(["dns-01"]), ...script } : {};
+}
+
+/** A file in certbot's directory is taken from the one that is imported, which may be a copy or a container's volume. */
+function inCopy(directory: string, { top }: Renewal, path: string): string {
+  const original = /^(.+)\/live\/[^/]+\/[^/]+$/.exec(top.peek("cert") ?? "")?.[1];
+  const copy = original && isWithin(path, original) ? join(directory, relative(original, path)) : path;
+  return existsSync(copy) ? copy : path;
 }
 
 /** Each name has the root that the map gives it, or else the last of webroot_path. */

@@ -293,6 +293,7 @@ function challengeOf(config: Config, directory: string, exported: Mapping, origi
     const env = variablesFor(hook, { ...exported, WELLKNOWN: webroot, CHALLENGETYPE: type }, report);
     return { ...challengeTypes([type]), ...script, "request.challenge.env": env };
   }
+  if (type === "dns-persist-01") return challengeTypes([type]);
   const byDns = type.startsWith("dns");
   const hint = byDns ? HINTS.dns : "stop it, and give its port as request.challenge.tls-alpn-ports";
   reportOmitted(report, origin, `what answers ${type} challenges`, hint);

@@ -39,25 +39,6 @@ export function keyKind(kind: string): Changes | undefined {
   };
 }
 
-/** acmake's DNS providers, by what lego and acme.sh call them. */
-const DNS_PROVIDERS: Record<string, string[]> = {
-  "acme-dns": ["acme-dns", "acmedns", "dns_acmedns"],
-  cloudflare: ["cloudflare", "dns_cf"],
-  exec: ["exec"],
-  httpreq: ["httpreq", "dns_acmeproxy"],
-  lexicon: ["dns_lexicon"],
-  manual: ["manual", "dns"],
-  powerdns: ["pdns", "dns_pdns"],
-  rfc2136: ["rfc2136", "dnsupdate", "dns_nsupdate", "dns_knot"],
-};
-
-export function reportDnsService(report: Report, subject: string, service: string): void {
-  const [provider] = Object.entries(DNS_PROVIDERS).find(([, services]) => services.includes(service)) ?? [];
-  const nearest = provider ?? "lexicon, if that knows the service, or else to exec";
-  const hint = `before the next renewal, set request.challenge.dns.provider to ${nearest}; see docs/dns.md`;
-  reportOmitted(report, subject, `DNS validation by ${service}`, hint);
-}
-
 /** The keys that have acmake run another client's DNS script, if `command` is no more than a script's path. */
 export function dnsScript(style: string, command: string | undefined, cleanup?: string): Changes | undefined {
   const isPath = (line: string): boolean => /^\/[\w./+-]+$/.test(line);

@@ -1,13 +1,15 @@
 // What a reader finds in another client's directory, and the means of reading that the readers share.
 import type { KeyObject } from "node:crypto";
-import { existsSync, readdirSync } from "node:fs";
+import { existsSync, readdirSync, statSync } from "node:fs";
+import { isAbsolute } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
-import { isAbsent, readText } from "../base/read.ts";
+import { isAbsent, readText, unlessUnreadable } from "../base/read.ts";
 import { type Chain, parseChain } from "../pki/certificate.ts";
 import { parseKey } from "../pki/keys.ts";
 import type { Changes } from "../target/edit.ts";
 import { isStaging } from "../target/providers.ts";
+import { HINTS, reportOmitted } from "./omissions.ts";
 
 export interface FoundAccount {
   provider: string;
@@ -98,6 +100,20 @@ export function readRequired(path: string): string {
   const text = readText(path);
   if (text !== undefined) return text;
   throw new AcmakeError("bad-input", "no such file", { subject: path, hint: "check the path" });
+}
+
+/** Whether a file is root's or this user's, and so can ask for nothing that its owner could not do anyway. */
+export const isTrusted = (path: string): boolean => [0, process.geteuid?.()].includes(statSync(path).uid);
+
+/** A file of credentials that the `setting` in `holder` names. Undefined, and reported, if it is not to be had. */
+export function readNamed(path: string, holder: string, setting: string, report: Report): string | undefined {
+  const omit = (why: string, hint: string): undefined =>
+    void reportOmitted(report, holder, `the file that ${setting} names, which ${why}`, `${hint}; ${HINTS.again}`);
+  const text = isAbsolute(path) ? unlessUnreadable(() => readText(path)) : undefined;
+  if (text === undefined) return omit("is missing or cannot be read", "put it there, and give its absolute path");
+  // A user who runs the client chooses both the file and the server that it is sent to.
+  if (isTrusted(holder) || statSync(holder).uid === statSync(path).uid) return text;
+  return omit("belongs to another user than this file", "if it is the right one, give both the same owner");
 }
 
 export function readKeyFile(path: string): KeyObject {

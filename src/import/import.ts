@@ -15,13 +15,16 @@ import { listAccounts, saveAccount } from "../store/accounts.ts";
 import { recordOrigin, saveCertificate } from "../store/certificates.ts";
 import { addTarget, adoptDefaults, type Desired, openDesired } from "../store/desired.ts";
 import { saveKey } from "../store/keys.ts";
+import { type SaveSecret, secretSaver } from "../store/secrets.ts";
 import { takeSnapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
 import type { Changes } from "../target/edit.ts";
+import { valueAt } from "../target/inherit.ts";
 import { knownProvider } from "../target/providers.ts";
-import { clampRsaSize, linkName, type Target } from "../target/target.ts";
+import { challengesOf, clampRsaSize, hasDnsProvider, linkName, type Target } from "../target/target.ts";
 import { overDefaults } from "./defaults.ts";
 import { type Found, type FoundAccount, type IssuedCertificate, isTestProvider, type Lineage } from "./found.ts";
+import { challengesIn, forNames, withSecretsSaved } from "./methods.ts";
 import { HINTS, reportOmitted } from "./omissions.ts";
 import { reportOutsideFiles } from "./outside.ts";
 import { IMPORTED, NameOwners, type Overlap } from "./overlap.ts";
@@ -49,6 +52,7 @@ export async function importFound(
   const note = (item: Imported): Imported => remember(imported, item.path, () => item);
   for (const account of accounts) note(await importAccount(store, account));
   const owners = new NameOwners(desired, snapshot, now());
+  const save = secretSaver(store);
   const ranked = rank(lineages, now());
   for (const [at, candidate] of ranked.entries()) {
     const lineage = owners.setApart(candidate);
@@ -59,7 +63,7 @@ export async function importFound(
       // The certificate first: a target without it would be ordered anew.
       const certificate = issued && note(await importCertificate(store, lineage, issued));
       const isKnown = "file" in found;
-      const target = isKnown ? found : await importTarget(desired, lineage, found, report);
+      const target = isKnown ? found : await importTarget(desired, lineage, found, save, report);
       if (!isKnown) reportOutsideFiles(target, lineage.keys, homes, report);
       owners.assign(target, lineage);
       const about = target.names.map((name) => (target.label ? `live/${linkName(name, target.label)}` : name));
@@ -67,7 +71,7 @@ export async function importFound(
       reportUnobtained(target, lineage, report);
       if (isKnown && certificate?.added) {
         reportOmitted(report, origin, `its settings, as ${target.file} has its names already`, "compare the two files");
-      }
+      } else if (isKnown) reportMissingDns(target, lineage, report);
       const replaces = outlasting(lineage, ranked.slice(at + 1));
       if (certificate) await recordHistory(store, lineage, basename(certificate.path), target.file, replaces);
     } catch (thrown) {
@@ -130,8 +134,20 @@ async function recordHistory(
   await recordOrigin(store, id, { provider, profile, target, obtainedAt: notBefore, replaces, hasty: 0 });
 }
 
-async function importTarget(desired: Desired, lineage: Candidate, overlap: Overlap, report: Report): Promise<Target> {
-  const { names, provider, keys } = lineage;
+async function importTarget(
+  desired: Desired,
+  lineage: Candidate,
+  overlap: Overlap,
+  save: SaveSecret,
+  report: Report,
+): Promise<Target> {
+  const { names, provider, origin } = lineage;
+  const keys = await withSecretsSaved(forNames(lineage.keys, names), async (secret) => {
+    const path = desired.store.path(await save(secret));
+    const hint = "when they change, change them there";
+    report({ type: "notice", subject: origin, message: `its DNS credentials are copied to ${path}`, hint });
+    return path;
+  });
   const changes: Changes = { "request.provider": provider, ...keys, ...keyOf(lineage), priority: overlap.priority };
   // With it, no renewal could succeed.
   if (knownProvider(provider)?.policy.refusesMustStaple) changes["request.ocsp-must-staple"] = undefined;
@@ -139,6 +155,14 @@ async function importTarget(desired: Desired, lineage: Candidate, overlap: Overl
   reportStanding(target.file, lineage, overlap, report);
   reportOutOfReach(target, lineage, report);
   return target;
+}
+
+/** An earlier import may have lacked the credentials or acme.sh, and a target that is there is never changed. */
+function reportMissingDns(target: Target, { origin, keys }: Lineage, report: Report): void {
+  const isCarried = challengesIn(keys).some((challenge) => valueAt(challenge, "dns.provider"));
+  if (!isCarried || challengesOf(target).some(hasDnsProvider)) return;
+  const hint = "to have it, delete that file and import again";
+  reportOmitted(report, origin, `its DNS set-up, as ${target.file} is there already`, hint);
 }
 
 function reportUnobtained(target: Target, { origin, unobtained }: Candidate, report: Report): void {

@@ -9,8 +9,9 @@ import type { Changes } from "../target/edit.ts";
 import { parseNames } from "../target/name-list.ts";
 import { DEFAULT_PROVIDER, PROVIDERS, resolveProvider } from "../target/providers.ts";
 import { isMapping, type Mapping, readYaml, type Yaml } from "../target/yaml.ts";
-import { challengeTypes, fixedWait, keyKind, reportDnsService, webroots } from "./equivalents.ts";
+import { challengeTypes, fixedWait, keyKind, webroots } from "./equivalents.ts";
 import { readRequired } from "./found.ts";
+import { dnsProvider } from "./lego-dns.ts";
 import { HINTS, reportOmitted } from "./omissions.ts";
 import { type Guide, Settings } from "./settings.ts";
 
@@ -54,8 +55,7 @@ const GUIDE: Guide = {
     [/.+\.http\.webroot/, HINTS.relative],
     [/.+\.http\.(?:memcachedHosts|s3Bucket)/, "have a challenge hook publish the tokens there; see docs/hooks.md"],
     [/.+\.http\.proxyHeader/, "acmake answers whatever the Host header says; run: acmake check"],
-    [/.+\.dns\.envFile/, "give the credentials as docs/dns.md shows for the provider"],
-    [/.+\.dnsPersist\..+/, "acmake has no dns-persist-01; see docs/dns.md for dns-01"],
+    [/.+\.dnsPersist\..+/, "acmake takes the record that is there for this account; run: acmake check"],
     [/networkStack/, HINTS.families],
     [/userAgent|log\.\w+|.+\.(?:(?:http|cert|dns)Timeout|(?:http|tls)\.delay)/, HINTS.nothing],
     [/.+\.(?:disableRandomSleep|alwaysDeactivateAuthorizations)/, HINTS.nothing],
@@ -245,21 +245,21 @@ function requestOf(config: LegoConfig, name: string): { path: string; names: str
   throw new AcmakeError("bad-input", `${name}: cannot find ${path ?? written}`);
 }
 
+/** In the order in which lego tries them. */
+const TYPES = { tls: "tls-alpn-01", http: "http-01", dns: "dns-01", dnsPersist: "dns-persist-01" };
+
 function challengeOf(config: LegoConfig, id: string, certificate: string, report: Report): Changes {
   const { values, settings } = config;
   const name = (key: string): string => `challenges.${id}.${key}`;
   const take = (key: string): string | undefined => settings.take(name(key));
-  const builtIn: Mapping = {
-    "http-01": { http: {} },
-    "tls-alpn-01": { tls: {} },
-    "dns-persist-01": { dnsPersist: {} },
-  };
+  const builtIn: Mapping = Object.fromEntries(Object.entries(TYPES).map(([way, type]) => [type, { [way]: {} }]));
   const has = (way: string): boolean => isMapping(at(at(values.challenges, id) ?? builtIn[id], way));
 
-  const service = take("dns.provider") ?? (has("dnsPersist") ? "dns-persist-01" : undefined);
-  if (service) reportDnsService(report, `${settings.path}: certificates.${certificate}`, service);
-  // In the order in which lego tries them.
-  const types = [has("tls") && "tls-alpn-01", has("http") && "http-01", service && "dns-01"].flatMap((t) => t || []);
+  const [service, envFile, { path }] = [take("dns.provider"), take("dns.envFile"), settings];
+  const locate = (file: string): string => absolute(config, file) ?? file;
+  const subject = `${path}: certificates.${certificate}`;
+  const provider = service ? dnsProvider({ service, envFile, path, subject, locate }, report) : undefined;
+  const types = Object.entries(TYPES).flatMap(([way, type]) => (has(way) ? type : []));
   const webroot = absolute(config, settings.peek(name("http.webroot")));
   if (webroot) take("http.webroot");
   const isLost =
@@ -268,15 +268,17 @@ function challengeOf(config: LegoConfig, id: string, certificate: string, report
     const address = take(`${way}.address`) ?? usual;
     return address === usual ? undefined : [address];
   };
-  const wait = take("dns.propagation.wait");
-  const skips = (servers: string): boolean => !!isOn(take(`dns.propagation.disable${servers}Nameservers`));
+  const dns = has("dns") ? "dns" : "dnsPersist";
+  const wait = take(`${dns}.propagation.wait`);
+  const skips = (servers: string): boolean => !!isOn(take(`${dns}.propagation.disable${servers}Nameservers`));
   const [authoritative, recursive] = [!skips("Authoritative"), !skips("Recursive")];
   return {
     ...challengeTypes(types, isLost),
     ...webroots(webroot ? [webroot] : []),
     "request.challenge.http-ports": listener("http", ":80"),
     "request.challenge.tls-alpn-ports": listener("tls", ":443"),
-    "request.challenge.dns.resolvers": take("dns.resolvers")?.split(","),
+    ...provider,
+    "request.challenge.dns.resolvers": take(`${dns}.resolvers`)?.split(","),
     "request.challenge.dns.propagation": authoritative ? undefined : recursive ? "resolvers" : "none",
     ...(wait && /[1-9]/.test(wait) ? fixedWait(wait) : {}),
   };

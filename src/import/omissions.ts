@@ -5,6 +5,7 @@ import type { Message, Report } from "../base/events.ts";
 
 /** The next steps that suit more than one client. */
 export const HINTS = {
+  again: "then delete the certificate's file in desired/, and import again",
   compare: "check the new targets for what it would have set",
   dates: "acmake takes the lifetime that the CA gives; for a shorter one, set request.profile",
   dns: "set request.challenge.dns before the next renewal; see docs/dns.md",

@@ -3,9 +3,9 @@ import { existsSync } from "node:fs";
 import { unique } from "../base/collections.ts";
 import { followLinks } from "../base/confinement.ts";
 import type { Report } from "../base/events.ts";
-import { isWithin } from "../base/unit.ts";
+import { HOMES, isWithin } from "../base/unit.ts";
 import type { Changes } from "../target/edit.ts";
-import type { Target } from "../target/target.ts";
+import { challengesOf, type Target } from "../target/target.ts";
 
 const WEBROOTS = "request.challenge.webroot-paths";
 const SCRIPTS = ["request.challenge.dns.command", "request.challenge.dns.cleanup-command"];
@@ -41,6 +41,21 @@ export function reportOutsideFiles(target: Target, keys: Changes, homes: string[
   for (const script of scripts.filter((path) => isAmong(path, homes))) {
     const hint = "before that, move it and what it reads, and correct request.challenge";
     tell(`${script} is among the other client's files, and goes if they are purged`, hint);
+  }
+  for (const { dns } of challengesOf(target)) {
+    if (dns.provider === "manual") {
+      const message = "its DNS records are published by hand, so each renewal needs you";
+      report({
+        type: "warning",
+        subject,
+        message,
+        hint: "for renewals from a timer, choose a provider in docs/dns.md",
+      });
+    }
+    if (dns.provider === "acme.sh" && dns.home && isAmong(dns.home, [...homes, ...HOMES])) {
+      const hint = `keep it: turn it off with --uninstall-cronjob, as --uninstall deletes it; or install one for the whole machine, and correct request.challenge.dns.home; then run: acmake check`;
+      tell(`acmake will publish DNS records with the acme.sh in ${dns.home}`, hint);
+    }
   }
   if (install.length > 0) {
     const paths = install.map(({ path }) => path).join(", ");

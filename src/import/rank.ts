@@ -6,7 +6,10 @@ import { keySpec } from "../pki/keys.ts";
 import { isFromStaging, TOLERATED_SKEW } from "../plan/choice.ts";
 import { missingNames, unmetNames } from "../plan/claims.ts";
 import { renewalSpan } from "../plan/due.ts";
+import { valueAt } from "../target/inherit.ts";
+import type { Mapping } from "../target/yaml.ts";
 import { isTestProvider, type Lineage } from "./found.ts";
+import { challengesIn } from "./methods.ts";
 import { missingFiles } from "./outside.ts";
 
 /** Best first. `unissued` has no certificate that could serve any of its names now. */
@@ -72,11 +75,13 @@ function assess(lineage: Lineage, now: number): Candidate {
   return unmet.length < names.length ? as("working", unmet) : as("unissued");
 }
 
-/** Of a DNS service, only the type of challenge is carried over. */
+/** For each of its names. A record that someone must publish by hand renews nothing from a timer. */
 function hasMethod({ keys }: Lineage): boolean {
-  const types = keys["request.challenge.types"];
-  if (!Array.isArray(types) || missingFiles(keys).length > 0) return false;
-  return !types.includes("dns-01") || keys["request.challenge.dns.command"] !== undefined;
+  const isUnattended = (challenge: Mapping): boolean => {
+    const [{ types }, provider = "manual"] = [challenge, valueAt(challenge, "dns.provider")];
+    return Array.isArray(types) && (!types.includes("dns-01") || provider !== "manual");
+  };
+  return challengesIn(keys).every(isUnattended) && missingFiles(keys).length === 0;
 }
 
 const twinKey = ({ condition, names }: Candidate): string => `${condition} ${names.toSorted()}`;

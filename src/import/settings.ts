@@ -25,6 +25,10 @@ export class Settings {
     this.#values = new Map([...values].filter(([, value]) => value !== ""));
   }
 
+  get names(): string[] {
+    return [...this.#values.keys()];
+  }
+
   /** The value of a setting that may yet turn out not to be carried over. */
   peek(name: string): string | undefined {
     return this.#values.get(name);
@@ -42,7 +46,7 @@ export class Settings {
       [name, `${name}=${this.peek(name)}`].some((text) =>
         new RegExp(`^(?:${pattern.source})$`, pattern.flags).test(text),
       );
-    const rest = [...this.#values.keys()].filter(
+    const rest = this.names.filter(
       (name) => !this.#taken.has(name) && !needless.some((pattern) => fits(name, pattern)),
     );
     const hintFor = (name: string): string => hints.find(([pattern]) => fits(name, pattern))?.[1] ?? UNKNOWN_HINT;

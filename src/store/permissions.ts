@@ -73,9 +73,12 @@ const isHidden = (path: string): boolean => /(^|\/)\.[^/]|^lost\+found(\/|$)/.te
 /** These repeat what hooks printed, or settings from files that may be private. */
 const PRIVATE_RECORDS = [".acmake/cache", ".acmake/challenges.json", ".acmake/history.jsonl"];
 
+/** Hidden, because acmetool opens the rest of conf/ to everyone, and conf/perm often opens keys/ to a server. */
+export const SECRETS = "conf/.secrets";
+
 /** Whether the default rules are kept up at this path. Anywhere else, only a key is. */
 export function isManaged(path: string): boolean {
-  if (isHidden(path)) return PRIVATE_RECORDS.includes(path);
+  if (isHidden(path)) return PRIVATE_RECORDS.includes(path) || `${path}/`.startsWith(`${SECRETS}/`);
   return path === "." || DIRECTORIES.includes(path.split("/", 1)[0] ?? "");
 }
 

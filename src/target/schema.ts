@@ -168,7 +168,9 @@ const key = section({
 
 const dns = normalized((input) => {
   if (!isMapping(input) || typeof input.provider !== "string") return notList(input);
-  return { ...input, provider: input.provider.trim().toLowerCase() };
+  // An empty value takes away what the same provider has in conf/target, such as a zone.
+  const own = Object.entries(input).map(([key, value]) => [key, value === "" ? undefined : value]);
+  return { ...Object.fromEntries(own), provider: input.provider.trim().toLowerCase() };
 }, dnsSchema);
 
 /** A path may have spaces, so one string is split only where another path begins. */

@@ -177,13 +177,12 @@ test("every other setting is carried over or listed, and no value is shown", asy
   expect(omitted(stderr)).toEqual([
     "a certificate without its a.test.bak.conf",
     "Le_Preferred_Chain, which matches no chain that it has now",
-    "DNS validation by dns_cf",
+    "DNS validation by dns_cf, whose script was not found",
     `the copy at ${bystander} (Le_RealCertPath), which is not as acme.sh wrote it`,
     `the copy at ${source}/a.test_ecc/ca.cer (Le_RealCACertPath), which is among acme.sh's own files`,
     "the copy at /nowhere/a.pem (Le_RealFullChainPath), which was not found",
     "Le_PreHook",
     "Le_ReloadCmd, Le_DeployHook, SAVED_DEPLOY_SSH_USER",
-    "Le_ChallengeAlias",
     "Le_Valid_To",
     "Le_PFXPassword",
     "the nginx mode",
@@ -203,14 +202,15 @@ test("every other setting is carried over or listed, and no value is shown", asy
     "b.test, c.test, d.test, which its certificate lacks",
     "renewal 40 days before expiry",
   ]);
-  expect(stderr).toMatch(/dns_cf\n.*request.challenge.dns.provider to cloudflare/);
+  expect(stderr).toMatch(/dns_cf, .*\n.*install an acme.sh that has it/);
   const targets = targetsOf(site);
   expect(Object.keys(targets)).toEqual(["a.test", "alone.test"]);
   expect(targets["a.test"].install).toMatchObject([{ path: `${etc}/real.key`, contents: ["privkey"] }]);
   expect(targets["a.test"].request.challenge).toEqual({
-    types: ["dns-01", "tls-alpn-01"],
+    types: ["dns-01"],
+    "by-name": { "stateless.test": { types: ["tls-alpn-01"] } },
     "tls-alpn-ports": ["[::1]:8443"],
-    dns: { propagation: "none", delay: "90s" },
+    dns: { "follow-cname": true, propagation: "none", delay: "90s" },
   });
   expect(targets["alone.test"]).toMatchObject({
     satisfy: { margin: 7 },

@@ -273,7 +273,8 @@ test("every other key of lego 5's configuration is carried over or listed, and n
       ..."tlsSkipVerify httpTimeout certTimeout".split(" ").map((key) => `servers.lab.${key}`),
       ..."kid hmacKey".split(" ").map((key) => `accounts.bound.eab.${key}`),
       ..."memcachedHosts s3Bucket proxyHeader delay".split(" ").map((key) => `challenges.cache.http.${key}`),
-      ..."envFile dnsTimeout".split(" ").map((key) => `challenges.cf.dns.${key}`),
+      "challenges.cf.dns.dnsTimeout",
+      "the file that envFile names, which is missing or cannot be read",
       ..."issuerDomainName persistUntil".split(" ").map((key) => `challenges.persist.dnsPersist.${key}`),
       ..."keyType enableCommonName notAfter alwaysDeactivateAuthorizations"
         .split(" ")
@@ -282,7 +283,7 @@ test("every other key of lego 5's configuration is carried over or listed, and n
         .split(" ")
         .map((key) => `certificates.a.renew.${key}`),
       ..."password format".split(" ").map((key) => `certificates.a.pfx.${key}`),
-      ..."cloudflare route53 dns-persist-01".split(" ").map((service) => `DNS validation by ${service}`),
+      ..."cloudflare route53".split(" ").map((service) => `DNS validation by ${service}`),
       "a certificate that is not in lego's configuration, and that its next run would archive",
     ].sort(),
   );
@@ -300,6 +301,12 @@ test("every other key of lego 5's configuration is carried over or listed, and n
     challenge: { types: ["dns-01"], dns: { resolvers: ["10.0.0.1:53"], propagation: "none", delay: "1m30s" } },
   });
   expect(targets["c.test"].request.challenge.dns).toEqual({ propagation: "resolvers" });
+  expect(
+    site
+      .list("desired")
+      .map((name) => site.read(`desired/${name}`))
+      .join(),
+  ).toContain("dns-persist-01");
 });
 
 test("a directory that both lego 4 and lego 5 wrote is read, with the backup of a configuration kept elsewhere", async () => {

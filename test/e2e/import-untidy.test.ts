@@ -230,6 +230,11 @@ test("a lineage whose challenge method is lost leaves its names to one that can 
   const [{ root, add }, site] = [createCertbot(), createSite()];
   await add("m", ["m.test"], aged(10));
   await add("m-by-hand", ["m.test", "*.m.test"], MANUAL);
+  const token = write(`${root}/cloudflare.ini`, "dns_cloudflare_api_token = token\n");
+  await add("api", ["api.test"], aged(10));
+  await add("api-0001", ["api.test", "*.api.test"], {
+    params: `authenticator = dns-cloudflare\ndns_cloudflare_credentials = ${token}`,
+  });
   // These may be dead: one was not renewed in time, and the others were ordered again without a name.
   await add("due", ["due.test"], aged(80));
   await add("due-0001", ["due.test", "*.due.test"], MANUAL);
@@ -244,6 +249,7 @@ test("a lineage whose challenge method is lost leaves its names to one that can 
   await add("later-by-hand", ["later.test", "*.later.test"], MANUAL);
   expect((await site.acmake(`import certbot ${root}`)).stdout.match(/^added +desired/gm)).toHaveLength(1);
   expect(standingsOf(site)).toEqual([
+    "api.test *.api.test",
     "due.test *.due.test",
     "gone.test",
     "gone.test www.gone.test -1",
@@ -483,6 +489,7 @@ test("each of certbot's settings is carried over or listed, and no value is prin
     "api.conf: dns_ovh_credentials, dns_ovh_propagation_seconds",
     "api.conf: renew_before_expiry",
     "api.conf: the dns-ovh authenticator",
+    "api.conf: the file that dns_ovh_credentials names, which is missing or cannot be read",
     "api.conf: the nginx installer",
     "cli.ini: eab-hmac-key",
     "cli.ini: pre-hook",

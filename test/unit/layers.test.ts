@@ -16,7 +16,7 @@ const MAY_USE = {
   store: ["pki", "target"],
   plan: ["pki", "target"],
   challenge: ["pki", "net", "target", "hooks"],
-  import: ["pki", "target", "store", "plan"],
+  import: ["pki", "target", "store", "plan", "challenge"],
   setup: ["alert", "challenge", "verify", "plan", "pki", "net", "acme", "target", "store", "hooks"],
   ca: ["pki", "net", "acme", "target", "store", "plan", "order/record.ts"],
   order: ["pki", "acme", "target", "store", "plan", "challenge", "ca"],
