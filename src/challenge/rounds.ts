@@ -1,7 +1,7 @@
 // Publishes and self-tests an order's challenges, type after type, and removes them again.
 import { AcmakeError } from "../base/error.ts";
 import { type Report, warn } from "../base/events.ts";
-import { type ChallengeType, needsDnsProvider } from "../target/target.ts";
+import { type ChallengeType, isDnsType, needsDnsProvider } from "../target/target.ts";
 import type { Requester } from "./caa.ts";
 import { byNameNote, choose, decisive, type History, type Identifier, type SelfTest, spell, suits } from "./choice.ts";
 import { explain, foremost, isFailure } from "./explain.ts";
@@ -215,14 +215,18 @@ function conclude(publisher: Publisher, progress: Progress): NameResult {
   const result = { name, challenge, selfTests, httpTest, contested: publisher.contested };
   if (chosen?.status === "passed") return { ...result, verdict: chosen };
   const failures = selfTests.filter(isFailure);
-  const main = chosen ?? foremost(failures);
+  const [first] = failures;
+  const dnsFailed = chosen && first && isDnsType(first.type) && !isDnsType(chosen.type) ? first : undefined;
+  const main = dnsFailed ?? chosen ?? foremost(failures);
   const worthTelling = failures.filter(({ type }) => type !== "tls-alpn-01" || countsOnTlsAlpn(publisher));
   const untried = progress.allowedFailed ? [] : publisher.ruledOut(pending);
   const notes = untried.length > 0 ? [`its CAA records rule out ${untried.join(" and ")}`] : [];
   notes.push(...byNameNote(publisher.route));
-  const verdict: FinalVerdict = main
-    ? { status: main.status, error: explain(name, main, worthTelling, notes) }
-    : { status: "unavailable", error: nothingOffered(publisher, pending) };
+  if (!main) return { ...result, verdict: { status: "unavailable", error: nothingOffered(publisher, pending) } };
+  const error = explain(name, main, worthTelling, notes);
+  const verdict: FinalVerdict = dnsFailed
+    ? { status: "unproven", error, lastResort: chosen?.type }
+    : { status: main.status, error };
   return { ...result, verdict };
 }
 

@@ -49,11 +49,14 @@ interface HttpRoute {
 type TestResult =
   /**
    * The self-test saw the answer, or is switched off. A caveat is something that some CAs would stumble over. `record`
-   * is a zone-file line that was taken on trust.
+   * is a zone-file line that was taken on trust, and `until` the end of one that is meant to stay.
    */
-  | { status: "passed"; passedAt?: string[]; caveat?: AcmakeError | undefined; record?: string }
-  /** The self-test could not connect, which proves nothing behind NAT or split DNS. It may have `reached` a server first. */
-  | { status: "unproven"; error: AcmakeError; reached?: boolean }
+  | { status: "passed"; passedAt?: string[]; caveat?: AcmakeError | undefined; record?: string; until?: number }
+  /**
+   * The self-test could not connect, which proves nothing behind NAT or split DNS. It may have `reached` a server first.
+   * With `lastResort`, the error leads with the failure of DNS, which was meant to prove the name.
+   */
+  | { status: "unproven"; error: AcmakeError; reached?: boolean; lastResort?: ChallengeType }
   /** The self-test got another answer, as the CA would. */
   | { status: "wrong"; error: AcmakeError }
   /** The answer could not be published. */

@@ -228,8 +228,18 @@ function toProbe(result: NameResult): Probe {
 
 /** Says what the CA is being asked to try on trust, and what was passed over on the way. */
 function reportDoubts(report: Report, results: NameResult[]): void {
-  const [unproven, ...more] = results.flatMap(({ verdict }) => (verdict.status === "passed" ? [] : verdict.error));
-  if (unproven) warn(report, gather(unproven.with({ message: `${unproven.message}; letting the CA try` }), more));
+  const [unproven, ...more] = results.flatMap(({ verdict }) => (verdict.status === "unproven" ? verdict : []));
+  if (unproven) {
+    const { error, lastResort } = unproven;
+    const message = `${error.message}; letting the CA try${lastResort ? ` ${lastResort}` : ""}`;
+    warn(
+      report,
+      gather(
+        error.with({ message }),
+        more.map((each) => each.error),
+      ),
+    );
+  }
   for (const [type, failures] of groupBy(results.flatMap(passedOver), ({ type }) => type)) {
     const [first, ...rest] = failures.map(({ error }) => error);
     if (!first) continue;
@@ -237,11 +247,6 @@ function reportDoubts(report: Report, results: NameResult[]): void {
     // DNS comes before another type only where it was set up or has worked, so its failure deserves a warning.
     report({ type: isDnsType(type) ? "warning" : "info", subject, message, details, hint });
   }
-  // The CA's verdict settles any other caveat, but not one about a record that later renewals need too.
-  const [caveat, ...alike] = results.flatMap(({ challenge, verdict }) =>
-    challenge?.type === "dns-persist-01" && verdict.status === "passed" ? (verdict.caveat ?? []) : [],
-  );
-  if (caveat) warn(report, gather(caveat, alike));
 }
 
 /** A CA that refuses because of CAA seldom says which record is at fault, or why. */

@@ -3,7 +3,7 @@ import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { settleAll } from "../base/concurrency.ts";
-import { asError } from "../base/error.ts";
+import { type AcmakeError, asError } from "../base/error.ts";
 import type { Runtime } from "../base/events.ts";
 import { HAS_TURN } from "../challenge/turn.ts";
 import type { HookRunner } from "../hooks/run.ts";
@@ -12,6 +12,7 @@ import { goOnline, type OnlineOptions } from "../run/online.ts";
 import { takeSnapshot } from "../store/snapshot.ts";
 import { withStore } from "../store/store.ts";
 import type { StoredTarget } from "../store/target-reader.ts";
+import { listsType } from "../target/account-records.ts";
 import { challengesOf, mapChallenges } from "../target/target.ts";
 import { type Finding, finding } from "./finding.ts";
 
@@ -52,7 +53,7 @@ export async function rehearse(
             findings.set(plan.file, finding("rehearsal", "ok", { subject: provider, message: "issued a certificate" }));
           } catch (error) {
             runtime.signal.throwIfAborted();
-            findings.set(plan.file, finding("rehearsal", "failed", asError(error)));
+            findings.set(plan.file, failure(plan.claim.target, asError(error)));
           }
           runtime.report({ type: "done", target: plan.file });
         });
@@ -61,6 +62,12 @@ export async function rehearse(
   } finally {
     await rm(scratch, { recursive: true, force: true });
   }
+}
+
+function failure(target: StoredTarget, error: AcmakeError): Finding {
+  const note = "a rehearsal has its own account, and so a dns-account-01 label for which there is no alias or grant";
+  const notes = listsType(target, "dns-account-01") ? [note] : [];
+  return finding("rehearsal", "failed", error.with({ details: [...error.details, ...notes] }));
 }
 
 const NOT_REHEARSED = "dns-persist-01";

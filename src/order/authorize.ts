@@ -9,6 +9,7 @@ import { standsInForHttp } from "../challenge/luck.ts";
 import type { NameResult, PendingName, ProofOptions } from "../challenge/rounds.ts";
 import type { Challenge, FinalVerdict, Offer } from "../challenge/solver.ts";
 import { lastChallenge } from "../plan/plan.ts";
+import type { OrderRecord } from "../store/ledger-schemas.ts";
 import { CHALLENGE_TYPES, type ChallengeType } from "../target/target.ts";
 import { requesterAt } from "./account.ts";
 import { type Attempt, type InPhase, type OpenOrder, type PastReady, pastReady, REQUESTS_AT_ONCE } from "./attempt.ts";
@@ -64,10 +65,20 @@ export async function authorize(attempt: Attempt, open: InPhase<"pending">): Pro
     await noteValidated(attempt, challenges, validation).catch((error) => warn(report, error));
     used.unshift(...answers.flatMap(({ type }) => type ?? []));
     if (!last && validation.failed.length === 0) continue;
-    const [challenge, ...others] = unique(used);
-    return conclude(validation, { ...open.record, challenge, otherChallenges: others.length > 0 ? others : undefined });
+    return conclude(validation, { ...open.record, ...proofOnRecord(used, [...selfTests.values()]) });
   }
   throw new Error("the solvers left a name without an answer");
+}
+
+/** How the names were proved, for the certificate's origin. */
+function proofOnRecord(used: ChallengeType[], verdicts: FinalVerdict[]): Partial<OrderRecord> {
+  const [challenge, ...others] = unique(used);
+  const ends = verdicts.flatMap((verdict) => (verdict.status === "passed" ? (verdict.until ?? []) : []));
+  return {
+    challenge,
+    otherChallenges: others.length > 0 ? others : undefined,
+    recordsEndAt: ends.length > 0 ? Math.min(...ends) : undefined,
+  };
 }
 
 /** This comes before the CA is asked: a run that takes up the order after a crash may find nothing left to prove. */

@@ -79,6 +79,7 @@ async function save(attempt: Attempt, { login, record }: OpenOrder, chain: Chain
     hasty,
     challenge: proved?.challenge,
     otherChallenges: proved?.otherChallenges,
+    recordsEndAt: proved?.recordsEndAt,
   });
   await saveCertificate(store, {
     url: record.url,

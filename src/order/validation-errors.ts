@@ -101,12 +101,15 @@ export function besideSelfTest(
   if (!type || !verdict || !isProblem(error, ...NO_ANSWER) || isBarredByVault(error.problem)) return error;
   const add = (lines: string[], hint: string | undefined): AcmakeError =>
     error.with({ details: [...error.details, ...lines], hint: hint ?? error.hint });
+  if (verdict.status === "unproven" && verdict.lastResort) {
+    return error.with({ message: `${verdict.error.message}; then ${error.message}`, hint: verdict.error.hint });
+  }
   // Its details were given as a warning, before the CA was asked.
   if (verdict.status !== "passed") return add(["the self-test failed too"], verdict.error.hint);
   if (isDnsType(type))
     return add(
       verdict.record ? ["it needs the record:", verdict.record] : [],
-      "see what the zone's name servers answer when asked from outside your network",
+      "see what the zone's name servers answer when asked from outside your network; after a recent order, wait out the record's TTL",
     );
 
   const { passedAt = [], caveat } = verdict;

@@ -11,6 +11,7 @@ import { type FoundHooks, findHooks } from "../hooks/find.ts";
 import { renewalAttention } from "../plan/attention.ts";
 import { claimLinks } from "../plan/claims.ts";
 import type { TargetPlan } from "../plan/plan.ts";
+import { recordAttention } from "../plan/records.ts";
 import { awaitingRevocation } from "../store/certificates.ts";
 import type { Entry } from "../store/ledgers.ts";
 import { serverAttention } from "../verify/attention.ts";
@@ -96,6 +97,7 @@ function targetSymptoms(plan: TargetPlan, survey: Survey): Symptom[] {
     ...(links.length > 0 ? [files(`${abridge(links)} must be switched`, [...links, target])] : []),
     ...copiesOf(plan, survey).stale.map(({ path }) => files(`install ${path}: missing or out of date`, [path])),
     ...routeAttention(plan, snapshot),
+    ...recordAttention(plan, snapshot),
     ...serverAttention(plan, snapshot),
   ];
 }

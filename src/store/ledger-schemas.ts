@@ -23,6 +23,8 @@ const intent = {
   /** The type that worked, and any others that did for some of the names. */
   challenge: v.optional(v.picklist(CHALLENGE_TYPES)),
   otherChallenges: v.optional(v.array(v.picklist(CHALLENGE_TYPES))),
+  /** The earliest persistUntil of its dns-persist-01 records. */
+  recordsEndAt: v.optional(time),
 };
 
 const error = v.object({ code: v.picklist(ERROR_CODES), message: v.string(), hint: v.optional(v.string()) });

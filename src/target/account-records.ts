@@ -8,17 +8,17 @@ const LOSSES: [ChallengeType, string][] = [
   ["dns-account-01", "the dns-account-01 records get other names, which any alias, delegation or grant must follow"],
 ];
 
-const lists = (target: Target, type: ChallengeType): boolean =>
+export const listsType = (target: Target, type: ChallengeType): boolean =>
   challengesOf(target).some(({ types }) => types?.includes(type));
 
 export const isAccountBound = (type: ChallengeType): boolean => LOSSES.some(([each]) => each === type);
 
-export const dependsOnAccount = (target: Target): boolean => LOSSES.some(([type]) => lists(target, type));
+export const dependsOnAccount = (target: Target): boolean => LOSSES.some(([type]) => listsType(target, type));
 
 /** For targets whose next order will be another account's. `change` says why. */
 export function accountChangeWarnings(targets: Target[], change: string): Message[] {
   return LOSSES.flatMap(([type, loss]) => {
-    const files = targets.filter((target) => lists(target, type)).map(({ file }) => file);
+    const files = targets.filter((target) => listsType(target, type)).map(({ file }) => file);
     if (files.length === 0) return [];
     const command = `acmake reconcile --force ${files.length === 1 ? files.map(shellWord) : "TARGET"}`;
     const hint = `to learn the new records now, and not when the certificate is due, then run: ${command}`;

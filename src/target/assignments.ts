@@ -41,7 +41,7 @@ export function asSetError({ message, hint = "" }: Message): AcmakeError {
 export function parseAssignments(words: string[]): Changes {
   const changes: Changes = {};
   for (const word of words) {
-    const [, written, text = ""] = /^\s*([\w.*-]{1,100})\s*=(.*)$/s.exec(word) ?? [];
+    const [, written, text = ""] = /^\s*([\w.*"-]{1,100})\s*=(.*)$/s.exec(word) ?? [];
     if (!written)
       throw setError("takes KEY=VALUE", "as in: --set request.key.reuse=true; an empty value removes the key");
     const key = written === "provider" ? "request.provider" : written;

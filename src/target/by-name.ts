@@ -2,7 +2,7 @@
 import { groupBy } from "../base/collections.ts";
 import type { Message } from "../base/events.ts";
 import { nearest } from "../base/text.ts";
-import { isIp, isWildcard, parseName, withoutWildcard } from "../pki/names.ts";
+import { isIp, parseName, toName, withoutWildcard } from "../pki/names.ts";
 import { inherit, merge, valueAt, without } from "./inherit.ts";
 import { type ChallengeSettings, firstType, isDnsType, type NameGroup, type Target } from "./target.ts";
 import { isMapping, type Mapping, type Yaml, type YamlFile } from "./yaml.ts";
@@ -36,7 +36,7 @@ export function groupByName(
 ): { groups: NameGroup[] | undefined; warnings: Message[] } {
   const settings = new Map(entries.map(([key, challenge]) => [parseName(key), challenge]));
   const matches = target.requestNames.flatMap((name) => {
-    const key = keysFor(name, target).find((each) => settings.has(each));
+    const key = keysFor(name, isDnsType(firstType(target.challenge))).find((each) => settings.has(each));
     const challenge = key && settings.get(key);
     return challenge ? { name, key, challenge, text: JSON.stringify(challenge) } : [];
   });
@@ -54,13 +54,24 @@ export function groupByName(
   return { groups: groups.length > 0 ? groups : undefined, warnings };
 }
 
-/** The keys that may stand for a name, best first: itself, then a wildcard for each domain that it is in. */
-function keysFor(name: string, { challenge }: Target): string[] {
+/**
+ * The keys that may stand for a name, best first: itself, then a wildcard for each domain that it is in. A name and its
+ * wildcard have one record, which cannot lie at two DNS hosts. So if it is proved `byDns`, that wildcard counts too.
+ */
+function keysFor(name: string, byDns: boolean): string[] {
   if (isIp(name)) return [name];
   const labels = withoutWildcard(name).split(".");
   const [ownWildcard = "", ...above] = labels.map((_, at) => ["*", ...labels.slice(at)].join("."));
-  // A name and its wildcard have one record, which cannot lie at two DNS hosts.
-  return isWildcard(name) || isDnsType(firstType(challenge)) ? [name, ownWildcard, ...above] : [name, ...above];
+  return byDns ? [name, ownWildcard, ...above] : [name, ...above];
+}
+
+/** A file's by-name without the entries that stood only for names that are `removed`. */
+export function withoutEntries(entries: Yaml, removed: string[], remaining: string[]): Yaml {
+  if (!isMapping(entries)) return entries;
+  const [gone, needed] = [removed, remaining].map((names) => new Set(names.flatMap((name) => keysFor(name, true))));
+  const stays = (key: string): boolean => needed?.has(key) || !gone?.has(key);
+  const kept = Object.entries(entries).filter(([key]) => stays(toName(key) ?? key));
+  return kept.length > 0 ? Object.fromEntries(kept) : undefined;
 }
 
 function unused(key: string, { requestNames }: Target, { locate }: YamlFile): Message {
@@ -68,6 +79,8 @@ function unused(key: string, { requestNames }: Target, { locate }: YamlFile): Me
   return {
     subject: locate([...BY_NAME.split("."), key]),
     message: `${BY_NAME} has ${key}, which stands for none of the names that are ordered`,
-    hint: guess ? `did you mean "${guess}"?` : "remove that entry, or add the name to the target",
+    hint: guess
+      ? `did you mean "${guess}"? if not, remove that entry`
+      : "remove that entry, or add the name to the target",
   };
 }

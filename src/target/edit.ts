@@ -1,9 +1,10 @@
 // Edits that keep a file's comments, indentation, encoding and line ends.
 import { isDeepStrictEqual } from "node:util";
-import { type Document, isMap, isNode, isPair, isScalar, isSeq, type Node, YAMLMap } from "yaml";
+import { type Document, isMap, isNode, isPair, isScalar, isSeq, type Node, type Pair, YAMLMap } from "yaml";
 import { AcmakeError } from "../base/error.ts";
 import { decodeText, rewriteText } from "../base/text.ts";
 import { toName, withoutCovered } from "../pki/names.ts";
+import { BY_NAME, withoutEntries } from "./by-name.ts";
 import { merge, valueAt, without } from "./inherit.ts";
 import { splitWords } from "./values.ts";
 import { isMapping, type Mapping, readYaml, type Yaml } from "./yaml.ts";
@@ -62,12 +63,14 @@ export function removeNames(file: string, original: Uint8Array, names: string[])
     const kept = splitWords(item).filter(stays);
     return kept.length > 0 ? [kept.join(item.includes(",") ? ", " : " ")] : [];
   };
-  return edit(file, original, (values) =>
-    NAME_LISTS.map((key): Edit => {
+  return edit(file, original, (values) => {
+    const lists = NAME_LISTS.map((key): Edit => {
       const list = valueAt(values, key);
       return [key, Array.isArray(list) ? list.flatMap(filter) : filter(list)[0]];
-    }),
-  );
+    });
+    const remaining = lists.flatMap(([, list]) => splitWords(String(list ?? "")).flatMap((word) => toName(word) ?? []));
+    return [...lists, [BY_NAME, withoutEntries(valueAt(values, BY_NAME), names, remaining)]];
+  });
 }
 
 type Edit = [key: string, value: Yaml];
@@ -143,8 +146,16 @@ function apply(document: Document, path: string[], value: Yaml): void {
   document.contents = put(document.contents, path);
 }
 
-/** Items of a list that stay keep their nodes, and with them their quotes and comments. */
+/** Items that stay in a list, or in a mapping that only loses some, keep their nodes and so their quotes and comments. */
 function replace(document: Document, old: unknown, value: Yaml): Node {
+  if (isMap(old) && isMapping(value)) {
+    const stays = ({ key }: Pair): boolean => isScalar(key) && Object.hasOwn(value, String(key.value));
+    const kept = Object.assign(new YAMLMap(), { items: old.items.filter(stays) });
+    if (isDeepStrictEqual(kept.toJS(document, { maxAliasCount: -1 }), value)) {
+      old.items = keepOnly(old, old.items, stays);
+      return old;
+    }
+  }
   if (!isSeq(old) || !Array.isArray(value)) return withCommentsOf(old, document.createNode(value));
   // readYaml has put a limit on what aliases expand to.
   const contentsOf = (item: unknown): unknown =>

@@ -9,6 +9,9 @@ import { isMapping, type KeyPath, type Mapping, type Yaml, type YamlFile } from 
 
 const MAX_WARNINGS = 10;
 
+/** The hint where no provider is spelt alike. */
+const OTHER_DNS_HOSTS = "for another DNS host, write provider: acme.sh, and its name as service";
+
 /** Checks `values`, which are those of `source` with any defaults merged in. Only its own keys draw warnings. */
 export function validate(source: YamlFile, values: Mapping): { keys: TargetFile; warnings: Message[] } {
   const result = v.safeParse(targetSchema, values, { abortEarly: true });
@@ -44,7 +47,7 @@ const keyOf = (path: KeyPath): string => dotted(path[2] === "by-name" && path.le
 function explain({ type, input, expected, message, path }: v.BaseIssue<unknown>): string {
   if (input === undefined) return "needs a value\nadd it";
   if (type === "variant" && path?.at(-1)?.key === "provider")
-    return mustBeOneOf(expected?.match(/[\w-]+(?=")/g) ?? [], input);
+    return `${mustBeOneOf(expected?.match(/[\w.-]+(?=")/g) ?? [], input)}\n${OTHER_DNS_HOSTS}`;
   if (!message.startsWith("Invalid ")) return message;
   return expected === "Object" ? KEYS_EXPECTED : "not a valid value";
 }
@@ -70,7 +73,8 @@ function warnOfUnknown(source: YamlFile, path: KeyPath): Message {
   // What follows the first word may be a value whose colon lacks its space.
   const key = /^[\w .-]{0,40}/.exec(String(path.at(-1)))?.[0] ?? "";
   const parent = dotted(path.slice(0, -1));
-  const guess = suggest(keyOf(path.slice(0, -1)), key);
+  const usual = suggest(keyOf(path.slice(0, -1)), key);
+  const guess = keyOf(path) === dotted(path) ? usual : usual?.replace("request.challenge.", "");
   const advice = guess === key ? "it belongs at the top, with no indent" : `did you mean ${guess}?`;
   return {
     subject,

@@ -16,6 +16,8 @@ export interface YamlFile {
   locate(path: KeyPath): string;
 }
 
+const QUOTE_WILDCARD = 'put quotes around it, as in "*.example.com"';
+
 const MAX_VALUES = 10_000;
 const MAX_LINES = 50_000;
 const MAX_DEPTH = 20;
@@ -53,6 +55,8 @@ export function readYaml(file: string, text: string): YamlFile {
   const document = parseDocument(text, { ...options, customTags: ["null"] });
   const fault = document.errors[0] ?? document.warnings.find(({ code }) => code === "TAG_RESOLVE_FAILED");
   if (fault) {
+    const wildcard = text.search(/^ *\*\.\S+:/m);
+    if (wildcard >= 0) refuse(wildcard, 'YAML takes a key that starts with "*" for an alias', QUOTE_WILDCARD);
     const [cause, hint] = SYNTAX[fault.code] ?? ["something unexpected stands here", `${INDENT}; ${QUOTE}`];
     refuse(fault.pos[0], `not valid YAML: ${cause}`, hint);
   }
@@ -105,9 +109,8 @@ function toValues(root: unknown, refuse: Refuse): Yaml {
       refuse(startOf(node), `nested deeper than the limit of ${MAX_DEPTH} levels`, "simplify the file", "limit");
     }
     if (isAlias(node)) {
-      const hint = 'put quotes around it, as in "*.example.com"';
       if (!anchors.has(node.source))
-        refuse(startOf(node), 'YAML takes a value that starts with "*" for an alias', hint);
+        refuse(startOf(node), 'YAML takes a value that starts with "*" for an alias', QUOTE_WILDCARD);
       return convert(anchors.get(node.source), depth + 1, true);
     }
     if (isNode(node) && node.anchor && !aliased) anchors.set(node.anchor, node);

@@ -193,6 +193,10 @@ test("check leads from a DNS host's name to its service and variables, and refus
     ],
     [real("pdns", `\n\nA=1\nB=hunter2$(touch ${marker})`), /dns.env:4: not a plain NAME=value line/],
     [real("pdns", "A=“hunter2”"), /dns.env:1: not a plain NAME=value line/],
+    [
+      real("pdns", "PDNS_Url=http://127.0.0.1:9\nPDNS_ServerId=a\nPDNS_Token=hunter2"),
+      /could not connect to the DNS host/,
+    ],
     [real("pdns", "SAVED_LD_PRELOAD=hunter2"), /sets LD_PRELOAD, which decides what is run/],
     [
       { ...real("poweradmin"), "env-file": envFile("") },

@@ -32,6 +32,16 @@ async function expectRenewed(site, name) {
   expect(site.live(name).id).not.toBe(old);
 }
 
+test("a provider's failure leads the error, even if the CA was then asked to try http-01", async () => {
+  const site = createSite(pebble, { challenge: { dns: { ...rfc2136, "key-file": "/etc/absent.key" } } });
+  site.target("closed.example.com");
+
+  expect((await site.acmake("--batch")).stderr).toContain("letting the CA try http-01");
+  const [{ error }] = JSON.parse((await site.acmake("status --json")).stdout).targets;
+  expect(error.message).toMatch(/absent.key.*; then the CA could not validate it by http-01/);
+  expect(error.hint).not.toContain("leads to this host");
+});
+
 describe("by-name", () => {
   test("one certificate takes its names from two DNS hosts, a hook and http-01, and renews so", async () => {
     await bind.update("add web.example.net 60 A 127.0.0.1");
@@ -186,9 +196,12 @@ describe("dns-account-01", () => {
     const add = bind.updateScript('add old.example.net 0 TXT \\"$4\\"');
     site.hook("old", `[ "$1 $ACME_CHALLENGE_TYPE" = "challenge-dns-start dns-01" ] && ${add}; exit 0`);
     site.target("old.example.com");
+    const listen = { types, dns: { provider: "listen", bind: nsAddress(5), "propagation-timeout": "0s" } };
+    site.target("new.example.com", undefined, { challenge: listen });
 
     const { stdout } = await site.acmake("check");
-    expect(stdout).toContain("the record's first label is made up, as there is no account yet");
+    rmSync(site.path("desired/new.example.com"));
+    expect(stdout).toContain("hint: the record's first label is made up, as there is no account yet");
     expect(stdout).toContain("dns-01 works");
     const { status, stderr } = await site.acmake("--batch");
     expect(stderr).toContain("for dns-account-01 it must publish at $ACME_DNS_RECORD");
@@ -198,7 +211,7 @@ describe("dns-account-01", () => {
 
 describe("dns-persist-01", () => {
   const challenge = { types: ["dns-persist-01"] };
-  const linesIn = ({ stdout, stderr }) => [...new Set((stdout + stderr).match(/\S+ IN TXT ".*"$/gm))];
+  const linesIn = ({ stdout, stderr }) => [...new Set((stdout + stderr).match(/^\S+ IN TXT ".*"$/gm))];
   const create = (...lines) => bind.update(...lines.map((line) => `add ${line.replace(" IN ", " 60 IN ")}`));
 
   test("prints the records, spends no validation, goes on once they are there, and warns before they go wrong", async () => {
@@ -247,6 +260,10 @@ describe("dns-persist-01", () => {
     });
     const moved = await site.acmake(["--batch", "want", "--provider", pebble.directory, "--no-reconcile", ...names]);
     expect(moved.stderr).toMatch(warning);
+    expect(await site.acmake("status --check")).toMatchObject({
+      status: 1,
+      stdout: expect.stringContaining("its dns-persist-01 records were made for another account"),
+    });
   });
 
   test("says what is wrong with a record that is there, and warns of one that will end", async () => {
@@ -274,7 +291,8 @@ describe("dns-persist-01", () => {
     expect(stderr).toContain("one that is there is for another account");
     expect(stderr).toContain('one that is there does not begin with exactly "pebble.letsencrypt.org;"');
     expect(stderr).toContain("one that is there ended at");
-    expect(stderr).toMatch(/warning: .*record at _validation-persist.ending.example.net ends at/);
+    expect(stderr).toMatch(/warning: desired.ending: a dns-persist-01 record ends at/);
+    expect((await site.acmake("status")).stdout).toContain("a dns-persist-01 record ends at");
     expect([site.list("live"), ca.requests("challenge").length]).toEqual([["ending.example.net"], 1]);
   });
 
@@ -294,7 +312,9 @@ describe("dns-persist-01", () => {
 
     const result = await site.acmake();
     expect([linesIn(result).length, ca.requests("challenge").length]).toEqual([3, 0]);
-    expect(result.stderr).toContain("this name's settings are in request.challenge.by-name");
+    expect((await site.acmake("check groups")).stdout).toContain(
+      "this name's settings are in request.challenge.by-name",
+    );
     const { targets } = JSON.parse((await site.acmake("status --json")).stdout);
     const [groups, mixed] = targets;
     expect([groups.error.message, groups.state, mixed.state]).toEqual([

@@ -74,3 +74,11 @@ test.each([
   const text = "# Büro – Zürich\nlabel: a\n";
   expect(setKeys("desired/a", save(text), { label: "b" })).toEqual(save(text.replace(": a", ": b")));
 });
+
+test("an entry of by-name goes with the last name that it stands for", () => {
+  const file = (names, ...keys) =>
+    `satisfy:\n  names: [${names}]\nrequest:\n  challenge:\n    by-name:\n${keys.map((key) => `      ${key}: {types: dns} # why\n`).join("")}`;
+  const before = file("a.test, x.b.test, y.b.test", "a.test", '"*.b.test"');
+  expect(remove(before, "a.test", "x.b.test")).toBe(file("y.b.test", '"*.b.test"'));
+  expect(remove(before, "x.b.test", "y.b.test")).toBe(file("a.test", "a.test"));
+});

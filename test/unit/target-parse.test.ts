@@ -443,9 +443,19 @@ describe("by-name", () => {
   test("mistakes are named with their line", async () => {
     const text = (entry) => `request:\n  challenge:\n    by-name:\n      ${entry}\n`;
     const warning = async (entry) => Object.values((await parse(text(entry))).warnings[0]).join(" | ");
-    expect(await warning("a.tset: {types: dns}")).toMatch(/^desired\/a.test:4 .* none of the names .* "a.test"\?$/);
+    expect(await warning("a.tset: {types: dns}")).toMatch(
+      /^desired\/a.test:4 .* none of the names .* "a.test"\? if not, remove that entry$/,
+    );
     expect(await warning("a.test: {tpyes: dns}")).toMatch(/:4 .* unknown key "tpyes" .* did you mean types\?$/);
     expect(await warning("a.test: {by-name: {}}")).toMatch(/:4 .* unknown key "by-name"/);
+    expect(await warning("a.test: {provider: listen}")).toMatch(/did you mean dns.provider\?$/);
+    expect(await refusal(text("*.a.test:\n        types: dns"))).toMatch(/:4: .* put quotes around it/);
+    expect(await refusal(text("a.test: {dns: {provider: acmesh}}"))).toMatch(
+      /lexicon, acme.sh, .* did you mean acme.sh/,
+    );
+    expect(await refusal(text("a.test: {dns: {provider: hetzner}}"))).toMatch(
+      /provider: acme.sh, and its name as service/,
+    );
     expect(await refusal(text("a.test b.test: {}"))).toMatch(/:4: .* must be one hostname/);
     expect(await refusal(text("a.test: {dns: {provider: cloudflare}}"))).toMatch(/:4: .*a.test.dns.token-file: needs/);
     expect(await refusal(text("a.test: dns-01"))).toMatch(/:4: .* must hold keys/);

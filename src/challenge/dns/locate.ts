@@ -41,12 +41,12 @@ export function challengeName({ type, name, accountUrl }: Challenge): string {
   return type === "dns-account-01" ? `_${accountLabel(accountUrl)}._acme-challenge.${name}` : `_acme-challenge.${name}`;
 }
 
-/**
- * The first ten bytes of the URL's SHA-256, in base32 (draft-ietf-acme-dns-account-label). For a test without an account,
- * it is one that nobody would take for the real label.
- */
+/** For a test without an account. Nobody would take it for the real label. */
+export const MADE_UP_LABEL = "no-account-yet";
+
+/** The first ten bytes of the URL's SHA-256, in base32 (draft-ietf-acme-dns-account-label). */
 function accountLabel(url: string | undefined): string {
-  return url ? hashId(url).slice(0, 16) : "no-account-yet";
+  return url ? hashId(url).slice(0, 16) : MADE_UP_LABEL;
 }
 
 const parentOf = (name: string): string => suffixes(name)[1] ?? name;

@@ -25,9 +25,11 @@ export function readRecord(text: string, { issuers, accountUrl, wildcard }: Perm
   const faulty = (fault: string): Reading => ({ status: "faulty", fault });
   const [issuer = "", ...parts] = text.split(";").map((part) => part.replace(/^[ \t]+|[ \t]+$/g, ""));
   if (issuers.length > 0 ? !issuers.includes(issuer) : !toName(issuer)) {
-    // It may have capitals, or the quotes that were pasted with the value.
     const meant = issuers.find((each) => text.toLowerCase().includes(each) && text.includes(accountUrl));
-    return meant ? faulty(`does not begin with exactly "${meant};"`) : { status: "foreign" };
+    if (!meant) return { status: "foreign" };
+    return faulty(
+      text.startsWith('"') ? "has the quotes as part of its value" : `does not begin with exactly "${meant};"`,
+    );
   }
 
   const values = new Map<string, string>();
@@ -40,6 +42,8 @@ export function readRecord(text: string, { issuers, accountUrl, wildcard }: Perm
     values.set(tag, value);
   }
   const [account, policy, seconds] = ["accounturi", "policy", "persistuntil"].map((tag) => values.get(tag));
+  if (parts.length === 0)
+    return faulty('ends after the CA\'s name, as when a zone file takes an unquoted ";" for a comment');
   if (account !== accountUrl) return faulty(account ? "is for another account" : "has no accounturi");
   if (wildcard && policy?.toLowerCase() !== "wildcard") return faulty("lacks policy=wildcard");
   if (seconds === undefined) return { status: "valid", until: undefined };

@@ -14,6 +14,9 @@ import { type ServerAnswers, valuesAt } from "./self-test.ts";
 /** A record that ends within this may not last until the next renewal. */
 const NOTICE = 100 * DAY;
 
+/** A later end is as good as none, and a ledger could not hold it. */
+const LAST_DATE = Date.UTC(9999, 0);
+
 const SPLIT_DNS = "if this host sees another DNS than the CA does, set request.challenge.dns.resolvers";
 
 export function createPersistSolver({ now }: SolverContext): Solver {
@@ -42,7 +45,7 @@ function selfTest(route: Route, all: Challenge[], now: () => number, signal: Abo
     await dns.resolvers();
     const record = await locate(challenge);
     const seen = await valuesAt({ dns, now, signal }, record, propagation);
-    const verdict = judge({ ...record, line: lineAt(record.name) }, seen, permit, now());
+    const verdict = judge(challenge, { ...record, line: lineAt(record.name) }, seen, permit, now());
     if (verdict.status === "passed" || permit.accountUrl === challenge.accountUrl) return verdict;
     const doubt = `that is not the account's URL, ${challenge.accountUrl}; first ask the CA whether it means this account`;
     return { ...verdict, error: verdict.error.with({ details: [...verdict.error.details, doubt] }) };
@@ -73,7 +76,7 @@ function permitFor(
   }
   if (!accountUrl) {
     throw new AcmakeError("challenge", "a dns-persist-01 record names an account, and none is known at this CA yet", {
-      hint: "acmake want, or any run that orders, registers one and prints the record; it spends no validation",
+      hint: "an order registers one, and prints the record; run acmake want, or with a valid certificate reconcile --force",
     });
   }
   const uri = accountUri ?? accountUrl;
@@ -86,12 +89,14 @@ function permitFor(
 
 /** Every server that answers must have the record, as the CA may ask any. */
 function judge(
+  challenge: Challenge,
   { name, line }: RecordName & { line: string },
   { answers, failures }: ServerAnswers,
   permit: Permit,
   now: number,
 ): FinalVerdict {
-  const error = (message: string, facts: ErrorFacts): AcmakeError => new AcmakeError("challenge", message, facts);
+  const error = (message: string, facts: ErrorFacts): AcmakeError =>
+    new AcmakeError("challenge", message, { subject: challenge.name, ...facts });
   if (answers.size === 0) {
     const details = [...[...failures.values()].map(({ message }) => message), "it must be:", line];
     const hint = "let this host reach port 53, or set request.challenge.dns.resolvers";
@@ -107,9 +112,10 @@ function judge(
   const lacking = servers.filter(({ until }) => until === 0);
   if (lacking.length === 0) {
     const until = Math.min(...servers.map((server) => server.until));
-    if (until > now + NOTICE) return { status: "passed" };
+    if (until > LAST_DATE) return { status: "passed" };
+    if (until > now + NOTICE) return { status: "passed", until };
     const message = `the dns-persist-01 record at ${name} ends at ${formatTime(until)}, and renewals then fail`;
-    return { status: "passed", caveat: error(message, { hint: "raise its persistUntil, or leave that out" }) };
+    return { status: "passed", until, caveat: error(message, { hint: "raise its persistUntil, or leave that out" }) };
   }
   if (lacking.length < servers.length) {
     const hosts = abridge(unique(lacking.map(({ host }) => host)).sort());
@@ -120,7 +126,8 @@ function judge(
   const faults = lacking.flatMap(({ readings }) =>
     readings.flatMap((each) => (each.status === "faulty" ? `one that is there ${each.fault}: ${each.value}` : [])),
   );
-  const hint = "create it at your DNS host, beside any others, and leave it there; then run again";
+  const hint =
+    "create it at your DNS host, beside any others, and leave it there; acmake check prints all that are missing";
   const facts = { details: [line, ...unique(faults), SPLIT_DNS], records: [line], hint };
   return { status: "wrong", error: error(`dns-persist-01 needs a TXT record at ${name}`, facts) };
 }

@@ -9,7 +9,7 @@ import { formatDuration, MINUTE, sleep } from "../../base/time.ts";
 import type { Transport } from "../../net/transport.ts";
 import { gather, withoutRepeats } from "../explain.ts";
 import type { Answers, Challenge, Solver, SolverContext, Verdict } from "../solver.ts";
-import { createLocator } from "./locate.ts";
+import { createLocator, MADE_UP_LABEL } from "./locate.ts";
 import { NameServer } from "./name-server.ts";
 import type { Provider, ProviderContext, Shared, TxtRecord } from "./provider.ts";
 import { createProvider } from "./providers.ts";
@@ -166,8 +166,10 @@ function dnsAnswers(context: ProviderContext, scheduler: Scheduler): Answers {
 /** No alias, delegation or grant can have been made for the label of an account that is still to be registered. */
 function explainLabel({ type, accountUrl }: Challenge, verdict: Verdict): Verdict {
   if (type !== "dns-account-01" || accountUrl || !("error" in verdict)) return verdict;
+  const { message, details, hint } = verdict.error;
+  if (![message, ...details, hint].join().includes(MADE_UP_LABEL)) return verdict;
   const note = "the record's first label is made up, as there is no account yet; acmake want names the real one";
-  return { ...verdict, error: verdict.error.with({ details: [...verdict.error.details, note] }) };
+  return { ...verdict, error: verdict.error.with({ hint: note }) };
 }
 
 function warnOfUnchecked(records: TxtRecord[], report: Report): void {

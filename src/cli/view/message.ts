@@ -7,8 +7,10 @@ export function showMessage(out: Output, lead: Span[], about: Message, margin: n
   const space = " ".repeat(margin);
   out.paragraph(lead, message, { subject, indent });
   for (const line of details.flatMap((detail) => detail.split("\n"))) {
+    // In a zone file, an indented line continues the one above.
+    if (/^\S+\. IN TXT "/.test(line)) out.line(line);
     // Only sentences are wrapped. Any other line may be a hook's output, or a DNS record to copy.
-    if (/^[a-z]+ [a-z/]/i.test(line)) out.paragraph([space], line, { indent: margin + 2 });
+    else if (/^[a-z]+ [a-z/]/i.test(line)) out.paragraph([space], line, { indent: margin + 2 });
     else out.line(space, line);
   }
   if (hint) out.paragraph([space], `hint: ${hint}`, { indent: margin + 2 });

@@ -19,7 +19,7 @@ export function parseEnvFile(path: string, text: string): Variables {
   if (number > 0) {
     throw new AcmakeError("bad-input", "not a plain NAME=value line", {
       subject: `${path}:${number}`,
-      hint: "write NAME='value', with straight quotes and no space around the =; the file is read, and never run",
+      hint: "write NAME='value', with straight quotes and no space around the =; the file is never run, so $(…) and unset variables do not work",
     });
   }
   const refused = [...assigned.keys()].map(withoutSaved).find((name) => STARTS_CODE.test(name));

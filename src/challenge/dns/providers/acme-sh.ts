@@ -1,6 +1,7 @@
 // The DNS scripts of an installed acme.sh, which reach some 200 DNS hosts.
 import { dirname } from "node:path";
 import { findIn, searchPath } from "../../../base/child.ts";
+import { unique } from "../../../base/collections.ts";
 import { orElse, programHint } from "../../../base/confinement.ts";
 import { AcmakeError, asError } from "../../../base/error.ts";
 import { readText } from "../../../base/read.ts";
@@ -12,6 +13,14 @@ import { shownOutput } from "../acme-sh/output.ts";
 import { findService, type Service, usageOf } from "../acme-sh/services.ts";
 import { inTurn } from "../program.ts";
 import type { Provider, ProviderContext, SettingsOf, TxtRecord } from "../provider.ts";
+
+/** By curl's exit status. A script goes on after these, and then blames the domain or the credentials. */
+const CURL_FAULTS: Partial<Record<string, string>> = {
+  6: "it could not find the address of the DNS host's API",
+  7: "it could not connect to the DNS host's API",
+  28: "the DNS host's API did not answer in time",
+  60: "it does not trust the certificate of the DNS host's API",
+};
 
 export function acmeSh(settings: SettingsOf<"acme.sh">, context: ProviderContext): Provider {
   const { route, report } = context;
@@ -61,6 +70,11 @@ export function acmeSh(settings: SettingsOf<"acme.sh">, context: ProviderContext
     warnOfNewTokens(given, result.saved.account, context);
     if (action === "add") said.set(record, [message, ...details]);
     if (child.status === 0) return report({ type: "debug", subject: challenge.name, message, details });
+    const fault = httpStatus ? undefined : CURL_FAULTS[/curl.*error code: (\d+)/.exec(output.join("\n"))?.[1] ?? ""];
+    if (fault) {
+      const hint = "check the network, and any address among its variables";
+      throw new AcmakeError("hook", `${message}: ${fault}`, { details: unique(details), hint });
+    }
     throw new AcmakeError("hook", message, {
       details: [...details, ...(action === "add" ? usageOf(service) : [])],
       hint: orElse(programHint(output), correct),

@@ -1,0 +1,36 @@
+// The dns-persist-01 records that obtained a certificate, where it is known that they will not renew it.
+import type { AttentionItem } from "../base/attention.ts";
+import { shellWord } from "../base/text.ts";
+import { formatTime } from "../base/time.ts";
+import type { Snapshot } from "../store/snapshot.ts";
+import { listsType } from "../target/account-records.ts";
+import type { ValidPlan } from "./plan.ts";
+
+/** Once the certificate is due, its order tells. */
+export function recordAttention(
+  { file, state, claim, certificate }: ValidPlan,
+  { ledgers }: Snapshot,
+): AttentionItem[] {
+  const origin = ledgers.origins.get(certificate?.id ?? "");
+  if (state !== "ok" || !certificate || !origin) return [];
+  const { challenge, otherChallenges = [], provider, recordsEndAt = Number.POSITIVE_INFINITY } = origin;
+  if (![challenge, ...otherChallenges].includes("dns-persist-01") || !listsType(claim.target, "dns-persist-01"))
+    return [];
+
+  const renew = `acmake reconcile --force ${shellWord(file)}`;
+  const item = {
+    kind: "route",
+    severity: "warning",
+    code: "challenge",
+    subject: file,
+    target: file,
+    part: "dns-persist-01",
+  } as const;
+  if (!certificate.accountId || !claim.target.issuers.some((issuer) => issuer.provider === provider)) {
+    const message = "its dns-persist-01 records were made for another account than the next order will use";
+    return [{ ...item, message, hint: `to learn the new records, and to renew once they are there, run: ${renew}` }];
+  }
+  if (recordsEndAt >= certificate.notAfter) return [];
+  const message = `a dns-persist-01 record ends at ${formatTime(recordsEndAt)}, before the certificate does`;
+  return [{ ...item, message, hint: `raise its persistUntil, or leave that out; then run: ${renew}` }];
+}
