@@ -28,7 +28,8 @@ export default defineConfig({
           globalSetup: ["test/lab/unpack.ts", "test/package/install.ts"],
         },
       },
-      { test: { name: "unit", include: ["test/unit/**/*.test.ts"], testTimeout: 60_000 } },
+      // The files share workers, as most take longer to load than to run.
+      { test: { name: "unit", include: ["test/unit/**/*.test.ts"], testTimeout: 60_000, isolate: false } },
       {
         test: {
           ...LAB,

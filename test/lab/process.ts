@@ -110,7 +110,7 @@ export function start(command: Args, options: RunOptions = {}): Running {
   };
 }
 
-function environment({ env, faketime }: RunOptions): NodeJS.ProcessEnv {
+export function environment({ env, faketime }: RunOptions): NodeJS.ProcessEnv {
   const shortcut = process.env.LAB_NODE_OPTIONS;
   return {
     PATH: `${LAB}/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin`,

@@ -25,6 +25,24 @@ if (globalThis.WebAssembly) WebAssembly.Module = new Proxy(WebAssembly.Module, {
   },
 });`;
 
+// Compiling JavaScript to machine code, and growing the heap in small steps: a run is over before either pays. V8 takes
+// a code cache only under the flags that it was made with, so they are set back while a chunk or a module of Node's loads.
+const SHORT_LIVED = `
+if (globalThis.WebAssembly && /acmake(\\.cjs)?$/.test(process.argv[1])) {
+  const [Module, vm, { setFlagsFromString }] = ["module", "vm", "v8"].map(require);
+  const withUsualFlags = (load) => {
+    setFlagsFromString("--turbofan --sparkplug --parallel-scavenge --semi-space-growth-factor=2");
+    try {
+      return load();
+    } finally {
+      setFlagsFromString("--no-turbofan --no-sparkplug --no-parallel-scavenge --semi-space-growth-factor=16");
+    }
+  };
+  const load = Module._load;
+  Module._load = (id, ...rest) => (Module.isBuiltin(id) ? withUsualFlags(() => load(id, ...rest)) : load(id, ...rest));
+  vm.Script = new Proxy(vm.Script, { construct: (...args) => withUsualFlags(() => Reflect.construct(...args)) });
+}`;
+
 // Loading Node's own copy of undici, which the bundled one does by looking at this global.
 const ONE_UNDICI = "delete globalThis.Headers;";
 
@@ -32,7 +50,7 @@ const ONE_UNDICI = "delete globalThis.Headers;";
 // With this flag Node itself heeds SSL_CERT_FILE, so a test of what acmake trusts removes NODE_OPTIONS.
 const NO_BUILT_IN_ROOTS = "--use-openssl-ca";
 
-const preload = write(`${LAB}/shortcuts.cjs`, UNOPTIMIZED + ONE_UNDICI);
+const preload = write(`${LAB}/shortcuts.cjs`, UNOPTIMIZED + SHORT_LIVED + ONE_UNDICI);
 process.env.LAB_NODE_OPTIONS = `${NO_BUILT_IN_ROOTS} --require ${preload}`;
 
 // The lab makes its own requests with undici too.

@@ -16,8 +16,8 @@ npm install --global --install-links --prefix "$here/from-git" "git+file://$PWD"
 
 npm pack --pack-destination "$here"
 npm run build:executable -- "$here/executable/acmake"
-# With the usual compression this would take a minute.
-DPKG_DEB_COMPRESSOR_LEVEL=0 npm run build:deb
+# With the usual compression this would take a minute, and lintian objects to none.
+DPKG_DEB_COMPRESSOR_TYPE=gzip DPKG_DEB_COMPRESSOR_LEVEL=1 npm run build:deb
 mv build/acmake_*.deb "$here/acmake.deb"
 cd "$here"
 rm -rf source
