@@ -2,6 +2,7 @@
 import { execFileSync } from "node:child_process";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "vitest";
+import { prepareNextRuns } from "./next-run.ts";
 import { startPostfix } from "./postfix.ts";
 import type { Result } from "./process.ts";
 import { type Receiver, startReceiver } from "./receiver.ts";
@@ -31,6 +32,7 @@ type Sweep = (fault: Fault<Receiver>, judge: (result: Result) => void) => Promis
 
 export async function prepareAlertSweep(): Promise<Sweep> {
   const [postfix, receiver] = await Promise.all([startPostfix(), startReceiver()]);
+  const nextRun = prepareNextRuns();
   const setBroken = (site: Site, isBroken: boolean): string => site.write(TARGET, isBroken ? "satisfy: [" : "");
 
   /** The titles that each way has carried since the last call. */
@@ -68,7 +70,7 @@ export async function prepareAlertSweep(): Promise<Sweep> {
         const reversed = copyOf(site);
         const wasRecorded = ledgerOf(site) !== ledgerOf(template);
 
-        expect(await site.acmake("reconcile --batch")).toMatchObject({ status: starts ? 1 : 0 });
+        expect(await nextRun(site, nth)).toMatchObject({ status: starts ? 1 : 0 });
         for (const [way, titles] of (await heard()).entries()) {
           expect([[news], [news, news]]).toContainEqual([...(before[way] ?? []), ...titles]);
         }
@@ -77,7 +79,7 @@ export async function prepareAlertSweep(): Promise<Sweep> {
         // What was recorded is told even if things have turned around by the next run.
         if (!wasRecorded) continue;
         setBroken(reversed, !starts);
-        await reversed.acmake("reconcile --batch");
+        await nextRun(reversed, nth);
         expect(await heard()).toEqual([[opposite], [opposite]]);
       } catch (error) {
         throw new Error(`${news}, point ${nth}: ${error}\n${result.stderr}`, { cause: error });

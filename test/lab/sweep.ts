@@ -7,8 +7,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { expect } from "vitest";
 import { startDns } from "./dns.ts";
 import { scratch } from "./files.ts";
-import { loadLibrary } from "./library.ts";
 import { listen } from "./net.ts";
+import { prepareNextRuns } from "./next-run.ts";
 import { startPebble } from "./pebble.ts";
 import type { Result, Running } from "./process.ts";
 import { startShim } from "./shim.ts";
@@ -140,7 +140,7 @@ interface Scenario {
 async function prepare(name: string, { challenge, setUp, published, installs }: Scenario): Promise<Sweep> {
   const pebble = await startPebble({ env: { PEBBLE_WFE_NONCEREJECT: "0", PEBBLE_AUTHZREUSE: "0" } });
   const shim = await startShim(pebble);
-  const reconcile = loadLibrary();
+  const nextRun = prepareNextRuns();
   const template = createSite(shim, { challenge });
   await setUp(template);
   const old = template.exists(`live/${name}`) ? template.live(name).id : undefined;
@@ -179,9 +179,7 @@ async function prepare(name: string, { challenge, setUp, published, installs }: 
         for (const link of site.list("live")) site.live(link);
         if (result.status === 0) expectDeployed(site);
 
-        // The command only prints what the run reports, so it need not be started for every point.
-        if (nth % 4 !== 1) expect(await reconcile(site)).toEqual([]);
-        else expect(await site.acmake("reconcile --batch")).toMatchObject({ status: 0, stdout: "", stderr: "" });
+        expect(await nextRun(site, nth)).toMatchObject({ status: 0, stdout: "", stderr: "" });
         expectDeployed(site);
         expect(await published(site), "challenges left up").toEqual([]);
         await expectTidy(site);
