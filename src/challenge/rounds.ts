@@ -1,7 +1,7 @@
 // Publishes and self-tests an order's challenges, type after type, and removes them again.
 import { AcmakeError } from "../base/error.ts";
 import { type Report, warn } from "../base/events.ts";
-import { type ChallengeType, isDnsType, needsDnsProvider } from "../target/target.ts";
+import { type ChallengeType, hasDnsProvider, isDnsType, needsDnsProvider } from "../target/target.ts";
 import type { Requester } from "./caa.ts";
 import { byNameNote, choose, decisive, type History, type Identifier, type SelfTest, spell, suits } from "./choice.ts";
 import { explain, foremost, isFailure } from "./explain.ts";
@@ -216,7 +216,8 @@ function conclude(publisher: Publisher, progress: Progress): NameResult {
   if (chosen?.status === "passed") return { ...result, verdict: chosen };
   const failures = selfTests.filter(isFailure);
   const [first] = failures;
-  const dnsFailed = chosen && first && isDnsType(first.type) && !isDnsType(chosen.type) ? first : undefined;
+  const dnsFailed =
+    chosen && first && countsOnDns(publisher, first.type) && !isDnsType(chosen.type) ? first : undefined;
   const main = dnsFailed ?? chosen ?? foremost(failures);
   const worthTelling = failures.filter(({ type }) => type !== "tls-alpn-01" || countsOnTlsAlpn(publisher));
   const untried = progress.allowedFailed ? [] : publisher.ruledOut(pending);
@@ -228,6 +229,11 @@ function conclude(publisher: Publisher, progress: Progress): NameResult {
     ? { status: "unproven", error, lastResort: chosen?.type }
     : { status: main.status, error };
   return { ...result, verdict };
+}
+
+/** Otherwise it is tried only because some hook might publish records. */
+function countsOnDns({ route: { challenge }, lastType }: Publisher, type: ChallengeType): boolean {
+  return isDnsType(type) && (challenge.types !== undefined || hasDnsProvider(challenge) || lastType === type);
 }
 
 /** Otherwise it is tried only on the off chance, and that it failed too would bury the cause. */

@@ -4,7 +4,7 @@ import { acceptStandIn, faultAfter, retestCommand, risks, standsInForHttp } from
 import type { Probe } from "../challenge/solvers.ts";
 import { thumbprintFor } from "../order/account.ts";
 import { knownFaults } from "../order/routes.ts";
-import { lastChallenge, type ValidPlan } from "../plan/plan.ts";
+import { challengesUsed, lastChallenge, type ValidPlan } from "../plan/plan.ts";
 import { describeFaults } from "../run/routes.ts";
 import type { RouteFault } from "../store/ledger-schemas.ts";
 import type { Snapshot } from "../store/snapshot.ts";
@@ -43,8 +43,7 @@ export async function probeNames(
 export function routeFindings(plan: ValidPlan, snapshot: Snapshot, probes: Probe[], validated: boolean): Finding[] {
   const { target } = plan.claim;
   const faults = knownFaults(snapshot, target);
-  const { challenge = [], otherChallenges = [] } = snapshot.ledgers.origins.get(plan.certificate?.id ?? "") ?? {};
-  const used = [challenge, otherChallenges].flat();
+  const used = challengesUsed(plan, snapshot);
   const findings = probes.flatMap((probe) => {
     const known = faults.find(({ name, seenBy }) => name === probe.name && seenBy === "self-test");
     const luck = luckFinding(target, probe, known);

@@ -28,9 +28,10 @@ export function recordWait(subject: Subject, provider: string, until: number, er
 
 export function recordFailure(subject: Subject, error: AcmakeError, failed: ChallengeType[] = []): Promise<void> {
   const last = failureInARow(subject);
-  const awaitsRecords = error.records && true;
+  const awaitsRecords = error.records ? true : undefined;
   // Runs that only waited for records must not lengthen the back-off of a real failure.
-  const { count = 0, failedTypes = [] } = last?.awaitsRecords && !awaitsRecords ? { ...last, count: 0 } : (last ?? {});
+  const count = last?.awaitsRecords && !awaitsRecords ? 0 : (last?.count ?? 0);
+  const failedTypes = last?.failedTypes ?? [];
   const types = [...failedTypes.filter((type) => !failed.includes(type)), ...failed];
   return write(subject, {
     ...newEntry(subject, count + 1, error),

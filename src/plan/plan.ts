@@ -248,6 +248,12 @@ export function lastChallenge(
   return claim.target.byName ? undefined : ledgers.origins.get((certificate ?? served)?.id ?? "")?.challenge;
 }
 
+/** All the types that proved its names. */
+export function challengesUsed({ certificate }: ValidPlan, { ledgers }: Snapshot): ChallengeType[] {
+  const { challenge = [], otherChallenges = [] } = ledgers.origins.get(certificate?.id ?? "") ?? {};
+  return [challenge, otherChallenges].flat();
+}
+
 /** Until when a CA is not to be asked about a target, by its word to this one or to another. */
 interface CaWait {
   issuer: Issuer;

@@ -4,19 +4,15 @@ import { shellWord } from "../base/text.ts";
 import { formatTime } from "../base/time.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import { listsType } from "../target/account-records.ts";
-import type { ValidPlan } from "./plan.ts";
+import { challengesUsed, type ValidPlan } from "./plan.ts";
 
 /** Once the certificate is due, its order tells. */
-export function recordAttention(
-  { file, state, claim, certificate }: ValidPlan,
-  { ledgers }: Snapshot,
-): AttentionItem[] {
-  const origin = ledgers.origins.get(certificate?.id ?? "");
-  if (state !== "ok" || !certificate || !origin) return [];
-  const { challenge, otherChallenges = [], provider, recordsEndAt = Number.POSITIVE_INFINITY } = origin;
-  if (![challenge, ...otherChallenges].includes("dns-persist-01") || !listsType(claim.target, "dns-persist-01"))
-    return [];
+export function recordAttention(plan: ValidPlan, snapshot: Snapshot): AttentionItem[] {
+  const { file, state, claim, certificate } = plan;
+  if (state !== "ok" || !certificate || !listsType(claim.target, "dns-persist-01")) return [];
+  if (!challengesUsed(plan, snapshot).includes("dns-persist-01")) return [];
 
+  const { provider, recordsEndAt = Number.POSITIVE_INFINITY } = snapshot.ledgers.origins.get(certificate.id) ?? {};
   const renew = `acmake reconcile --force ${shellWord(file)}`;
   const item = {
     kind: "route",

@@ -31,7 +31,10 @@ export function journalIn(store: Store): Journal {
   };
 }
 
-/** Each gets one more try. A stale answer does little harm, and does not deserve a warning on every run. */
+/**
+ * Each gets one more try, unless a DNS service asks for a wait. A stale answer does little harm, and does not deserve a
+ * warning on every run.
+ */
 export async function removeLeftAnswers({ store, snapshot, solvers, signal, report }: OrderContext): Promise<void> {
   const defaults = "challenge" in snapshot.defaults ? snapshot.defaults : undefined;
   for (const [id, { route, challenges }] of [...store.ledgers.challenges]) {
@@ -39,10 +42,13 @@ export async function removeLeftAnswers({ store, snapshot, solvers, signal, repo
     const owner = snapshot.targets.find(({ file }) => file === route.file) ?? defaults;
     const env = owner && challenges[0] ? challengeFor(owner, spell(challenges[0])).env : {};
     const restored = { file: route.file, challenge: { ...route.challenge, env } };
-    await solvers.removeLeftovers({ route: restored, challenges }, signal).catch((error) => {
+    try {
+      await solvers.removeLeftovers({ route: restored, challenges }, signal);
+    } catch (error) {
       signal.throwIfAborted();
       warn(report, error, route.file);
-    });
+      if (asError(error).code === "rate-limited") continue;
+    }
     await journalIn(store).remove(id);
   }
 }

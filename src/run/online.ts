@@ -1,7 +1,7 @@
 // All that a run does over the network. A run with nothing due never loads it.
 import { remember } from "../base/collections.ts";
-import { keyedLock } from "../base/concurrency.ts";
-import { DEFAULT_ORDER_TIMEOUT } from "../base/defaults.ts";
+import { keyedLock, limiter } from "../base/concurrency.ts";
+import { DEFAULT_JOBS, DEFAULT_ORDER_TIMEOUT } from "../base/defaults.ts";
 import type { Runtime } from "../base/events.ts";
 import type { Prompter } from "../base/prompt.ts";
 import { Authorities, allIssuers } from "../ca/authorities.ts";
@@ -22,6 +22,7 @@ import { type DuePlan, planTarget, type ValidPlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
+import { challengesOf } from "../target/target.ts";
 import { collectAcmetoolOrders, journalIn, removeLeftAnswers } from "./leftovers.ts";
 
 export interface OnlineOptions {
@@ -82,6 +83,8 @@ export function goOnline(
   };
   // A CA may give two targets with a name in common the same authorization, or even the same order.
   const withNames = keyedLock();
+  // Orders may wait minutes for Cloudflare's limit on calls, so they leave some of --jobs to other targets.
+  const rationed = limiter(Math.max(1, Math.floor((options.jobs ?? DEFAULT_JOBS) * 0.75)));
   const obtained = new Map<string, StoredCertificate[]>();
 
   /** Targets that differ only in names under their wildcard order the same, and a CA allows few such duplicates. */
@@ -90,7 +93,8 @@ export function goOnline(
     const alike = remember(obtained, nameSet(claim.target), () => []);
     const replan = (): ValidPlan => planTarget(claim, [...covering, ...alike], snapshot, { now: now(), force });
     if (alike.length > 0 && replan().state === "ok") return { status: "nothing" };
-    const result = await issue(context, plan);
+    const mayWait = challengesOf(claim.target).some(({ dns }) => dns.provider === "cloudflare");
+    const result = await (mayWait ? rationed(() => issue(context, plan)) : issue(context, plan));
     if (result.status === "issued") alike.push(result.certificate);
     return result;
   }

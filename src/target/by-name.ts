@@ -68,10 +68,11 @@ function keysFor(name: string, byDns: boolean): string[] {
 /** A file's by-name without the entries that stood only for names that are `removed`. */
 export function withoutEntries(entries: Yaml, removed: string[], remaining: string[]): Yaml {
   if (!isMapping(entries)) return entries;
-  const [gone, needed] = [removed, remaining].map((names) => new Set(names.flatMap((name) => keysFor(name, true))));
-  const stays = (key: string): boolean => needed?.has(key) || !gone?.has(key);
-  const kept = Object.entries(entries).filter(([key]) => stays(toName(key) ?? key));
-  return kept.length > 0 ? Object.fromEntries(kept) : undefined;
+  const gone = new Set(removed.flatMap((name) => keysFor(name, true)));
+  const needed = new Set(remaining.flatMap((name) => keysFor(name, true)));
+  const stays = (key: string): boolean => needed.has(key) || !gone.has(key);
+  // Even if it is empty, it keeps that of conf/target away.
+  return Object.fromEntries(Object.entries(entries).filter(([key]) => stays(toName(key) ?? key)));
 }
 
 function unused(key: string, { requestNames }: Target, { locate }: YamlFile): Message {

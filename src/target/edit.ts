@@ -55,7 +55,7 @@ export function addNames(file: string, original: Uint8Array, present: string[], 
   });
 }
 
-/** Takes names out of each list of names, however they are spelled there. */
+/** Takes names out of each list of names and out of by-name, however they are spelled there. */
 export function removeNames(file: string, original: Uint8Array, names: string[]): Uint8Array {
   const stays = (word: string): boolean => !names.includes(toName(word) ?? word);
   const filter = (item: Yaml): Yaml[] => {
@@ -63,14 +63,23 @@ export function removeNames(file: string, original: Uint8Array, names: string[])
     const kept = splitWords(item).filter(stays);
     return kept.length > 0 ? [kept.join(item.includes(",") ? ", " : " ")] : [];
   };
-  return edit(file, original, (values) => {
-    const lists = NAME_LISTS.map((key): Edit => {
+  const edited = edit(file, original, (values) =>
+    NAME_LISTS.map((key): Edit => {
       const list = valueAt(values, key);
       return [key, Array.isArray(list) ? list.flatMap(filter) : filter(list)[0]];
+    }),
+  );
+  try {
+    return edit(file, edited, (values) => {
+      const words = NAME_LISTS.flatMap((key) => splitWords(String(valueAt(values, key) ?? "")));
+      const remaining = words.flatMap((word) => toName(word) ?? []);
+      return [[BY_NAME, withoutEntries(valueAt(values, BY_NAME), names, remaining)]];
     });
-    const remaining = lists.flatMap(([, list]) => splitWords(String(list ?? "")).flatMap((word) => toName(word) ?? []));
-    return [...lists, [BY_NAME, withoutEntries(valueAt(values, BY_NAME), names, remaining)]];
-  });
+  } catch (error) {
+    // An entry that others are aliases of has to stay, and draws a warning.
+    if (error instanceof AcmakeError) return edited;
+    throw error;
+  }
 }
 
 type Edit = [key: string, value: Yaml];

@@ -46,8 +46,10 @@ const keyOf = (path: KeyPath): string => dotted(path[2] === "by-name" && path.le
 /** A cause and perhaps a hint, a line each. Valibot's own messages quote the value, which could be a secret. */
 function explain({ type, input, expected, message, path }: v.BaseIssue<unknown>): string {
   if (input === undefined) return "needs a value\nadd it";
-  if (type === "variant" && path?.at(-1)?.key === "provider")
-    return `${mustBeOneOf(expected?.match(/[\w.-]+(?=")/g) ?? [], input)}\n${OTHER_DNS_HOSTS}`;
+  if (type === "variant" && path?.at(-1)?.key === "provider") {
+    const [cause, hint = OTHER_DNS_HOSTS] = mustBeOneOf(expected?.match(/[\w.-]+(?=")/g) ?? [], input).split("\n");
+    return `${cause}\n${hint}`;
+  }
   if (!message.startsWith("Invalid ")) return message;
   return expected === "Object" ? KEYS_EXPECTED : "not a valid value";
 }

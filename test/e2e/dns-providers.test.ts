@@ -443,3 +443,23 @@ test("manual prints the records, and waits until someone has created them", asyn
   expect(await acmake.done).toMatchObject({ status: 0, stderr: expect.stringContaining("no longer needed") });
   expect(site.live("hand.example.com").names).toHaveLength(2);
 });
+
+test("targets that wait for Cloudflare hold up no other, and what a block keeps in the zone is removed later", async () => {
+  const api = await startCloudflare(bind, "example.com", "token");
+  const block = (seconds) => [429, {}, { "retry-after": seconds }];
+  const site = createSite(pebble);
+  const dns = { provider: "cloudflare", url: api.url, "token-file": secretFile(site, "token", "token") };
+  want(site, { "a.blocked.example.com": dns, "b.blocked.example.com": dns });
+  want(site, { "free.example.com": { provider: "rfc2136", server: PRIMARY, "key-file": bind.keyFile } });
+  api.faults.push(block("300"));
+  const blocked = site.start("--batch --jobs 2");
+  await blocked.until(() => blocked.stderr.includes("as Cloudflare is refusing calls (429)"));
+  await blocked.until(() => site.exists("live/free.example.com"));
+  await blocked.kill("SIGKILL");
+
+  api.faults.push(block("3600"));
+  expect((await site.acmake("--batch")).stderr).toContain("a TXT record may be left");
+  expect(site.read(".acmake/challenges.json")).toContain("blocked.example.com");
+  await site.acmake("--batch");
+  expect(site.read(".acmake/challenges.json")).not.toContain("blocked.example.com");
+});

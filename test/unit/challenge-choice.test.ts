@@ -1,6 +1,9 @@
 import { expect, test } from "vitest";
+import { AcmakeError } from "../../src/base/error.ts";
 import { toAddress } from "../../src/base/listen.ts";
 import { choose, decisive, typeOrder } from "../../src/challenge/choice.ts";
+import { publishInRounds } from "../../src/challenge/rounds.ts";
+import { NO_JOURNAL } from "../../src/challenge/solver.ts";
 import { serverName } from "../../src/challenge/tls-alpn.ts";
 
 const [HTTP, ALPN, DNS] = ["http-01", "tls-alpn-01", "dns-01"];
@@ -66,4 +69,31 @@ test("a type that failed once is still put before the CA when the others give a 
     )?.type;
   expect(pick({ lastType: "http-01" })).toBe("http-01");
   expect(pick({ lastType: "http-01", failedBefore: ["http-01"] })).toBe("http-01");
+});
+
+test("DNS leads the error only where it was asked for, not when a hook merely might have published", async () => {
+  const statuses = { [DNS]: "unavailable", [HTTP]: "unproven" };
+  const solverFor = async (type) => ({
+    answers: () => ({
+      async publish() {},
+      test: async () => [{ status: statuses[type], error: new AcmakeError("challenge", "fails") }],
+      async remove() {},
+    }),
+  });
+  const lead = async (dns) => {
+    const publisher = {
+      route: { file: "desired/a", challenge: { dns, tlsAlpnPorts: [] } },
+      types: [DNS, HTTP],
+      failedBefore: [HTTP],
+      ruledOut: () => [],
+      solverFor,
+      journal: NO_JOURNAL,
+      report() {},
+      signal: new AbortController().signal,
+    };
+    const offers = { [DNS]: { token: "a" }, [HTTP]: { token: "a" } };
+    const { value } = await publishInRounds(publisher, [{ name: "a.test", wildcard: false, offers }]).next();
+    return value.results[0].verdict.error.message;
+  };
+  expect([await lead({}), await lead({ provider: "listen" })]).toEqual(["http-01: fails", "dns-01: fails"]);
 });

@@ -127,7 +127,7 @@ test.for([true, false])("a block is sat out without a call (Retry-After: %s)", a
   // Only those that were under way.
   expect(service.refused.length).toBeLessThanOrEqual(8);
   expect(took).toBeLessThan(6 * MINUTE);
-  expect(said("info")).toEqual(["waiting 5 minutes, as Cloudflare is refusing calls (429)"]);
+  expect(said("warning")).toEqual(["waiting 5 minutes, as Cloudflare is refusing calls (429)"]);
 });
 
 test.for([

@@ -81,4 +81,9 @@ test("an entry of by-name goes with the last name that it stands for", () => {
   const before = file("a.test, x.b.test, y.b.test", "a.test", '"*.b.test"');
   expect(remove(before, "a.test", "x.b.test")).toBe(file("y.b.test", '"*.b.test"'));
   expect(remove(before, "x.b.test", "y.b.test")).toBe(file("a.test", "a.test"));
+  // Without by-name, the target would take that of conf/target.
+  expect(remove(file("a.test, c.test", "a.test"), "a.test")).toMatch(/by-name:\s+\{\}\n$/);
+  const anchored = (names) =>
+    `names: [${names}]\nrequest: {challenge: {by-name: {a.test: &x {types: dns}, b.test: *x}}}\n`;
+  expect(remove(anchored("a.test, b.test"), "a.test")).toBe(anchored("b.test"));
 });

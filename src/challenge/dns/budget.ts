@@ -46,7 +46,7 @@ export class Budget {
   #left = { calls: Number.POSITIVE_INFINITY, until: 0 };
   /** The 429s since a call was last accepted. */
   #blocks = { count: 0, length: 0, until: 0 };
-  #saidUntil = { info: 0, notice: 0 };
+  #saidUntil = { info: 0, notice: 0, warning: 0 };
 
   constructor(allowance: Allowance) {
     const { span: per, most, burst } = allowance;
@@ -139,14 +139,16 @@ export class Budget {
     const { service } = this.#allowance;
     const limit = `${service}'s limit on calls`;
     report({ type: "progress", target: route.file, step: `waiting for ${limit}` });
-    const type = interrupt.aborted ? "notice" : "info";
+    const type = interrupt.aborted ? "notice" : isBlocked ? "warning" : "info";
     if (performance.now() < this.#saidUntil[type]) return;
     this.#saidUntil[type] = performance.now() + duration;
     const why = isBlocked ? `, as ${service} is refusing calls (429)` : ` to keep within ${limit}`;
     const message = `waiting ${formatDuration(duration)}${why}`;
     const hint = "another signal stops acmake at once, and leaves them in the zone";
     report(
-      type === "info" ? { type, message } : { type, message: `TXT records are still to be removed: ${message}`, hint },
+      type !== "notice"
+        ? { type, message }
+        : { type, message: `TXT records are still to be removed: ${message}`, hint },
     );
   }
 }

@@ -8,7 +8,7 @@ export function showMessage(out: Output, lead: Span[], about: Message, margin: n
   out.paragraph(lead, message, { subject, indent });
   for (const line of details.flatMap((detail) => detail.split("\n"))) {
     // In a zone file, an indented line continues the one above.
-    if (/^\S+\. IN TXT "/.test(line)) out.line(line);
+    if (/^ *\S+\. (?:\d+ )?IN TXT "/.test(line)) out.line(line.trimStart());
     // Only sentences are wrapped. Any other line may be a hook's output, or a DNS record to copy.
     else if (/^[a-z]+ [a-z/]/i.test(line)) out.paragraph([space], line, { indent: margin + 2 });
     else out.line(space, line);
