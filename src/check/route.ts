@@ -84,13 +84,18 @@ function probeFindings(target: Target, probe: Probe, validated: boolean, used: C
       ? finding("route", "warning", {
           subject,
           message: `${type} is not tested, as its self-test is switched off`,
-          details: verdict.record ? ["it needs the record:", verdict.record] : [],
+          details: type === "http-01" ? [] : untestedRecord(verdict.record),
           hint,
         })
       : finding("route", "ok", { subject, message: `${type} works${mayLack ? ", if the CA offers it" : ""}` }),
     ...missed.map(({ error }) => finding("route", "warning", error)),
     ...(verdict.caveat ? [finding("route", "warning", verdict.caveat)] : []),
   ];
+}
+
+function untestedRecord(line: string | undefined): string[] {
+  const cause = "request.challenge.dns.propagation is none";
+  return line ? [`${cause}; it needs the record:`, line] : [`the record was published, but not looked for: ${cause}`];
 }
 
 /** What an order would put on record, or that a fault which is on record is mended. Only a run can take it off. */

@@ -49,6 +49,7 @@ export function challengeOf(context: Context, written: string[], isRequest: bool
     return port === usual ? undefined : [`:${port}`];
   };
   const publishes = [...methods.values()].some(({ types }) => types.includes("dns-01"));
+  // In the manual mode it would be all the time that a person has.
   const sleep = own.take("Le_DNSSleep");
   // An alias only tells acme.sh where the CNAME at _acme-challenge leads. acmake asks the DNS, as the CA does.
   const hasAlias = fields("Le_ChallengeAlias").some((alias) => alias && alias !== "no");
@@ -59,7 +60,7 @@ export function challengeOf(context: Context, written: string[], isRequest: bool
     "request.challenge.tls-alpn-ports": listeners("alpn", "Le_TLSPort", "443"),
     ...dnsKeys(usual?.dns),
     "request.challenge.dns.follow-cname": (publishes && hasAlias) || undefined,
-    ...(publishes && sleep ? fixedWait(`${sleep}s`) : {}),
+    ...(publishes && sleep && !modes.includes("dns") ? fixedWait(`${sleep}s`) : {}),
     [BY_NAME]: entries,
   };
 }

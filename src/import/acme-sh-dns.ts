@@ -1,5 +1,5 @@
 // acme.sh's DNS scripts as the provider of an imported target: which installation has one, and what it needs to know.
-import { existsSync, statSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { dirname, isAbsolute, join } from "node:path";
 import type { Report } from "../base/events.ts";
 import { readText, unlessUnreadable } from "../base/read.ts";
@@ -14,7 +14,7 @@ import {
   userHome,
 } from "../challenge/dns/acme-sh/find.ts";
 import { allServices, findService, matchesFor, type Service } from "../challenge/dns/acme-sh/services.ts";
-import { isTrusted } from "./found.ts";
+import { isTrusted, otherOwner } from "./found.ts";
 import type { Dns } from "./methods.ts";
 import { HINTS, reportOmitted } from "./omissions.ts";
 import { isAmong } from "./outside.ts";
@@ -91,7 +91,15 @@ export function scriptHint(name: string, variables: string[] | undefined): strin
 
 /** The set-up of a certificate that acme.sh validates with dns_SERVICE. Undefined, and reported, without that script. */
 export function savedDns(context: Context, service: string): Dns | undefined {
-  const { own, homes, report } = context;
+  const { own, config, homes, report } = context;
+  // Some scripts run what they are given, and all send credentials to where they are told.
+  const owner = [own, config].map(({ path }) => (existsSync(path) ? otherOwner(path) : undefined)).find(Boolean);
+  if (owner) {
+    const what = `DNS validation by dns_${service}, as ${userName(owner)} can change its settings`;
+    const hint =
+      "delete the certificate's file in desired/; then import as that user, or read the files and import a copy of root's";
+    return void reportOmitted(report, own.path, what, hint);
+  }
   const name = service.toLowerCase();
   const [used, usual] = [scriptIn(installationAt(homes[0]), name), scriptIn(installationAt(undefined), name)];
   // A packaged acme.sh outlasts the user's own, is kept up to date, and is seen by a unit that hides /root.
@@ -100,7 +108,12 @@ export function savedDns(context: Context, service: string): Dns | undefined {
   const script = isBetter ? usual : (used ?? usual);
   if (!script) {
     const hint = `as root, install an acme.sh that has it, such as your system's package; ${HINTS.again}; or choose another provider in docs/dns.md`;
-    return void reportOmitted(report, own.path, `DNS validation by dns_${service}, whose script was not found`, hint);
+    return void reportOmitted(
+      report,
+      own.path,
+      `DNS validation by dns_${service}, whose script is missing or is another user's`,
+      hint,
+    );
   }
   const variables = savedFor(script, context);
   reportVariables(script, variables, context);
@@ -135,11 +148,7 @@ function inEnvironment({ code, service }: Script, saved: string): string {
   return given && service.variables.includes(given) ? given : saved;
 }
 
-function reportVariables(
-  { service }: Script,
-  variables: Map<string, string>,
-  { own, config, homes, report }: Context,
-): void {
+function reportVariables({ service }: Script, variables: Map<string, string>, { own, homes, report }: Context): void {
   const warn = (subject: string, message: string, hint: string): void =>
     report({ type: "warning", subject, message, hint });
   if (service.variables.length > 0 && !service.variables.some((name) => variables.has(name))) {
@@ -150,10 +159,5 @@ function reportVariables(
     if (!isAbsolute(value) || !existsSync(value) || !isAmong(value, homes)) continue;
     const message = `the file that ${name} names is among acme.sh's own, and goes if they are purged`;
     warn(own.path, message, "before that, move it, and correct the env-file");
-  }
-  for (const { path } of [own, config]) {
-    if (variables.size === 0 || !existsSync(path) || isTrusted(path)) continue;
-    const message = `belongs to ${userName(statSync(path).uid)}, and a DNS script will get its values with acmake's rights`;
-    warn(path, message, "some scripts run what they are given, so read the env-file before the next run");
   }
 }

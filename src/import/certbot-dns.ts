@@ -25,17 +25,15 @@ export function dnsPlugin(
   const named = renewal.option(fileOption, "peek");
   const file = named ? readNamed(locate(named), renewal.path, fileOption, report) : undefined;
   const values = parseRenewal(renewal.path, file ?? "", () => {});
-  const dns = equalOf("certbot", service, {
-    get: (key) => values.get(`${prefix}_${key}`) || undefined,
-    file: () => undefined,
-  });
+  const lacking = new Set<string>();
+  const get = (key: string): string | undefined =>
+    values.get(`${prefix}_${key}`) || void lacking.add(`${prefix}_${key}`);
+  const dns = equalOf("certbot", service, { get, file: () => undefined });
   if (!dns) {
-    return void reportOmitted(
-      report,
-      renewal.path,
-      `the ${authenticator} authenticator`,
-      nearestWay("certbot", service),
-    );
+    const cause =
+      named && file !== undefined && lacking.size > 0 ? `${locate(named)} has no ${[...lacking].join(", ")}; ` : "";
+    const hint = cause + nearestWay("certbot", service);
+    return void reportOmitted(report, renewal.path, `the ${authenticator} authenticator`, hint);
   }
   renewal.option(fileOption);
   // certbot only waits. acmake goes on to look for the records, as it does after any delay.

@@ -3,7 +3,7 @@ import { BY_NAME } from "../target/by-name.ts";
 import { COMMON_DNS_KEYS } from "../target/dns-schema.ts";
 import type { Changes } from "../target/edit.ts";
 import { merge } from "../target/inherit.ts";
-import { firstType, type Settings } from "../target/target.ts";
+import { firstType, hasDnsProvider, type Settings } from "../target/target.ts";
 import { isMapping, type Mapping, type Yaml } from "../target/yaml.ts";
 import { challengesIn, dnsKeys } from "./methods.ts";
 
@@ -14,6 +14,9 @@ export function overDefaults(keys: Changes, usual: Settings): Changes {
   const [types, type] = [keys["request.challenge.types"], keys["request.key.type"]];
   // Where http-01 comes first anyway, the other types are left to stand in for it.
   if (String(types) === "http-01" && firstType(challenge) === "http-01") own["request.challenge.types"] = undefined;
+  // Whoever has set up a provider for all targets would rather not publish records by hand.
+  if (keys["request.challenge.dns.provider"] === "manual" && hasDnsProvider(challenge))
+    own["request.challenge.dns.provider"] = undefined;
   // Beside these hooks, acmake would open no port and write no web root.
   const allTypes = challengesIn(keys).flatMap(({ types }) => types ?? []);
   if (challenge.hooks?.length && allTypes.some((each) => !String(each).startsWith("dns-")))

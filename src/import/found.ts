@@ -1,7 +1,7 @@
 // What a reader finds in another client's directory, and the means of reading that the readers share.
 import type { KeyObject } from "node:crypto";
-import { existsSync, readdirSync, statSync } from "node:fs";
-import { isAbsolute } from "node:path";
+import { existsSync, lstatSync, readdirSync, realpathSync, statSync } from "node:fs";
+import { dirname, isAbsolute, resolve } from "node:path";
 import { AcmakeError, asError } from "../base/error.ts";
 import type { Report } from "../base/events.ts";
 import { isAbsent, readText, unlessUnreadable } from "../base/read.ts";
@@ -102,18 +102,32 @@ export function readRequired(path: string): string {
   throw new AcmakeError("bad-input", "no such file", { subject: path, hint: "check the path" });
 }
 
-/** Whether a file is root's or this user's, and so can ask for nothing that its owner could not do anyway. */
-export const isTrusted = (path: string): boolean => [0, process.geteuid?.()].includes(statSync(path).uid);
+/**
+ * The user who can replace a file or a directory above it, unless that is root or this user. They could ask through it
+ * for nothing that they cannot do anyway.
+ */
+export function otherOwner(path: string): number | undefined {
+  const above = (each: string): string[] => (each === dirname(each) ? [each] : [each, ...above(dirname(each))]);
+  const owners = [resolve(path), realpathSync(path)].flatMap(above).map((each) => lstatSync(each).uid);
+  return owners.find((uid) => uid !== 0 && uid !== process.geteuid?.());
+}
+
+export const isTrusted = (path: string): boolean => otherOwner(path) === undefined;
 
 /** A file of credentials that the `setting` in `holder` names. Undefined, and reported, if it is not to be had. */
 export function readNamed(path: string, holder: string, setting: string, report: Report): string | undefined {
   const omit = (why: string, hint: string): undefined =>
-    void reportOmitted(report, holder, `the file that ${setting} names, which ${why}`, `${hint}; ${HINTS.again}`);
-  const text = isAbsolute(path) ? unlessUnreadable(() => readText(path)) : undefined;
-  if (text === undefined) return omit("is missing or cannot be read", "put it there, and give its absolute path");
+    void reportOmitted(report, holder, `the file that ${setting} names, as ${why}`, `${hint}; ${HINTS.again}`);
+  if (!isAbsolute(path)) return omit("that is no absolute path", "correct it");
+  // What leads nowhere may be a secret in the wrong place.
+  const isPath = dirname(path) !== "/" && existsSync(dirname(path));
+  if (!existsSync(path)) return omit(`${isPath ? path : "it"} is missing`, "put it there");
+  const text = unlessUnreadable(() => readText(path));
+  if (text === undefined) return omit(`${path} cannot be read`, "let this user read it");
   // A user who runs the client chooses both the file and the server that it is sent to.
-  if (isTrusted(holder) || statSync(holder).uid === statSync(path).uid) return text;
-  return omit("belongs to another user than this file", "if it is the right one, give both the same owner");
+  const owner = otherOwner(holder);
+  if (owner === undefined || owner === statSync(path).uid) return text;
+  return omit(`${path} belongs to another user than this file`, "if it is the right one, give both the same owner");
 }
 
 export function readKeyFile(path: string): KeyObject {

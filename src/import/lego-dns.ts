@@ -3,7 +3,7 @@ import type { Report } from "../base/events.ts";
 import { parseScript } from "../base/shell.ts";
 import type { Changes } from "../target/edit.ts";
 import { equalOf, nearestWay } from "./dns-providers.ts";
-import { readNamed } from "./found.ts";
+import { isTrusted, readNamed } from "./found.ts";
 import { dnsKeys } from "./methods.ts";
 import { HINTS, reportOmitted, reportUnread } from "./omissions.ts";
 import { type Guide, Settings } from "./settings.ts";
@@ -68,6 +68,10 @@ export function dnsProvider({ service, envFile, path, subject, locate }: LegoDns
   const get = (name: string): string | undefined => take(name) ?? (fileAt(`${name}_FILE`)?.trim() || undefined);
   const dns = equalOf("lego", service, { get, file: fileAt });
   if (!dns) return void reportOmitted(report, subject, `DNS validation by ${service}`, nearestWay("lego", service));
+  if (dns.provider === "exec" && ![path, file].every(isTrusted)) {
+    const hint = "see that no other user can change the script, and set request.challenge.dns; see docs/dns.md";
+    return void reportOmitted(report, subject, "DNS validation by exec, as another user chooses its command", hint);
+  }
 
   const timeouts = [...variables.keys()].filter((name) => name.endsWith("_PROPAGATION_TIMEOUT"));
   const timeout = Math.max(0, ...timeouts.map((name) => Number(env.take(name)) || 0));

@@ -3,7 +3,7 @@ import { existsSync } from "node:fs";
 import { unique } from "../base/collections.ts";
 import { followLinks } from "../base/confinement.ts";
 import type { Report } from "../base/events.ts";
-import { HOMES, isWithin } from "../base/unit.ts";
+import { isWithin } from "../base/unit.ts";
 import type { Changes } from "../target/edit.ts";
 import { challengesOf, type Target } from "../target/target.ts";
 
@@ -52,9 +52,11 @@ export function reportOutsideFiles(target: Target, keys: Changes, homes: string[
         hint: "for renewals from a timer, choose a provider in docs/dns.md",
       });
     }
-    if (dns.provider === "acme.sh" && dns.home && isAmong(dns.home, [...homes, ...HOMES])) {
+    if (dns.provider === "acme.sh" && dns.home) {
       const hint = `keep it: turn it off with --uninstall-cronjob, as --uninstall deletes it; or install one for the whole machine, and correct request.challenge.dns.home; then run: acmake check`;
       tell(`acmake will publish DNS records with the acme.sh in ${dns.home}`, hint);
+    } else if (dns.provider === "acme.sh" || dns.provider === "lexicon") {
+      tell(`acmake will publish DNS records with ${dns.provider}`, "keep it installed");
     }
   }
   if (install.length > 0) {

@@ -177,7 +177,7 @@ test("every other setting is carried over or listed, and no value is shown", asy
   expect(omitted(stderr)).toEqual([
     "a certificate without its a.test.bak.conf",
     "Le_Preferred_Chain, which matches no chain that it has now",
-    "DNS validation by dns_cf, whose script was not found",
+    "DNS validation by dns_cf, whose script is missing or is another user's",
     `the copy at ${bystander} (Le_RealCertPath), which is not as acme.sh wrote it`,
     `the copy at ${source}/a.test_ecc/ca.cer (Le_RealCACertPath), which is among acme.sh's own files`,
     "the copy at /nowhere/a.pem (Le_RealFullChainPath), which was not found",

@@ -201,7 +201,7 @@ test("each certificate of acme.sh's gets what its script would, and each name it
   const site = createSite();
   const stderr = await withPackage(() => discreetly(site, `import acme.sh ${source}`, "hunter2"));
   expect(omitted(stderr)).toEqual([
-    "DNS validation by dns_own, whose script was not found",
+    "DNS validation by dns_own, whose script is missing or is another user's",
     "SAVED_LEXICON_GANDI_TOKEN, SAVED_GD_Key",
   ]);
   expect(stderr).toMatch(/role.test.conf: acme.sh has saved no credentials for dns_aws\n.*AWS_ACCESS_KEY_ID/);
@@ -239,17 +239,34 @@ test("each certificate of acme.sh's gets what its script would, and each name it
   expect(await site.acmake("plan")).toMatchObject({ stderr: "" });
 });
 
-test("another user's acme.sh is not run as root, and a later import tells what the first one lacked", async () => {
+test("another user's acme.sh and settings do not steer root, and a later import tells what the first one lacked", async () => {
   const source = acmeShHome({ SAVED_CF_Token: "hunter2" }, { "a.test": { Le_Webroot: "dns_cf" } });
-  for (const part of ["acme.sh", "dnsapi/dns_cf.sh"]) cpSync(`${home}/${part}`, `${source}/${part}`);
-  for (const part of ["acme.sh", "account.conf"]) chownSync(`${source}/${part}`, NOBODY, NOBODY);
+  const theirs = scratch();
+  for (const part of ["acme.sh", "dnsapi/dns_cf.sh"]) cpSync(`${home}/${part}`, `${theirs}/.acme.sh/${part}`);
+  chownSync(theirs, NOBODY, NOBODY);
   const site = createSite();
-  const again = () => discreetly(site, `import acme.sh ${source}`, "hunter2");
-  expect(await again()).toMatch(/dns_cf, whose script was not found\n.*as root, install/);
+  const { stderr } = await site.acmake(`import acme.sh ${source}`, { env: { HOME: theirs } });
+  expect(stderr).toMatch(/dns_cf, whose script is missing or is another user's\n.*as root, install/);
   expect(site.exists("conf/.secrets")).toBe(false);
-  const stderr = await withPackage(again);
-  expect(stderr).toMatch(/its DNS set-up, as desired\/a.test-\w+ is there already\n.*delete that file/);
-  expect(stderr).toContain("account.conf: belongs to nobody");
+
+  await withPackage(async () => {
+    const again = await discreetly(site, `import acme.sh ${source}`, "hunter2");
+    expect(again).toMatch(/its DNS set-up, as desired\/a.test-\w+ is there already\n.*delete that file/);
+    // Its owner could have any script run a command, or send root's token elsewhere.
+    chownSync(`${source}/a.test`, NOBODY, NOBODY);
+    const other = createSite();
+    expect(await discreetly(other, `import acme.sh ${source}`, "hunter2")).toContain(
+      "as nobody can change its settings",
+    );
+    expect(challengesOf(other)["a.test"]).toEqual({ types: ["dns-01"] });
+  });
+});
+
+test("manual mode waits for its record whatever --dnssleep was, and gives way to a provider in conf/target", async () => {
+  const source = acmeShHome({}, { "a.test": { Le_Webroot: "dns", Le_DNSSleep: 1 } });
+  const sites = [createSite(), createSite(pebble, { challenge: { dns: { provider: "listen" } } })];
+  for (const site of sites) await site.acmake(`import acme.sh ${source}`);
+  expect(sites.map((site) => challengesOf(site)["a.test"].dns)).toEqual([{ provider: "manual" }, undefined]);
 });
 
 /** A configuration of lego 5's with a certificate for each of the providers, each with these variables in a file. */
@@ -352,10 +369,15 @@ test("without acme.sh a certbot plugin goes to lexicon, and a user's settings fe
   expect(parse(readFileSync(file, "utf8"))).toEqual({ auth_username: "me@a.test", auth_token: "hunter2, #1" });
   expect([modeOf(dns["config-dir"]), modeOf(file)]).toEqual([0o700, 0o600]);
 
+  write(credentials, "dns_luadns_email = me@a.test\n");
+  expect((await createSite().acmake(`import certbot ${source}`)).stderr).toContain(
+    `${credentials} has no dns_luadns_token`,
+  );
+
   chownSync(renewal, NOBODY, NOBODY);
   const other = createSite();
   const stderr = await discreetly(other, `import certbot ${source}`, "hunter2");
-  expect(stderr).toContain("dns_luadns_credentials names, which belongs to another user");
+  expect(stderr).toContain(`dns_luadns_credentials names, as ${credentials} belongs to another user`);
   expect(stderr).toMatch(/dns-luadns authenticator\n.*service: lua\} with LUA_Email, LUA_Key .*install acme.sh/);
   expect(other.exists("conf/.secrets")).toBe(false);
 });

@@ -1,5 +1,6 @@
 import { X509Certificate } from "node:crypto";
 import { cpSync, readFileSync, statSync } from "node:fs";
+import { dirname } from "node:path";
 import { expect, test } from "vitest";
 import { parse } from "yaml";
 import {
@@ -274,7 +275,7 @@ test("every other key of lego 5's configuration is carried over or listed, and n
       ..."kid hmacKey".split(" ").map((key) => `accounts.bound.eab.${key}`),
       ..."memcachedHosts s3Bucket proxyHeader delay".split(" ").map((key) => `challenges.cache.http.${key}`),
       "challenges.cf.dns.dnsTimeout",
-      "the file that envFile names, which is missing or cannot be read",
+      `the file that envFile names, as ${dirname(file)}/cf.env is missing`,
       ..."issuerDomainName persistUntil".split(" ").map((key) => `challenges.persist.dnsPersist.${key}`),
       ..."keyType enableCommonName notAfter alwaysDeactivateAuthorizations"
         .split(" ")

@@ -470,7 +470,7 @@ test("each of certbot's settings is carried over or listed, and no value is prin
   await add("api", ["api.test"], {
     top: "renew_before_expiry = a fortnight",
     params:
-      "authenticator = dns-ovh\ninstaller = nginx\ndns_ovh_credentials = /root/hunter2\ndns_ovh_propagation_seconds = 60",
+      "authenticator = dns-ovh\ninstaller = nginx\ndns_ovh_credentials = /hunter2/hunter2\ndns_ovh_propagation_seconds = 60",
   });
   await add("own", ["own.test"], {
     top: "renew_before_expiry = 0 days",
@@ -489,7 +489,7 @@ test("each of certbot's settings is carried over or listed, and no value is prin
     "api.conf: dns_ovh_credentials, dns_ovh_propagation_seconds",
     "api.conf: renew_before_expiry",
     "api.conf: the dns-ovh authenticator",
-    "api.conf: the file that dns_ovh_credentials names, which is missing or cannot be read",
+    "api.conf: the file that dns_ovh_credentials names, as it is missing",
     "api.conf: the nginx installer",
     "cli.ini: eab-hmac-key",
     "cli.ini: pre-hook",

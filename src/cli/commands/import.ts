@@ -13,7 +13,7 @@ export const importCommand = defineCommand({
   usage: "certbot|dehydrated|acme.sh|lego [DIR]",
   summary: "Take over another client's certificates",
   description:
-    "Copies its accounts, keys and certificates, and writes a target for each certificate. DIR is left untouched; by default it is /etc/letsencrypt, /etc/dehydrated, ~/.acme.sh or ./.lego, and it may be the config file of dehydrated or lego 5. What cannot be carried over is listed. Nothing is ordered, and the next reconcile makes the links in live/.",
+    "Copies its accounts, keys, certificates and DNS credentials, and writes a target for each certificate. DIR is left untouched; by default it is /etc/letsencrypt, /etc/dehydrated, ~/.acme.sh or ./.lego, and it may be the config file of dehydrated or lego 5. What cannot be carried over is listed. Nothing is ordered, and the next reconcile makes the links in live/.",
   flags: {
     provider: { type: "string", value: "URL", multiple: true, help: "lego 4's --server, which it does not record" },
   },
@@ -100,7 +100,7 @@ async function importClient(
   // After an error, the other client still has certificates to renew.
   if (!context.batch && !failed && imported.some(({ path, added }) => added && !path.startsWith("accounts/"))) {
     stderr.line(
-      `Next, run acmake to make the links in live/, point your servers at them, and turn off ${client}'s timer.`,
+      `Next, run acmake to make the links in live/ and acmake check to test renewal, point your servers at them, and turn off ${client}'s timer.`,
     );
   }
 }

@@ -76,7 +76,7 @@ export function acmeSh(settings: SettingsOf<"acme.sh">, context: ProviderContext
       throw new AcmakeError("hook", `${message}: ${fault}`, { details: unique(details), hint });
     }
     throw new AcmakeError("hook", message, {
-      details: [...details, ...(action === "add" ? usageOf(service) : [])],
+      details: [...details, `it was given the record ${name}`, ...(action === "add" ? usageOf(service) : [])],
       hint: orElse(programHint(output), correct),
     });
   }
