@@ -107,7 +107,9 @@ const solvers = {
   preflight() {},
   probe: async () => [{ type: "http-01" }],
   async *rounds() {
-    yield [{ name: "a.test", challenge: { type: "http-01", name: "a.test", token: "token" } }];
+    yield [
+      { name: "a.test", challenge: { type: "http-01", name: "a.test", token: "token" }, verdict: { status: "passed" } },
+    ];
   },
 };
 
