@@ -96,8 +96,7 @@ export function savedDns(context: Context, service: string): Dns | undefined {
   const owner = [own, config].map(({ path }) => (existsSync(path) ? otherOwner(path) : undefined)).find(Boolean);
   if (owner) {
     const what = `DNS validation by dns_${service}, as ${userName(owner)} can change its settings`;
-    const hint =
-      "delete the certificate's file in desired/; then import as that user, or read the files and import a copy of root's";
+    const hint = `delete the target that is written for it; then read the files and import a copy that you own (cp -r), or import as ${userName(owner)} with --state`;
     return void reportOmitted(report, own.path, what, hint);
   }
   const name = service.toLowerCase();

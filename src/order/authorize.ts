@@ -133,7 +133,9 @@ async function readUnproved({ target, deadline }: Attempt, { login, order }: Ope
       hint: "report this to the CA",
     });
   }
-  return all.filter(({ status }) => status !== "valid");
+  // A CA may shuffle them, and the same trouble should read the same in each run.
+  const rank = (authorization: Authorization): number => names.indexOf(spell(authorization));
+  return all.filter(({ status }) => status !== "valid").sort((a, b) => rank(a) - rank(b));
 }
 
 /** Whether the CA has been asked to validate it. */

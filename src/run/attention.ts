@@ -59,7 +59,7 @@ export function withCauses(symptoms: Symptom[], errors: RunErrors, { only }: Sur
     const [first] = causes;
     if (!first) return item;
     const details = causes.flatMap(({ subject, message, details = [] }) => [
-      subject === item.subject ? message : `${subject}: ${message}`,
+      ...(subject !== item.subject ? [`${subject}: ${message}`] : item.message.endsWith(message) ? [] : [message]),
       ...details,
     ]);
     return { ...item, severity: "error", code: first.code, details, hint: first.hint ?? item.hint };

@@ -240,6 +240,10 @@ describe("dns-persist-01", () => {
       stdout: expect.stringContaining("dns-persist-01 needs a TXT record"),
     });
     expect((await site.acmake("--batch")).status).toBe(1);
+    // Whatever order the CA gives the names in, the first leads, and is said once.
+    expect((await site.acmake("status")).stdout.match(/needs a TXT record at \S+/g)).toEqual([
+      "needs a TXT record at _validation-persist.persist.example.com",
+    ]);
     expect([ca.requests("challenge").length, ca.requests("newOrder").length]).toEqual([0, 1]);
 
     await create(...lines);
