@@ -75,15 +75,13 @@ export function start(command: Args, options: RunOptions = {}): Running {
     const ending = result ? (result.signal ?? `exit ${result.status}`) : "running";
     return `$ ${program} ${args.join(" ")}  [${ending}]\n${output.stdout.slice(-2000)}${output.stderr.slice(-4000)}`;
   };
-  const stop = (): Promise<Result> => {
-    try {
-      if (!result) process.kill(-pid, "SIGKILL");
-    } catch {
-      // The group has just ended by itself.
-    }
+  const stop = async (): Promise<Result> => {
+    const wasRunning = !result && killGroup(pid);
     // A daemon that left the group may still hold the pipes.
     child.stdout.destroy();
     child.stderr.destroy();
+    // A server's workers may die after it, and hold its port against the next test.
+    if (wasRunning) await waitFor(() => !killGroup(pid), "30s", 5);
     return done;
   };
   cleanUp(stop);
@@ -108,6 +106,15 @@ export function start(command: Args, options: RunOptions = {}): Running {
       if (result) throw new Error(`ended early: ${transcript()}`);
     },
   };
+}
+
+/** False if none of the group is left. */
+function killGroup(pid: number): boolean {
+  try {
+    return process.kill(-pid, "SIGKILL");
+  } catch {
+    return false;
+  }
 }
 
 export function environment({ env, faketime }: RunOptions): NodeJS.ProcessEnv {
