@@ -226,7 +226,7 @@ function conclude(publisher: Publisher, progress: Progress): NameResult {
   if (!main) return { ...result, verdict: { status: "unavailable", error: nothingOffered(publisher, pending) } };
   const error = explain(name, main, worthTelling, notes);
   const verdict: FinalVerdict = dnsFailed
-    ? { status: "unproven", error, lastResort: chosen?.type }
+    ? { status: "unproven", error, triedAfterDns: chosen?.type }
     : { status: main.status, error };
   return { ...result, verdict };
 }

@@ -54,9 +54,9 @@ type TestResult =
   | { status: "passed"; passedAt?: string[]; caveat?: AcmakeError | undefined; record?: string; until?: number }
   /**
    * The self-test could not connect, which proves nothing behind NAT or split DNS. It may have `reached` a server first.
-   * With `lastResort`, the error leads with the failure of DNS, which was meant to prove the name.
+   * `triedAfterDns` is its type, if DNS was meant to prove the name and failed. The error then leads with that.
    */
-  | { status: "unproven"; error: AcmakeError; reached?: boolean; lastResort?: ChallengeType }
+  | { status: "unproven"; error: AcmakeError; reached?: boolean; triedAfterDns?: ChallengeType }
   /** The self-test got another answer, as the CA would. */
   | { status: "wrong"; error: AcmakeError }
   /** The answer could not be published. */

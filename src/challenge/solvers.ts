@@ -230,8 +230,8 @@ function toProbe(result: NameResult): Probe {
 function reportDoubts(report: Report, results: NameResult[]): void {
   const [unproven, ...more] = results.flatMap(({ verdict }) => (verdict.status === "unproven" ? verdict : []));
   if (unproven) {
-    const { error, lastResort } = unproven;
-    const message = `${error.message}; letting the CA try${lastResort ? ` ${lastResort}` : ""}`;
+    const { error, triedAfterDns } = unproven;
+    const message = `${error.message}; letting the CA try${triedAfterDns ? ` ${triedAfterDns}` : ""}`;
     warn(
       report,
       gather(

@@ -67,7 +67,7 @@ function probeFindings(target: Target, probe: Probe, validated: boolean, used: C
     if (!type) return [finding("route", "failed", error)];
     if (validated) return [finding("route", "warning", error.with({ hint: "the test CA got through all the same" }))];
     // The request got to a server, or DNS failed first, so NAT is no excuse.
-    if (verdict.status === "unproven" && (verdict.reached || verdict.lastResort))
+    if (verdict.status === "unproven" && (verdict.reached || verdict.triedAfterDns))
       return [finding("route", "failed", error)];
     const doubt = "behind NAT or split DNS the CA may get through all the same, which --rehearse would show";
     return [finding("route", "failed", error.with({ details: [...error.details, doubt] }))];

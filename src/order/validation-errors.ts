@@ -101,7 +101,7 @@ export function besideSelfTest(
   if (!type || !verdict || !isProblem(error, ...NO_ANSWER) || isBarredByVault(error.problem)) return error;
   const add = (lines: string[], hint: string | undefined): AcmakeError =>
     error.with({ details: [...error.details, ...lines], hint: hint ?? error.hint });
-  if (verdict.status === "unproven" && verdict.lastResort) {
+  if (verdict.status === "unproven" && verdict.triedAfterDns) {
     return error.with({ message: `${verdict.error.message}; then ${error.message}`, hint: verdict.error.hint });
   }
   // Its details were given as a warning, before the CA was asked.

@@ -6,7 +6,7 @@ import type { Snapshot } from "../store/snapshot.ts";
 import { listsType } from "../target/account-records.ts";
 import { challengesUsed, type ValidPlan } from "./plan.ts";
 
-/** Once the certificate is due, its order tells. */
+/** Only until the certificate is due: from then on, its order's error says what is wrong. */
 export function recordAttention(plan: ValidPlan, snapshot: Snapshot): AttentionItem[] {
   const { file, state, claim, certificate } = plan;
   if (state !== "ok" || !certificate || !listsType(claim.target, "dns-persist-01")) return [];

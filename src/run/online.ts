@@ -22,7 +22,7 @@ import { type DuePlan, planTarget, type ValidPlan } from "../plan/plan.ts";
 import type { StoredCertificate } from "../store/certificate-reader.ts";
 import type { Snapshot } from "../store/snapshot.ts";
 import type { Store } from "../store/store.ts";
-import { challengesOf } from "../target/target.ts";
+import { challengesOf, hasCallLimit } from "../target/target.ts";
 import { collectAcmetoolOrders, journalIn, removeLeftAnswers } from "./leftovers.ts";
 
 export interface OnlineOptions {
@@ -83,7 +83,7 @@ export function goOnline(
   };
   // A CA may give two targets with a name in common the same authorization, or even the same order.
   const withNames = keyedLock();
-  // Orders may wait minutes for Cloudflare's limit on calls, so they leave some of --jobs to other targets.
+  // Orders that may wait for a DNS provider's limit on calls leave some of --jobs to other targets.
   const rationed = limiter(Math.max(1, Math.floor((options.jobs ?? DEFAULT_JOBS) * 0.75)));
   const obtained = new Map<string, StoredCertificate[]>();
 
@@ -93,7 +93,7 @@ export function goOnline(
     const alike = remember(obtained, nameSet(claim.target), () => []);
     const replan = (): ValidPlan => planTarget(claim, [...covering, ...alike], snapshot, { now: now(), force });
     if (alike.length > 0 && replan().state === "ok") return { status: "nothing" };
-    const mayWait = challengesOf(claim.target).some(({ dns }) => dns.provider === "cloudflare");
+    const mayWait = challengesOf(claim.target).some(hasCallLimit);
     const result = await (mayWait ? rationed(() => issue(context, plan)) : issue(context, plan));
     if (result.status === "issued") alike.push(result.certificate);
     return result;

@@ -34,6 +34,7 @@ export function groupByName(
   entries: [key: string, ChallengeSettings][],
   source: YamlFile,
 ): { groups: NameGroup[] | undefined; warnings: Message[] } {
+  if (entries.length === 0) return { groups: undefined, warnings: [] };
   const settings = new Map(entries.map(([key, challenge]) => [parseName(key), challenge]));
   const matches = target.requestNames.flatMap((name) => {
     const key = keysFor(name, isDnsType(firstType(target.challenge))).find((each) => settings.has(each));

@@ -159,6 +159,9 @@ export function hasDnsProvider({ dns }: ChallengeSettings): boolean {
   return (dns.provider ?? "hooks") !== "hooks";
 }
 
+/** Whether its DNS provider limits calls, so that an order may wait minutes for its turn. */
+export const hasCallLimit = ({ dns }: ChallengeSettings): boolean => dns.provider === "cloudflare";
+
 /** The type of challenge that an order tries first, until one has worked. */
 export function firstType(settings: ChallengeSettings): ChallengeType {
   return settings.types?.[0] ?? (hasDnsProvider(settings) ? "dns-01" : "http-01");
